@@ -1,0 +1,58 @@
+"""The capture file: every frame that crossed an agent's socket, in order."""
+
+import fcntl
+import struct
+from collections.abc import Iterator
+from pathlib import Path
+
+MAGIC = b"passigrid capture 1\n"
+RECEIVED, SENT = b"<", b">"
+_HEADER = struct.Struct(">cI")
+
+
+class CaptureError(Exception):
+    """The file is not a whole capture."""
+
+
+class Capture:
+    """Appends to a capture. A frame reaches the file before its answer reaches the socket."""
+
+    def __init__(self, path: Path) -> None:
+        """Raises BlockingIOError if another process is writing this capture."""
+        self._file = path.open("ab")
+        try:
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self._file.close()
+            raise
+        if self._file.tell() == 0:
+            self._file.write(MAGIC)
+
+    def received(self, frame: bytes) -> None:
+        self._file.write(_HEADER.pack(RECEIVED, len(frame)) + frame)
+
+    def sending(self, frame: bytes) -> None:
+        self._file.write(_HEADER.pack(SENT, len(frame)) + frame)
+        self._file.flush()
+
+    def flush(self) -> None:
+        self._file.flush()
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def read(path: Path) -> Iterator[tuple[bytes, bytes]]:
+    """Yield each record's direction and frame."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        if file.read(len(MAGIC)) != MAGIC:
+            raise CaptureError(f"{path.name} does not start like a capture of format 1")
+        while header := file.read(_HEADER.size):
+            direction, length = _HEADER.unpack(header.ljust(_HEADER.size, b"\xff"))
+            if direction not in (RECEIVED, SENT) or length > size:
+                raise CaptureError(f"{path.name} has a damaged record")
+            frame = file.read(length)
+            if len(frame) < length or len(header) < _HEADER.size:
+                raise CaptureError(f"{path.name} ends in the middle of a record")
+            yield direction, frame

@@ -1,0 +1,13 @@
+"""The ways a conversation fails. Our mistake and the peer's are different errors."""
+
+
+class PeerError(Exception):
+    """The other side sent something that the protocol forbids."""
+
+
+class LocalError(Exception):
+    """We were about to send something that the protocol forbids: a bug on this side."""
+
+
+class SetupError(Exception):
+    """An address or a key file cannot be used."""

@@ -1,0 +1,248 @@
+"""Every message of the protocol. Unknown fields, NaN and infinity are refused everywhere."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+VERSION = 1
+MAX_STATES = 32
+MAX_CHANNELS = 16
+
+UNIT_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_-]{0,31}$"
+UnitId = Annotated[str, Field(pattern=UNIT_PATTERN)]
+Token = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+Text = Annotated[str, Field(pattern=r"^[ -~]{0,300}$")]  # printable, so that it is safe to show
+Tick = Annotated[int, Field(ge=0, lt=2**32)]
+Weight = Annotated[float, Field(ge=0)]
+Positive = Annotated[float, Field(gt=0)]
+Vector = Annotated[list[float], Field(min_length=1, max_length=MAX_STATES)]
+Matrix = Annotated[list[Vector], Field(min_length=1, max_length=MAX_STATES)]
+
+Certificate = Literal["paper", "degree"]
+Cost = Literal["feasible", "dissipation", "lqr-storage", "lqr-gain"]
+Cause = Literal["uncontrollable", "proved", "solver"]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+def _require_shape(name: str, matrix: list[list[float]] | None, rows: int, columns: int) -> None:
+    if matrix is not None and (len(matrix) != rows or any(len(r) != columns for r in matrix)):
+        raise ValueError(f"{name} must be {rows} x {columns}")
+
+
+class Model(Record):
+    """One unit's design model: x+ = A x + B u + F v, y = C x."""
+
+    A: Matrix
+    B: Matrix
+    F: Matrix
+    C: Matrix
+    integrator: Tick | None = None  # the state that may be offset; it needs a single input
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of states, inputs and outputs."""
+        return len(self.A), len(self.B[0]), len(self.C)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        n, m, p = self.shape
+        _require_shape("A", self.A, n, n)
+        _require_shape("B", self.B, n, m)
+        _require_shape("F", self.F, n, p)
+        _require_shape("C", self.C, p, n)
+        if max(m, p) > MAX_CHANNELS:
+            raise ValueError(f"a unit has at most {MAX_CHANNELS} inputs and outputs")
+        if self.integrator is not None and (self.integrator >= n or m != 1):
+            raise ValueError("integrator must index a state of a unit with one input")
+        return self
+
+
+class Neighbour(Record):
+    """All that unit i learns about neighbour j."""
+
+    unit: UnitId
+    l_ij: Weight  # how strongly j acts on i
+    l_ji: Weight  # how strongly i acts on j
+    C: Matrix | None = None
+
+
+class Options(Record):
+    """How to design. `admission` names the theorem that the whole network rests on."""
+
+    certificate: Certificate
+    admission: Certificate
+    cost: Cost
+    eps0: Positive | None = None
+    Q: Matrix | None = None
+    R: Matrix | None = None
+    storage_target: Matrix | None = None  # E_c of `lqr-storage`, computed from everyone's model
+
+
+class Target(Record):
+    """The set-point of the law u = feedforward + K (x - reference)."""
+
+    reference: Vector
+    feedforward: Vector
+
+
+class Limits(Record):
+    low: float
+    high: float
+
+
+class Hello(Record):
+    kind: Literal["hello"] = "hello"
+    version: int
+    unit: UnitId
+    incarnation: Token
+
+
+class Welcome(Record):
+    kind: Literal["welcome"] = "welcome"
+    version: int
+    run: Token
+
+
+class Briefing(Record):
+    kind: Literal["briefing"] = "briefing"
+    unit: UnitId
+    steps: Tick
+    model: Model
+    target: Target
+    limits: Limits | None
+    options: Options
+    neighbours: list[Neighbour]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        n, m, _ = self.model.shape
+        _require_shape("reference", [self.target.reference], 1, n)
+        _require_shape("feedforward", [self.target.feedforward], 1, m)
+        _require_shape("Q", self.options.Q, n, n)
+        _require_shape("R", self.options.R, m, m)
+        _require_shape("storage_target", self.options.storage_target, n, n)
+        if self.options.cost == "lqr-storage" and self.options.storage_target is None:
+            raise ValueError("the cost lqr-storage needs storage_target")
+        if self.options.admission == "paper" != self.options.certificate:
+            raise ValueError("admission by the paper's theorem needs the paper's certificate")
+        if self.limits is not None and self.limits.low >= self.limits.high:
+            raise ValueError("limits must have low < high")
+        self.check_neighbours(self.neighbours)
+        return self
+
+    def check_neighbours(self, neighbours: list[Neighbour]) -> None:
+        """Raise ValueError unless this unit can design against `neighbours`."""
+        outputs = self.model.shape[2]
+        for other in neighbours:
+            if other.C is not None:
+                _require_shape(f"C of neighbour {other.unit}", other.C, outputs, len(other.C[0]))
+            elif self.options.certificate == "paper" and other.l_ij > 0:
+                raise ValueError(f"the paper's certificate needs C of neighbour {other.unit}")
+
+
+class Verdict(Record):
+    """The outcome of a design. It has no field that could hold a matrix, and no free text."""
+
+    kind: Literal["verdict"] = "verdict"
+    status: Literal["certified", "infeasible"]
+    capacity: Weight | None = None
+    reused: bool = False
+    cause: Cause | None = None
+    mode: Weight | None = None  # magnitude of an eigenvalue that no input can move
+    workable_coupling: Weight | None = None  # a share of the present links that was certified
+    workable_eps0: Positive | None = None
+
+
+class Start(Record):
+    """Take over: the unit is in state x, and u is being applied."""
+
+    kind: Literal["start"] = "start"
+    step: Tick
+    x: Vector
+    u: Vector
+    target: Target
+
+
+class Setpoint(Record):
+    kind: Literal["setpoint"] = "setpoint"
+    step: Tick
+    target: Target
+    ramp: bool = False
+
+
+class Step(Record):
+    kind: Literal["step"] = "step"
+    step: Tick
+    x: Vector
+    v: Vector
+
+
+class Input(Record):
+    kind: Literal["input"] = "input"
+    step: Tick
+    u: Vector
+
+
+class Proposal(Record):
+    """Can you hold a certificate with these neighbours?"""
+
+    kind: Literal["proposal"] = "proposal"
+    step: Tick
+    neighbours: list[Neighbour]
+
+
+class Decision(Record):
+    kind: Literal["decision"] = "decision"
+    step: Tick
+    commit: bool
+
+
+class Wait(Record):
+    """A sign of life from the plant server."""
+
+    kind: Literal["wait"] = "wait"
+
+
+class Dismissal(Record):
+    """This incarnation is over. A new one may say hello."""
+
+    kind: Literal["dismissal"] = "dismissal"
+    reason: Text
+
+
+class Refusal(Record):
+    """This agent is not wanted, and should not try again."""
+
+    kind: Literal["refusal"] = "refusal"
+    reason: Text
+
+
+class Stop(Record):
+    kind: Literal["stop"] = "stop"
+    status: Literal["completed", "aborted"]
+
+
+Message = (
+    Hello
+    | Welcome
+    | Briefing
+    | Verdict
+    | Start
+    | Setpoint
+    | Step
+    | Input
+    | Proposal
+    | Decision
+    | Wait
+    | Dismissal
+    | Refusal
+    | Stop
+)
+
+
+def printable(text: str) -> str:
+    """Fit any text, a peer's included, into a `Text` field or a terminal."""
+    return "".join(c if " " <= c <= "~" else "?" for c in text[:300])

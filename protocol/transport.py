@@ -1,0 +1,185 @@
+"""The ZeroMQ sockets: one ROUTER for the plant server, one DEALER for each agent."""
+
+import secrets
+import stat
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+import zmq
+
+from protocol.codec import MAX_AGENT_FRAME, MAX_SERVER_FRAME
+from protocol.errors import SetupError
+from protocol.keys import AgentKey, ServerKey
+
+ROUTING_ID_BYTES = 16
+POLL_SECONDS = 0.05
+_LINGER_MS = 1000
+# Plain integers: arithmetic on pyzmq's flag enums costs more than the send itself.
+_NOWAIT = int(zmq.DONTWAIT)
+_MORE = int(zmq.DONTWAIT | zmq.SNDMORE)
+_RCVMORE = int(zmq.RCVMORE)
+# The compiled methods, without the wrappers that pyzmq puts around them.
+_send: Any = zmq.backend.Socket.send
+_recv: Any = zmq.backend.Socket.recv
+_get: Any = zmq.backend.Socket.get
+
+
+def _check_address(address: str, has_key: bool) -> None:
+    if not address.startswith(("tcp://", "ipc://")):
+        raise SetupError(f"{address!r} is not an address: use tcp://HOST:PORT or ipc://PATH")
+    if address.startswith("tcp://") and not has_key:
+        raise SetupError("TCP needs a key file: make them with `passigrid keys`, and pass --key")
+
+
+def _check_private(address: str) -> None:
+    folder = Path(address.removeprefix("ipc://")).parent
+    if "@" in address[:7] or not folder.is_dir() or stat.S_IMODE(folder.stat().st_mode) & 0o077:
+        raise SetupError(f"without a key, {address} must lie in a folder with mode 700")
+
+
+def _whole(socket: "zmq.Socket[bytes]", frame: bytes) -> bytes:
+    """`frame` if it ends its message. A message in several parts counts as an empty frame."""
+    while _get(socket, _RCVMORE):
+        _recv(socket)
+        frame = b""
+    return frame
+
+
+class _Doorman:
+    """Answers libzmq's question, on its own thread, whether a public key is known."""
+
+    def __init__(self, key: ServerKey) -> None:
+        self.units = {public.encode(): unit for unit, public in key.agents.items()}
+        self.strangers: deque[str] = deque(maxlen=100)
+
+    def callback(self, domain: str, public: bytes) -> bool:
+        if public not in self.units:
+            self.strangers.append(public.decode())
+        return public in self.units
+
+    def unit_of(self, client_public_key: bytes) -> str:
+        from zmq.utils import z85
+
+        return self.units[z85.encode(client_public_key)]  # type: ignore[no-untyped-call]
+
+
+class Router:
+    """The plant server's socket. Nothing here blocks for longer than POLL_SECONDS."""
+
+    def __init__(self, address: str, key: ServerKey | None) -> None:
+        _check_address(address, key is not None)
+        if key is None:
+            _check_private(address)
+        self._context = zmq.Context()
+        self._authenticator: Any = None
+        self._doorman: _Doorman | None = None
+        self._socket = socket = self._context.socket(zmq.ROUTER)
+        socket.linger = _LINGER_MS
+        socket.rcvtimeo = int(POLL_SECONDS * 1000)
+        socket.router_mandatory = 1  # an unreachable peer is an error, not silence
+        socket.router_handover = 1  # a peer that reconnects keeps its routing id
+        socket.rcvhwm = 16
+        socket.backlog = 1024
+        socket.maxmsgsize = 16 * MAX_AGENT_FRAME  # room to name a frame that is merely too large
+        if key is not None:
+            self._secure(key)
+        try:
+            socket.bind(address)
+        except zmq.ZMQError as error:
+            self.close()
+            raise SetupError(f"cannot listen on {address}: {zmq.strerror(error.errno)}") from None
+        self.address = socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def _secure(self, key: ServerKey) -> None:
+        from zmq.auth.thread import ThreadAuthenticator
+
+        self._doorman = _Doorman(key)
+        self._authenticator = ThreadAuthenticator(self._context)
+        self._authenticator.curve_user_id = self._doorman.unit_of
+        self._authenticator.configure_curve_callback(credentials_provider=self._doorman)
+        self._authenticator.start()
+        self._socket.curve_secretkey = key.secret.encode()
+        self._socket.curve_server = True
+
+    def send(self, peer: bytes, frame: bytes) -> bool:
+        """Queue a frame. False if the peer is gone."""
+        try:
+            _send(self._socket, peer, _MORE)
+            _send(self._socket, frame, _NOWAIT)
+        except zmq.Again:
+            pass  # it has a thousand frames unread: a deadline will judge it
+        except zmq.ZMQError:
+            return False
+        return True
+
+    def receive(self, known: Any, wait: bool = True) -> tuple[bytes, str | None, bytes] | None:
+        """A routing id, the unit that its key belongs to, and a frame; None if nothing came.
+
+        The key is looked up only for a routing id that is not in `known`.
+        """
+        socket = self._socket
+        try:
+            peer = _recv(socket, 0 if wait else _NOWAIT)
+        except zmq.Again:
+            return None
+        if self._doorman is None or peer in known:
+            return peer, None, _whole(socket, _recv(socket))
+        part = _recv(socket, 0, False)
+        return peer, part.get("User-Id"), _whole(socket, part.bytes)
+
+    def strangers(self) -> list[str]:
+        """The unknown public keys that were turned away since the last call."""
+        seen = self._doorman.strangers if self._doorman else deque()
+        return [seen.popleft() for _ in range(len(seen))]
+
+    def close(self) -> None:
+        self._socket.close()
+        if self._authenticator is not None:
+            self._authenticator.stop()
+        self._context.term()
+
+
+class Dealer:
+    """One incarnation's socket. Its random routing id is a secret that names the connection."""
+
+    def __init__(self, address: str, key: AgentKey | None, poll_seconds: float) -> None:
+        _check_address(address, key is not None)
+        self._context = zmq.Context()
+        self._socket = socket = self._context.socket(zmq.DEALER)
+        socket.linger = 0
+        socket.routing_id = secrets.token_hex(ROUTING_ID_BYTES).encode()
+        socket.rcvtimeo = int(poll_seconds * 1000)
+        socket.rcvhwm = 16
+        socket.maxmsgsize = 2 * MAX_SERVER_FRAME
+        if address.startswith("tcp://"):
+            # A cut cable sends no reset. Heartbeats end the dead connection, and libzmq redials.
+            socket.heartbeat_ivl = 2000
+            socket.heartbeat_timeout = 6000
+            socket.connect_timeout = 2000
+        if key is not None:
+            socket.curve_serverkey = key.server.encode()
+            socket.curve_publickey = key.public.encode()
+            socket.curve_secretkey = key.secret.encode()
+        try:
+            socket.connect(address)
+        except zmq.ZMQError as error:
+            self.close()
+            raise SetupError(f"cannot connect to {address}: {zmq.strerror(error.errno)}") from None
+
+    def send(self, frame: bytes) -> None:
+        """Queue a frame. If it cannot leave, the silence that follows ends the wait."""
+        try:  # noqa: SIM105 - a context manager is slow on the path of every step
+            _send(self._socket, frame, _NOWAIT)
+        except zmq.Again:
+            pass
+
+    def receive(self) -> bytes | None:
+        try:
+            return _whole(self._socket, _recv(self._socket))
+        except zmq.Again:
+            return None
+
+    def close(self) -> None:
+        self._socket.close()
+        self._context.term()

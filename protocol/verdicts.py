@@ -1,0 +1,40 @@
+"""A verdict in words, for logs, terminals and reports."""
+
+import math
+
+from protocol.messages import Briefing, Neighbour, Verdict
+
+
+def degree(neighbours: list[Neighbour]) -> float:
+    """The in-degree: the total weight of the links that act on a unit."""
+    return math.fsum(other.l_ij for other in neighbours)
+
+
+def explain(verdict: Verdict, briefing: Briefing) -> str:
+    """What the verdict means and, for a refusal, the ways out that the agent has checked."""
+    coupling = degree(briefing.neighbours)
+    siemens = " S" if briefing.model.integrator is not None else ""
+    if verdict.status == "certified":
+        capacity = "" if verdict.capacity is None else f", capacity {verdict.capacity:.4g}{siemens}"
+        return f"certified for a coupling of {coupling:.4g}{siemens}{capacity}"
+    if verdict.cause == "uncontrollable":
+        size = "" if verdict.mode is None else f" of magnitude {verdict.mode:.6g}"
+        return f"no input can move its mode{size}, which does not decay by itself"
+    options = briefing.options
+    asked = f"the `{options.certificate}` certificate at a coupling of {coupling:.4g}{siemens}"
+    if options.eps0 is not None:
+        asked += f" and eps0 = {options.eps0:g}"
+    if verdict.cause == "proved":
+        text = f"proved infeasible: no gain meets {asked}"
+    else:
+        text = (
+            f"the solver failed: it found neither a gain for {asked} nor a proof that none exists"
+        )
+    if verdict.workable_coupling is not None:
+        share = verdict.workable_coupling
+        text += f". It is certified with its links at {100 * share:.3g} % of their weight"
+        if coupling > 0:
+            text += f" (largest coupling found: {share * coupling:.4g}{siemens})"
+    if verdict.workable_eps0 is not None:
+        text += f". It is certified with eps0 = {verdict.workable_eps0:g}"
+    return text
