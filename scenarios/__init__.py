@@ -1,0 +1,1 @@
+"""Scenario files: their schema, their loader, the models that they describe, the bundled ones."""

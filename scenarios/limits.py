@@ -1,0 +1,11 @@
+"""Limits on a scenario. Each is far above real use, and there to refuse a slip quickly."""
+
+FILE_BYTES = 64 * 2**20
+UNITS = 100_000
+LINKS = 1_000_000
+EVENTS = 100_000
+STEPS = 1_000_000_000
+STATES = 32  # of one subsystem: its LMI has about 4.5 n^2 entries, and the solver squares that
+CHANNELS = 16  # inputs, and outputs, of one subsystem
+DELAY = 1000
+SMALLEST, LARGEST = 1e-15, 1e15  # of a positive quantity, in SI units

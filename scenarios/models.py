@@ -1,0 +1,61 @@
+"""The equations that a scenario's units stand for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scenarios.schema import Dgu, Line, Subsystem
+
+Array = NDArray[np.float64]
+
+
+def matrices(unit: Dgu | Subsystem, sample_time: float) -> tuple[Array, Array, Array, Array]:
+    """A, B, F and C, as the unit's agent is told them. A DGU's are continuous, with
+
+    x = [V, I - I_load, s],    C dV/dt = I - I_load + v,    L dI/dt = V_in d - R I - V,
+    T_s ds/dt = V - V_ref,     v = the current that the lines bring in.
+    """
+    if isinstance(unit, Subsystem):
+        return np.array(unit.A), np.array(unit.B), np.array(unit.F), np.array(unit.C)
+    R, L, C = unit.resistance, unit.inductance, unit.capacitance
+    return (
+        np.array([[0, 1 / C, 0], [-1 / L, -R / L, 0], [1 / sample_time, 0, 0]]),
+        np.array([[0], [unit.source_voltage / L], [0]]),
+        np.array([[1 / C], [0], [0]]),
+        np.array([[1.0, 0, 0]]),
+    )
+
+
+def feedforward(dgu: Dgu, reference: float, load_current: float) -> float:
+    """The duty cycle that holds a lone unit at its reference."""
+    return (reference + dgu.resistance * load_current) / dgu.source_voltage
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    voltage: Array
+    current: Array
+    duty: Array
+
+
+def equilibrium(dgus: Sequence[Dgu], lines: Sequence[Line]) -> Equilibrium:
+    """The steady state of the real hardware at its first references. An absent unit is cold."""
+    index = {dgu.id: i for i, dgu in enumerate(dgus)}
+    V = [dgu.reference if dgu.present else 0.0 for dgu in dgus]
+    current = [
+        dgu.load_current + v / (dgu.load_resistance or np.inf) + dgu.load_power / v if v else 0.0
+        for dgu, v in zip(dgus, V, strict=True)
+    ]
+    for line in lines:
+        i, j = (index[end] for end in line.between)
+        if line.closed and dgus[i].present and dgus[j].present:
+            flow = (V[i] - V[j]) / line.resistance
+            current[i] += flow
+            current[j] -= flow
+    duty = [
+        (v + dgu.real("resistance") * i) / dgu.real("source_voltage")
+        for dgu, v, i in zip(dgus, V, current, strict=True)
+    ]
+    return Equilibrium(np.array(V), np.array(current), np.array(duty))

@@ -1,0 +1,46 @@
+"""Warnings about values that are legal, but look like a slip of units."""
+
+import math
+from collections.abc import Iterator
+
+from scenarios.schema import Scenario
+
+# Key: the range of real hardware, and the unit.
+_DGU = {
+    "resistance": (1e-5, 10.0, "Ohm"),
+    "inductance": (1e-7, 0.5, "H"),
+    "capacitance": (1e-7, 1.0, "F"),
+    "source_voltage": (1.0, 1e5, "V"),
+    "reference": (0.5, 1e5, "V"),
+}
+_LINE = {"resistance": (1e-4, 1e3, "Ohm"), "inductance": (0.0, 0.1, "H")}
+
+
+def _outside(
+    name: str, entry: object, ranges: dict[str, tuple[float, float, str]]
+) -> Iterator[str]:
+    for key, (low, high, unit) in ranges.items():
+        value = getattr(entry, key)
+        if not low <= value <= high:
+            yield (
+                f"{name}: {key}: {value:g} {unit} is unusually {'small' if value < low else 'large'};"
+                f' a bare number is in SI units, and a prefix goes in quotes, as in "1.5 m{unit}"'
+            )
+
+
+def doubts(scenario: Scenario) -> Iterator[str]:
+    for dgu in scenario.dgu:
+        yield from _outside(f"dgu {dgu.id}", dgu, _DGU)
+        period = 2 * math.pi * math.sqrt(dgu.inductance * dgu.capacitance)
+        if scenario.sample_time > period / 2:
+            yield (
+                f"dgu {dgu.id}: sample_time: {scenario.sample_time:g} s is over half the period"
+                f" of its LC filter ({period:.3g} s)"
+            )
+        if dgu.resistance * abs(dgu.load_current) > 0.25 * dgu.reference:
+            yield f"dgu {dgu.id}: resistance: it drops over a quarter of the reference at this load"
+    for line in scenario.line:
+        yield from _outside("line " + "-".join(line.between), line, _LINE)
+    late = sum((event.step or 0) >= scenario.steps for event in scenario.event)
+    if late:
+        yield f"steps: the run ends after {scenario.steps} steps, before {late} of its events"

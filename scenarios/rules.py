@@ -1,0 +1,171 @@
+"""The rules that span a scenario's entries."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from scenarios import limits
+from scenarios.errors import suggest
+from scenarios.models import equilibrium
+from scenarios.schema import SETTINGS, Dgu, Event, Settings, Subsystem
+
+
+@dataclass
+class Draft:
+    """The entries that are valid by themselves, each with its place in the user's files."""
+
+    source: str
+    settings: Settings | None = None
+    entries: dict[str, list[tuple[str, Any]]] = field(default_factory=lambda: defaultdict(list))
+    named: set[str] = field(default_factory=set)  # ids, those of invalid entries included
+    written: set[str] = field(default_factory=set)  # kinds of entry, likewise
+    whole: bool = True  # no entry was invalid
+
+    @property
+    def units(self) -> list[tuple[str, Any]]:
+        return self.entries["dgu"] + self.entries["subsystem"]
+
+    @property
+    def branches(self) -> list[tuple[str, Any]]:
+        return self.entries["line"] + self.entries["link"]
+
+
+def problems(draft: Draft) -> list[str]:
+    found = [*_kinds(draft), *_ids(draft), *_references(draft), *_shapes(draft)]
+    if draft.whole and not found:
+        found += _sequence(draft)
+    if draft.settings is not None and draft.settings.saturation:
+        found += _reachable(draft, with_lines=draft.whole and not found)
+    return found
+
+
+def _kinds(draft: Draft) -> Iterator[str]:
+    source, written = draft.source, draft.written
+    if not written & {"dgu", "subsystem"}:
+        yield f"{source}: has no units: add [[dgu]] or [[subsystem]] entries"
+    elif written & {"dgu", "line"} and written & {"subsystem", "link"}:
+        yield f"{source}: use either [[dgu]] with [[line]], or [[subsystem]] with [[link]]"
+    elif draft.whole and not any(unit.present for _, unit in draft.units):
+        yield f"{source}: present: at least one unit must be present at the start"
+    elif draft.settings is not None:
+        microgrid, plant = "dgu" in written, draft.settings.plant
+        if not microgrid and draft.settings.domain is None:
+            yield f'{source}: domain: is missing: subsystems need "continuous" or "discrete"'
+        if microgrid and draft.settings.domain == "discrete":
+            yield f"{source}: domain: a microgrid is continuous"
+        for key in ("state_noise",) if microgrid else ("voltage_noise", "current_noise"):
+            if getattr(plant, key):
+                yield f"{source}: [plant]: {key}: is not for {'DGUs' if microgrid else 'subsystems'}"
+
+
+def _ids(draft: Draft) -> Iterator[str]:
+    # Folders and compose services ignore case, and MATLAB names have no hyphen.
+    first: dict[str, tuple[str, str]] = {}
+    for place, unit in draft.units:
+        other, name = first.setdefault(unit.id.lower().replace("-", "_"), (place, unit.id))
+        if other != place:
+            how = "is already" if name == unit.id else f"differs too little from {name!r},"
+            yield f"{place}: id: duplicate: {unit.id!r} {how} the id of {other}"
+
+
+def _references(draft: Draft) -> Iterator[str]:
+    hints = 20  # a hint searches every id
+
+    def unknown(place: str, key: str, name: str) -> Iterator[str]:
+        nonlocal hints
+        if name not in draft.named:
+            hints -= 1
+            hint = suggest(name, draft.named) if hints > 0 else ""
+            yield f"{place}: {key}: there is no unit {name!r}{hint}"
+
+    for kind, keys in (("line", ("between", "between")), ("link", ("from", "to"))):
+        for place, branch in draft.entries[kind]:
+            for key, end in zip(keys, branch.between, strict=True):
+                yield from unknown(place, key, end)
+            if branch.between[0] == branch.between[1]:
+                yield f"{place}: {keys[1]}: is a self-loop: it joins {branch.between[0]!r} to itself"
+    pairs = {frozenset(branch.between) for _, branch in draft.branches}
+    for place, event in draft.entries["event"]:
+        if event.unit is not None:
+            yield from unknown(place, "unit", event.unit)
+        elif draft.whole and frozenset(event.between) not in pairs:
+            ends = " and ".join(map(repr, event.between))
+            yield f"{place}: between: nothing joins {ends}; declare it with closed = false"
+        if event.kind in SETTINGS and "subsystem" in draft.written:
+            yield f"{place}: kind: a {event.kind} event is for DGUs only"
+
+
+def _size(matrix: Any) -> str:
+    return f"{len(matrix)} x {len(matrix[0])}"
+
+
+def _shapes(draft: Draft) -> Iterator[str]:
+    outputs = None
+    for place, unit in draft.units:
+        n, m, p = unit.shape
+        wanted = {"state_weight": (n, n), "input_weight": (m, m)}
+        if isinstance(unit, Subsystem):
+            wanted |= {"A": (n, n), "B": (n, m), "F": (n, p), "C": (p, n)}
+            if unit.x0 is not None and len(unit.x0) != n:
+                yield f"{place}: x0: has {len(unit.x0)} entries, but A has {n} rows"
+            if max(m, p) > limits.CHANNELS:
+                yield f"{place}: B, C: the limit is {limits.CHANNELS} inputs and as many outputs"
+            outputs = outputs or (p, unit.id)
+            if p != outputs[0]:
+                yield (
+                    f"{place}: C: has {p} rows, but that of {outputs[1]!r} has {outputs[0]};"
+                    " all outputs must have one dimension"
+                )
+        shared = draft.settings and draft.settings.design
+        for key, (rows, columns) in wanted.items():
+            matrix = getattr(unit, key) or getattr(shared, key, None)
+            if matrix is not None and _size(matrix) != f"{rows} x {columns}":
+                yield f"{place}: {key}: is {_size(matrix)}, but must be {rows} x {columns}"
+
+
+def _sequence(draft: Draft) -> Iterator[str]:
+    """Each switch must find its object in the other state."""
+    states: dict[tuple[str, Any], bool] = {}
+    for _, unit in draft.units:
+        states["agent", unit.id], states["unit", unit.id] = True, unit.present
+    starts = defaultdict(set)
+    for _, branch in draft.branches:
+        starts[frozenset(branch.between)].add(branch.closed)
+    states |= {("line", pair): any(closed) for pair, closed in starts.items() if len(closed) == 1}
+    switches = {
+        "kill": ("agent", False, "its agent is already killed"),
+        "restart": ("agent", True, "its agent has not been killed"),
+        "remove": ("unit", False, "it is not present"),
+        "add": ("unit", True, "it is already present; declare it with present = false"),
+        "open": ("line", False, "it is already open"),
+        "close": ("line", True, "it is already closed; declare it with closed = false"),
+    }
+    events: list[tuple[str, Event]] = draft.entries["event"]
+    for place, event in events:
+        if event.kind in switches:
+            what, state, complaint = switches[event.kind]
+            key = what, event.unit or frozenset(event.between or ())
+            if states.get(key) == state:
+                name = event.unit or "-".join(event.between or ())
+                yield f"{place}: kind: cannot {event.kind} {name} at step {event.step}: {complaint}"
+            states[key] = state
+
+
+def _reachable(draft: Draft, with_lines: bool) -> Iterator[str]:
+    """A buck converter only steps down."""
+    dgus: list[tuple[str, Dgu]] = draft.entries["dgu"]
+    lines = [line for _, line in draft.entries["line"]] if with_lines else []
+    duties = equilibrium([dgu for _, dgu in dgus], lines).duty if dgus else ()
+    for (place, dgu), duty in zip(dgus, duties, strict=True):
+        source = min(dgu.source_voltage, dgu.real("source_voltage"))
+        if dgu.reference >= source or not 0 <= duty <= 1:
+            yield (
+                f"{place}: reference: the {source:g} V source cannot reach {dgu.reference:g} V"
+                f" with this load: it would need a duty cycle of"
+                f" {duty if dgu.present else dgu.reference / source:.4g}"
+            )
+    sources = {dgu.id: min(dgu.source_voltage, dgu.real("source_voltage")) for _, dgu in dgus}
+    for place, event in draft.entries["event"]:
+        if event.kind == "reference" and event.value >= sources.get(event.unit, float("inf")):
+            yield f"{place}: value: the {sources[event.unit]:g} V source cannot reach {event.value:g} V"

@@ -1,0 +1,224 @@
+"""The tables and keys of a scenario, format 1. Rules that span entries are in rules.py."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
+
+from scenarios import limits, values
+from scenarios.values import Flag, Id, Matrix, Pair, counting
+
+FORMAT = 1
+Certificate = Literal["paper", "degree"]
+Cost = Literal["feasible", "dissipation", "lqr-storage", "lqr-gain"]
+OnLoss = Literal["isolate", "hold", "trip"]
+SETTINGS = ("load", "load-power", "load-resistance", "reference")
+SWITCHINGS = ("open", "close")
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, serialize_by_alias=True)
+
+
+class Design(Table):
+    """Design options. One that is left out falls back to the network's, then to the default."""
+
+    certificate: Certificate | None = None
+    cost: Cost | None = None
+    eps0: values.Positive | None = None
+    state_weight: Matrix | None = None
+    input_weight: Matrix | None = None
+
+    @field_validator("state_weight", "input_weight")
+    @classmethod
+    def _definite(cls, weight: Any) -> Any:
+        if weight is not None:
+            matrix = np.array(weight)
+            if not np.array_equal(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
+                raise ValueError("must be symmetric and positive definite")
+        return weight
+
+
+class Unit(Design):
+    id: Id
+    present: Flag = True
+
+
+class Actual(Table):
+    """What the hardware really is, where it differs from what the agent is told."""
+
+    resistance: values.Ohms | None = None
+    inductance: values.Henries | None = None
+    capacitance: values.Farads | None = None
+    source_voltage: values.Volts | None = None
+
+
+class Dgu(Unit):
+    resistance: values.Ohms
+    inductance: values.Henries
+    capacitance: values.Farads
+    source_voltage: values.Volts
+    reference: values.Volts
+    load_current: values.Amperes = 0.0
+    load_resistance: values.Ohms | None = None
+    load_power: values.Watts = 0.0
+    actual: Actual = Actual()
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return 3, 1, 1
+
+    def real(self, key: str) -> float:
+        return float(getattr(self.actual, key) or getattr(self, key))
+
+
+class Subsystem(Unit):
+    A: Matrix
+    B: Matrix
+    F: Matrix
+    C: Matrix
+    x0: values.Vector | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of states, inputs and outputs."""
+        return len(self.A), len(self.B[0]), len(self.C)
+
+
+class Line(Table):
+    between: Pair
+    resistance: values.Ohms
+    inductance: values.LineHenries = 0.0
+    closed: Flag = True
+
+
+class Link(Table):
+    source: Id = Field(alias="from")
+    to: Id
+    weight: values.Positive
+    symmetric: Flag = False
+    closed: Flag = True
+
+    @property
+    def between(self) -> tuple[str, str]:
+        return self.source, self.to
+
+
+class Event(Table):
+    kind: Literal[
+        "load",
+        "load-power",
+        "load-resistance",
+        "reference",
+        "kill",
+        "restart",
+        "add",
+        "remove",
+        "open",
+        "close",
+    ]
+    step: Annotated[int, counting(0, limits.STEPS)] | None = None
+    time: values.Moment | None = None
+    unit: Id | None = None
+    between: Pair | None = None
+    value: float | Literal["open"] | None = None
+
+    @field_validator("value", mode="before")
+    @classmethod
+    def _in_the_unit_of_its_kind(cls, value: Any, info: ValidationInfo) -> Any:
+        match info.data.get("kind"):
+            case "load":
+                return values.number(value, "A")
+            case "load-power":
+                return values.not_negative(value, "W")
+            case "load-resistance":
+                return value if value == "open" else values.positive(value, "Ω")
+            case "reference":
+                return values.positive(value, "V")
+            case None:
+                return None  # the kind has its own error
+            case kind:
+                raise ValueError(f"a {kind} event takes no value")
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.step is None) == (self.time is None):
+            raise ValueError("give either step or time")
+        wanted, other = ("between", "unit") if self.kind in SWITCHINGS else ("unit", "between")
+        if getattr(self, wanted) is None or getattr(self, other) is not None:
+            raise ValueError(f"a {self.kind} event needs the key {wanted!r}, and not {other!r}")
+        if self.kind in SETTINGS and self.value is None:
+            raise ValueError(f"a {self.kind} event needs the key 'value'")
+        return self
+
+
+class Imperfections(Table):
+    """What stands between the agents and the plant. Noise is a standard deviation."""
+
+    voltage_noise: values.NoiseVolts = 0.0
+    current_noise: values.NoiseAmperes = 0.0
+    state_noise: values.NotNegative = 0.0
+    input_delay: Annotated[int, counting(0, limits.DELAY)] = 0
+    message_loss: Annotated[values.NotNegative, Field(lt=1)] = 0.0
+    seed: Annotated[int, counting(0, 2**32 - 1)] = 0
+
+
+class Settings(Table):
+    """Everything but the lists of entries."""
+
+    format: Literal[1]
+    name: Annotated[str, Field(max_length=200)] = "scenario"
+    description: Annotated[str, Field(max_length=2000)] = ""
+    domain: Literal["continuous", "discrete"] | None = None
+    sample_time: values.Seconds
+    steps: Annotated[int, counting(1, limits.STEPS)]
+    on_loss: OnLoss = "isolate"
+    saturation: Flag = True
+    ramp_steps: Annotated[int, counting(1, limits.STEPS)] | None = None
+    design: Design = Design()
+    plant: Imperfections = Imperfections()
+
+
+class Scenario(Settings):
+    """A checked scenario. Its events have steps, and are in order."""
+
+    dgu: tuple[Dgu, ...] = ()
+    line: tuple[Line, ...] = ()
+    subsystem: tuple[Subsystem, ...] = ()
+    link: tuple[Link, ...] = ()
+    event: tuple[Event, ...] = ()
+
+    @property
+    def is_microgrid(self) -> bool:
+        return bool(self.dgu)
+
+    @property
+    def units(self) -> Sequence[Dgu | Subsystem]:
+        return self.dgu or self.subsystem
+
+    @property
+    def branches(self) -> Sequence[Line | Link]:
+        return self.line or self.link
+
+    @property
+    def ids(self) -> list[str]:
+        return [unit.id for unit in self.units]
+
+    def option(self, unit: Unit, key: str) -> Any:
+        """A unit's design option, after the fallbacks."""
+        defaults = {"certificate": "degree", "cost": "lqr-gain"}
+        return getattr(unit, key) or getattr(self.design, key) or defaults.get(key)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that loads to an equal scenario."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+
+ENTRIES: dict[str, type[Table]] = {
+    "dgu": Dgu,
+    "line": Line,
+    "subsystem": Subsystem,
+    "link": Link,
+    "event": Event,
+}
