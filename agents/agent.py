@@ -1,0 +1,173 @@
+"""What an agent does with each message, apart from steps. The same logic runs on and off the wire."""
+
+from collections.abc import Callable
+from typing import Any
+
+from agents.check import check
+from agents.folder import Folder
+from agents.law import Seat
+from agents.outcome import Outcome, certified
+from protocol.errors import PeerError
+from protocol.messages import (
+    Briefing,
+    Decision,
+    Dismissal,
+    Hello,
+    Message,
+    Proposal,
+    Refusal,
+    Setpoint,
+    Start,
+    Stop,
+    Target,
+    Verdict,
+    Welcome,
+)
+from protocol.verdicts import explain
+
+
+def is_routine(message: Message) -> bool:
+    """Whether a message is too frequent for the readable log. The capture still has it."""
+    return message.kind in ("step", "input", "wait") or getattr(message, "ramp", False)
+
+
+def summary_period(steps: int) -> int:
+    """An agent logs its account at each multiple of this step, and at the last."""
+    return max(200, -(-steps // 20))
+
+
+def _in_words(message: Message) -> str:
+    match message:
+        case Hello():
+            return f"said hello as incarnation {message.incarnation}"
+        case Welcome():
+            return f"welcomed to run {message.run}"
+        case Briefing() | Proposal():
+            links = [
+                f"{j.unit} (l_ij {j.l_ij:.4g}, l_ji {j.l_ji:.4g}{', C_j' if j.C else ''})"
+                for j in message.neighbours
+            ]
+            neighbours = "neighbours " + ", ".join(links) if links else "no neighbours"
+            if isinstance(message, Proposal):
+                return f"step {message.step}: asked to hold a certificate with {neighbours}"
+            central = message.options.storage_target is not None
+            disclosure = ", a block of the central Riccati solution" if central else ""
+            return f"briefed: my own A, B, F, C{disclosure} and {neighbours}"
+        case Start():
+            return f"step {message.step}: took over at u = {_numbers(message.u)}"
+        case Setpoint():
+            reference, feedforward = message.target.reference, message.target.feedforward
+            return (
+                f"step {message.step}: new set-point {_numbers(reference)},"
+                f" feed-forward {_numbers(feedforward)}"
+            )
+        case Decision():
+            return f"step {message.step}: the change {'goes ahead' if message.commit else 'is off'}"
+        case Dismissal():
+            return f"dismissed: {message.reason}"
+        case Refusal():
+            return f"refused: {message.reason}"
+        case Stop():
+            return f"told to stop: the run is {message.status}"
+    return message.kind
+
+
+def _numbers(values: Any) -> str:
+    return "[" + ", ".join(f"{value:.6g}" for value in values) + "]"
+
+
+class Agent:
+    """One incarnation of one unit's controller."""
+
+    def __init__(
+        self,
+        folder: Folder,
+        design: Callable[[Briefing], Outcome],
+        seat: Callable[[Briefing], Seat],
+    ) -> None:
+        self._folder, self._design, self._find_seat = folder, design, seat
+        self.briefing: Briefing | None = None
+        self.seat: Seat | None = None
+        self._outcome: Outcome | None = None
+        self._offer: tuple[Briefing, Outcome] | None = None
+
+    def record(self, direction: str, message: Message, text: str | None = None) -> None:
+        if not is_routine(message):
+            entry = {direction: message.model_dump()}
+            self._folder.log(message.kind, text or _in_words(message), **entry)
+
+    def handle(self, message: Message) -> Verdict | None:
+        """Act on a message that the state machine has let through, and give any answer."""
+        self.record("received", message)
+        if isinstance(message, Briefing):
+            return self._brief(message)
+        if not isinstance(message, Start | Setpoint | Proposal | Decision):
+            return None
+        if self.briefing is None or self.seat is None or self._outcome is None:
+            raise PeerError(f"{message.kind} came although this agent holds no certificate")
+        if isinstance(message, Start):
+            self._require_fit(message.target, Target(reference=message.x, feedforward=message.u))
+            self.seat.take_over(message.x, message.u, message.target)
+        elif isinstance(message, Setpoint):
+            self._require_fit(message.target)
+            self.seat.aim(message.target)
+        elif isinstance(message, Proposal):
+            return self._weigh(self.briefing, self._outcome, message)
+        elif message.commit and self._offer is not None:
+            self._adopt(*self._offer)
+        return None
+
+    def _require_fit(self, *targets: Target) -> None:
+        shape = self.briefing and self.briefing.model.shape[:2]
+        if any((len(t.reference), len(t.feedforward)) != shape for t in targets):
+            raise PeerError("a vector does not have the length that the briefing gave")
+
+    def _answer(self, briefing: Briefing, outcome: Outcome) -> Verdict:
+        verdict = outcome.verdict
+        how = "kept the controller that I had: " if verdict.reused else "solved my SDP: "
+        self.record("sent", verdict, how + explain(verdict, briefing))
+        return verdict
+
+    def _brief(self, briefing: Briefing) -> Verdict:
+        saved = self._folder.saved(briefing)
+        outcome = (saved and certified(briefing, saved, reused=True)) or self._design(briefing)
+        self.briefing = briefing
+        if outcome.controller is not None:
+            self.seat = self._find_seat(briefing)
+            self._adopt(briefing, outcome)
+            self.seat.aim(briefing.target)
+        return self._answer(briefing, outcome)
+
+    def _weigh(self, briefing: Briefing, held: Outcome, proposal: Proposal) -> Verdict:
+        try:
+            briefing.check_neighbours(proposal.neighbours)
+        except ValueError as error:
+            raise PeerError(str(error)) from None
+        proposed = briefing.model_copy(update={"neighbours": proposal.neighbours})
+        kept = held.controller and certified(proposed, held.controller, reused=True)
+        self._offer = proposed, kept or self._design(proposed)
+        return self._answer(*self._offer)
+
+    def _adopt(self, briefing: Briefing, outcome: Outcome) -> None:
+        found = outcome.controller
+        if found is None or self.seat is None:
+            raise PeerError("told to go ahead with a change that this agent cannot certify")
+        if self._outcome is None or found is not self._outcome.controller:
+            self.seat.install(briefing, found)
+        self.briefing, self._outcome = briefing, outcome
+        result = check(briefing.model, briefing.neighbours, briefing.options.admission, found)
+        margin = result.margins["passivity"]
+        self._folder.save(briefing, found, capacity=result.capacity, margin=margin)
+        if not found.optimal:
+            self._folder.log("design", "the cost could not be minimised; took a certified gain")
+
+    def summarise(self, step: int, x: Any, v: Any, u: Any) -> None:
+        account = self.seat.account() if self.seat else {}
+        text = (
+            f"step {step}: x = {_numbers(x)}, v = {_numbers(v)}, u = {_numbers(u)}; "
+            + ", ".join(
+                f"{name} {account[name]:.3g}"
+                for name in ("storage", "supply", "dissipation", "defect")
+            )
+        )
+        self._folder.log("summary", text, step=step, x=list(x), v=list(v), u=list(u), **account)

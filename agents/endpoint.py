@@ -1,0 +1,77 @@
+"""An agent's side of the conversation, frame by frame, with no socket."""
+
+import math
+import secrets
+from collections.abc import Callable, Sequence
+
+from agents.agent import Agent, summary_period
+from agents.folder import Folder
+from agents.law import Regulator, Seat
+from agents.outcome import Outcome
+from protocol.codec import Template, decode, encode
+from protocol.errors import PeerError
+from protocol.messages import VERSION, Briefing, Hello, Message, Step, Welcome
+from protocol.states import Role, State, after
+
+
+class Endpoint:
+    def __init__(self, unit: str, folder: Folder, design: Callable[[Briefing], Outcome]) -> None:
+        self._unit = unit
+        self._agent = Agent(folder, design, self._seat)
+        self._hello = Hello(version=VERSION, unit=unit, incarnation=secrets.token_hex(8))
+        self.state = State.NEW
+        self.run: str | None = None
+        self.ending: Message | None = None
+        self._regulator: Regulator | None = None
+        self._due: int | None = None
+
+    def _seat(self, briefing: Briefing) -> Seat:
+        n, m, p = self._shape = briefing.model.shape
+        self._steps, self._inputs = Template("step", x=n, v=p), Template("input", u=m)
+        self._period, self._last = summary_period(briefing.steps), briefing.steps - 1
+        self._regulator = Regulator(1, briefing.model.shape)
+        return Seat(self._regulator, 0)
+
+    def hello(self) -> bytes:
+        """The first frame. Sent again, it asks a silent plant server for a sign of life."""
+        if self.state is State.NEW:
+            self._agent.record("sent", self._hello)
+        self.state = after(self.state, Role.AGENT, "hello", me=Role.AGENT)
+        return encode(self._hello)
+
+    def receive(self, frame: bytes) -> bytes | None:
+        """The answer to a frame, if it has one. Raises PeerError for a frame that is refused."""
+        if self.state is State.IDLE and self._regulator and (found := self._steps.match(frame)):
+            n = self._shape[0]
+            return self._step(self._regulator, found[0], found[1][:n], found[1][n:])
+        message = decode(frame)
+        state = after(self.state, Role.SERVER, message.kind, me=Role.AGENT)
+        if isinstance(message, Step):
+            if self._regulator is None:
+                raise PeerError("a step came although this agent holds no certificate")
+            if (len(message.x), len(message.v)) != self._shape[::2]:
+                raise PeerError("x or v does not have the length that the briefing gave")
+            return self._step(self._regulator, message.step, message.x, message.v)
+        if isinstance(message, Briefing) and message.unit != self._unit:
+            raise PeerError(f"the briefing is for unit {message.unit}")
+        if isinstance(message, Welcome):
+            self.run = message.run
+        answer = self._agent.handle(message)
+        self.state = state
+        if state is State.CLOSED:
+            self.ending = message
+        if answer is None:
+            return None
+        self.state = after(state, Role.AGENT, answer.kind, me=Role.AGENT)
+        return encode(answer)
+
+    def _step(self, law: Regulator, step: int, x: Sequence[float], v: Sequence[float]) -> bytes:
+        if step != self._due and self._due is not None:
+            raise PeerError(f"step {step} came when step {self._due} was due")
+        self._due = step + 1
+        u = law.step(x, v)
+        if not math.isfinite(sum(u)):
+            raise PeerError(f"the state of step {step} is too large to act on")
+        if step % self._period == 0 or step == self._last:
+            self._agent.summarise(step, x, v, u)
+        return self._inputs.pack(step, u)

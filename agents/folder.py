@@ -1,0 +1,71 @@
+"""An agent's own folder: its readable log and its saved controller."""
+
+import hashlib
+import json
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from agents import controller
+from agents.controller import Controller
+from protocol.messages import Briefing
+
+LOG, CONTROLLER, CAPTURE = "log.jsonl", "controller.json", "capture.bin"
+
+
+def checksum(previous: str, record: dict[str, Any]) -> str:
+    """Chains a record to the one before it, so that an edit or a gap shows."""
+    text = previous + json.dumps(record, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+def _fingerprint(briefing: Briefing) -> str:
+    text = briefing.model.model_dump_json() + briefing.options.model_dump_json()
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+class Folder:
+    """With `eager` off, records stay in memory until `flush`: one process may keep thousands."""
+
+    def __init__(
+        self, path: Path, unit: str, echo: Callable[[str], None] | None = None, eager: bool = True
+    ) -> None:
+        """`echo` hears each record's text just before the record is written."""
+        path.mkdir(parents=True, exist_ok=True)
+        self.path, self._unit, self._echo, self._eager = path, unit, echo, eager
+        self._lines: list[str] = []
+        self._chain = ""
+        self.log("started", f"agent {unit} started", pid=os.getpid(), unit=unit, format=1)
+
+    def log(self, event: str, text: str, **data: Any) -> None:
+        record = {"time": round(time.time(), 3), "event": event, "text": text, **data}
+        self._chain = checksum(self._chain, record)
+        self._lines.append(json.dumps({**record, "checksum": self._chain}) + "\n")
+        if self._echo is not None:
+            self._echo(text)
+        if self._eager:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._lines:
+            lines, self._lines = self._lines, []
+            with (self.path / LOG).open("a") as file:
+                file.write("".join(lines))
+
+    def save(self, briefing: Briefing, found: Controller, **notes: Any) -> None:
+        options = briefing.options
+        notes |= {"unit": self._unit, "certificate": options.certificate, "cost": options.cost}
+        controller.save(self.path / CONTROLLER, found, **notes, briefing=_fingerprint(briefing))
+
+    def saved(self, briefing: Briefing) -> Controller | None:
+        """The saved controller, if it was designed for this model and these options."""
+        try:
+            found, content = controller.load(self.path / CONTROLLER)
+        except FileNotFoundError:
+            return None
+        except ValueError:
+            self.log("design", "the saved controller cannot be read; designing a new one")
+            return None
+        return found if content.get("briefing") == _fingerprint(briefing) else None

@@ -1,0 +1,139 @@
+"""An agent as a process: its socket, its capture and its deadlines."""
+
+import json
+import signal
+import time
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+from agents.endpoint import Endpoint
+from agents.folder import CAPTURE, LOG, Folder
+from agents.synthesis import synthesise
+from protocol.capture import Capture
+from protocol.errors import PeerError, SetupError
+from protocol.keys import AgentKey
+from protocol.messages import Dismissal, Message, Refusal, Stop
+from protocol.states import State
+from protocol.transport import Dealer
+
+_POLL_SECONDS = 0.25
+_HELLO_AGAIN_SECONDS = 2.0
+_MOST_DISMISSALS_IN_A_ROW = 20  # each within a second of hello
+
+
+class AgentError(Exception):
+    """The agent gives up; the message says why."""
+
+
+def end_on_signals(reason: str) -> None:
+    """Make SIGTERM and SIGINT an AgentError, which leaves its reason in the log."""
+
+    def give_up(*_: object) -> None:
+        raise AgentError(reason)
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, give_up)
+
+
+def _earlier_run(path: Path) -> str | None:
+    """The run that this folder already holds results of."""
+    if (path / LOG).exists():
+        with (path / LOG).open("rb") as file:
+            for line in file:
+                if b'"event": "welcome"' in line and line.endswith(b"\n"):
+                    return str(json.loads(line)["received"]["run"])
+    return None
+
+
+class _Process:
+    def __init__(self, unit: str, address: str, key: AgentKey | None, timeout: float) -> None:
+        self.unit, self.address, self.key, self.timeout = unit, address, key, timeout
+        self.run: str | None = None
+        self.dismissals = 0
+
+    def _silence(self, endpoint: Endpoint) -> AgentError:
+        text = f"the plant server at {self.address} has been silent for {self.timeout:g} s"
+        if endpoint.run is None and self.run is None:
+            text += ": is it running" + (", and does it know this key?" if self.key else "?")
+        return AgentError(text)
+
+    def _check_run(self, endpoint: Endpoint) -> None:
+        if self.run not in (None, endpoint.run):
+            raise AgentError(f"this folder holds the results of run {self.run}: use a new folder")
+        self.run = endpoint.run
+
+    def incarnation(self, folder: Folder, capture: Capture) -> Message | None:
+        """Converse until told to end, and return that message."""
+        endpoint = Endpoint(self.unit, folder, synthesise)
+        with closing(Dealer(self.address, self.key, _POLL_SECONDS)) as dealer:
+            answer: bytes | None = endpoint.hello()
+            silent, born = 0.0, time.monotonic()
+            while endpoint.state is not State.CLOSED:
+                if answer is not None:
+                    capture.sending(answer)
+                    dealer.send(answer)
+                frame = dealer.receive()
+                if frame is None:
+                    # Silence is counted in polls, so time spent frozen is not held against the peer.
+                    capture.flush()
+                    silent += _POLL_SECONDS
+                    if silent >= self.timeout:
+                        raise self._silence(endpoint)
+                    answer = endpoint.hello() if silent % _HELLO_AGAIN_SECONDS == 0 else None
+                    continue
+                silent = 0.0
+                capture.received(frame)
+                answer = endpoint.receive(frame)
+                if endpoint.state is State.PARKED:
+                    self._check_run(endpoint)
+            self.dismissals = self.dismissals + 1 if time.monotonic() - born < 1 else 0
+        capture.flush()
+        return endpoint.ending
+
+    def serve(self, folder: Folder, capture: Capture) -> str:
+        """The status of the run, once it has stopped."""
+        while self.dismissals < _MOST_DISMISSALS_IN_A_ROW:
+            ending = self.incarnation(folder, capture)
+            if isinstance(ending, Stop):
+                return ending.status
+            if isinstance(ending, Refusal):
+                raise AgentError(f"the plant server refused this agent: {ending.reason}")
+            assert isinstance(ending, Dismissal)
+        raise AgentError("the plant server keeps dismissing this agent")
+
+
+def serve(
+    unit: str,
+    address: str,
+    out: Path,
+    key: AgentKey | None = None,
+    timeout: float = 60.0,
+    echo: Callable[[str], None] = lambda text: None,
+) -> bool:
+    """Act for `unit` until told to stop, and say whether the run completed. Raises AgentError."""
+    process = _Process(unit, address, key, timeout)
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        with closing(Capture(out / CAPTURE)) as capture:
+            process.run = _earlier_run(out)
+
+            def before_logging(text: str) -> None:
+                capture.flush()  # so that a kill cannot leave the log ahead of the capture
+                echo(text)
+
+            folder = Folder(out, unit, before_logging)
+            try:
+                status = process.serve(folder, capture)
+            except PeerError as error:
+                folder.log("refused", f"refused a message from the plant server: {error}")
+                raise AgentError(f"the plant server broke the protocol: {error}") from None
+            except (AgentError, SetupError) as error:
+                folder.log("error", str(error))
+                raise
+            folder.log("exit", f"agent {unit} is done")
+    except BlockingIOError:
+        raise AgentError(f"refused: another agent is running in {out}") from None
+    except OSError as error:
+        raise AgentError(f"cannot write to {out}: {error.strerror}") from None
+    return status == "completed"
