@@ -1,0 +1,111 @@
+"""Writes briefings. This file alone decides what an agent learns before the first step."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from coordinator.discretisation import lm_model
+from coordinator.plant import Plant
+from coordinator.world import exact_matrices, ideal, make_plant
+from protocol.messages import Briefing, Certificate, Model, Neighbour, Options
+from scenarios.errors import ScenarioError
+from scenarios.models import Array, matrices
+from scenarios.schema import Dgu, Scenario, Subsystem
+
+CENTRAL_UP_TO = 1500  # states: the central Riccati equation is dense
+
+
+def design_model(scenario: Scenario, unit: Dgu | Subsystem) -> Model:
+    A, B, F, C = matrices(unit, scenario.sample_time)
+    if scenario.domain != "discrete":
+        with np.errstate(all="ignore"):
+            A, B, F = lm_model(A, B, F, scenario.sample_time)
+    if not all((np.abs(matrix) < 1e100).all() for matrix in (A, B, F)):
+        raise ScenarioError(
+            f"{scenario.name}: unit {unit.id}: sample_time: its state overflows within one step"
+        )
+    integrator = 2 if scenario.is_microgrid else None
+    return Model(A=A.tolist(), B=B.tolist(), F=F.tolist(), C=C.tolist(), integrator=integrator)
+
+
+def admission(scenario: Scenario) -> Certificate:
+    """The theorem that the network rests on.
+
+    The two certificates do not mix by themselves, so one `degree` unit puts all under `degree`'s
+    bounds. A DGU that meets the paper's bounds meets those as well.
+    """
+    asked = {scenario.option(unit, "certificate") for unit in scenario.units}
+    return "paper" if asked == {"paper"} and not scenario.is_microgrid else "degree"
+
+
+def central_lqr(scenario: Scenario) -> tuple[Array, Array]:
+    """Gain and Riccati solution of the regulator of the whole exact model, with Q = I and R = I."""
+    states = sum(unit.shape[0] for unit in scenario.units)
+    if states > CENTRAL_UP_TO:
+        raise ScenarioError(
+            f"{scenario.name}: the central regulator is limited to {CENTRAL_UP_TO} states,"
+            f" and this network has {states}"
+        )
+    scenario = ideal(scenario)
+    everyone = tuple(unit.model_copy(update={"present": True}) for unit in scenario.units)
+    scenario = scenario.model_copy(update={"dgu" if scenario.dgu else "subsystem": everyone})
+    A, B = exact_matrices(make_plant(scenario))
+    R = np.eye(B.shape[1])
+    try:
+        P = scipy.linalg.solve_discrete_are(A, B, np.eye(states), R)
+    except (np.linalg.LinAlgError, ValueError):
+        raise ScenarioError(
+            f"{scenario.name}: there is no central regulator: the network cannot be stabilised"
+        ) from None
+    return -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), P
+
+
+class Briefer:
+    def __init__(self, plant: Plant) -> None:
+        self._plant, self._scenario = plant, plant.scenario
+        self._admission = admission(plant.scenario)
+
+    @cached_property
+    def _central_inverse(self) -> Array:
+        inverse = np.linalg.inv(central_lqr(self._scenario)[1])
+        return (inverse + inverse.T) / 2
+
+    def neighbours(self, i: int) -> list[Neighbour]:
+        """C_j is told only where the paper's bound needs it: for a neighbour that acts on i."""
+        scenario = self._scenario
+        paper = scenario.option(scenario.units[i], "certificate") == "paper"
+        found = []
+        for j, (l_ij, l_ji) in self._plant.wiring.links(i).items():
+            other = scenario.units[j]
+            C = matrices(other, scenario.sample_time)[3].tolist() if paper and l_ij > 0 else None
+            found.append(Neighbour(unit=other.id, l_ij=l_ij, l_ji=l_ji, C=C))
+        return found
+
+    def options(self, i: int) -> Options:
+        scenario, unit = self._scenario, self._scenario.units[i]
+        cost, own = scenario.option(unit, "cost"), self._plant.layout.x[i]
+        Q, R = (scenario.option(unit, key) for key in ("state_weight", "input_weight"))
+        return Options(
+            certificate=scenario.option(unit, "certificate"),
+            admission=self._admission,
+            cost=cost,
+            eps0=scenario.option(unit, "eps0"),
+            Q=Q and [list(row) for row in Q],
+            R=R and [list(row) for row in R],
+            storage_target=(
+                self._central_inverse[own, own].tolist() if cost == "lqr-storage" else None
+            ),
+        )
+
+    def briefing(self, i: int) -> Briefing:
+        scenario, unit = self._scenario, self._scenario.units[i]
+        return Briefing(
+            unit=unit.id,
+            steps=scenario.steps,
+            model=design_model(scenario, unit),
+            target=self._plant.target(i),
+            limits=self._plant.limits,
+            options=self.options(i),
+            neighbours=self.neighbours(i),
+        )

@@ -1,0 +1,132 @@
+"""Zero-order hold: of one unit for its design model, and of the whole network for the plant.
+
+With b held, dx/dt = A x + b gives x(T) = x + Psi (A x + b), where Psi is the integral of exp(A t)
+over one step. A may be singular, so Psi never comes from inv(A).
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+from numpy.polynomial import Polynomial
+
+from scenarios.models import Array
+
+DENSE_UP_TO = 300  # states
+_STIFF_FROM = 60.0  # |A| T, beyond which sparse solves are cheaper than a series
+_SERIES_NORM = 2.0
+_PADE_DEGREE = 6
+
+Flow = Callable[[Array], Array]  # f -> Psi f
+
+
+def hold(A: Array, inputs: Array, T: float) -> tuple[Array, Array]:
+    """exp(A T) and Psi `inputs`, from the exponential of the augmented matrix."""
+    n, m = inputs.shape
+    size = np.maximum(np.abs(inputs).max(axis=0), 1e-300)
+    augmented = np.zeros((n + m, n + m))
+    augmented[:n, :n], augmented[:n, n:] = A * T, inputs / size
+    exponential = scipy.linalg.expm(augmented)
+    return exponential[:n, :n], exponential[:n, n:] * (size * T)
+
+
+def lm_model(A: Array, B: Array, F: Array, T: float) -> tuple[Array, Array, Array]:
+    """The paper's LM model: one unit's zero-order hold, with both u and v held."""
+    transition, inputs = hold(A, np.hstack([B, F]), T)
+    return transition, inputs[:, : B.shape[1]], inputs[:, B.shape[1] :]
+
+
+def compact(matrix: Any) -> Any:
+    """A sparse matrix in the form that multiplies fastest at its size."""
+    return matrix.toarray() if max(matrix.shape) <= DENSE_UP_TO else matrix.tocsr()
+
+
+def flow(A: Any, T: float) -> Flow:
+    """Multiplication by Psi, to rounding error. For a sparse A, Psi itself is never formed."""
+    if isinstance(A, np.ndarray):
+        return hold(A, np.eye(len(A)), T)[1].dot
+    norm = _balanced_norm(A) * T
+    return _series(A, T, norm) if norm < _STIFF_FROM else _rational(A, T)
+
+
+def _balanced_norm(A: Any) -> float:
+    """The infinity norm of A after a diagonal scaling, so that units of measure do not count."""
+    size, scale = abs(A), np.ones(A.shape[0])
+    for _ in range(10):
+        image = size @ scale
+        scale = np.sqrt(scale * (image + 1e-3 * scale * (image / scale).max() + 1e-300))
+        scale /= scale.max()
+    return float((size @ scale / scale).max())
+
+
+def _in_substeps(A: Any, count: int, short: Flow) -> Flow:
+    def integrate(f: Array) -> Array:
+        y = short(f)
+        for _ in range(count - 1):
+            y += short(A @ y + f)
+        return y
+
+    return integrate
+
+
+def _series(A: Any, T: float, norm: float) -> Flow:
+    """Taylor's series. scipy's expm_multiply draws random numbers, so runs would not repeat."""
+    count = max(1, math.ceil(norm / _SERIES_NORM))
+    h = T / count
+    terms = next(k for k in range(4, 40) if (norm / count) ** k / math.factorial(k + 1) < 1e-17)
+    step = A * h
+
+    def short(f: Array) -> Array:
+        y = f
+        for k in range(terms + 1, 1, -1):
+            y = step @ y
+            y /= k
+            y += f
+        return y * h
+
+    return _in_substeps(A, count, short)
+
+
+def _rational(A: Any, T: float) -> Flow:
+    """An L-stable Pade approximant r of exp, in as many substeps as reach rounding error.
+
+    Psi is h (r(z) - 1) / z at z = h A, in partial fractions: one sparse solve per pair of poles.
+    """
+    q, choose, falling = _PADE_DEGREE, math.comb, math.perm
+    top = Polynomial([choose(q - 1, k) / falling(2 * q - 1, k) for k in range(q)])
+    bottom = Polynomial([(-1) ** k * choose(q, k) / falling(2 * q - 1, k) for k in range(q + 1)])
+    poles = np.array([pole for pole in bottom.roots() if pole.imag > 0])
+    poles -= bottom(poles) / bottom.deriv()(poles)
+    residues = top(poles) / (poles * bottom.deriv()(poles))
+    identity = scipy.sparse.identity(A.shape[0])
+
+    def build(count: int) -> Flow:
+        h = T / count
+        solvers = [
+            scipy.sparse.linalg.splu((A * h - pole * identity).tocsc(), "MMD_AT_PLUS_A").solve
+            for pole in poles
+        ]
+
+        def short(f: Array) -> Array:
+            parts = [
+                r * solve(f.astype(complex)) for r, solve in zip(residues, solvers, strict=True)
+            ]
+            result: Array = 2 * h * np.sum(parts, axis=0).real
+            return result
+
+        return _in_substeps(A, count, short)
+
+    probe = A @ np.random.default_rng(0).standard_normal(A.shape[0])
+    coarse = build(2)
+    answer = coarse(probe)
+    for doubling in range(2, 15):
+        fine = build(2**doubling)
+        better = fine(probe)
+        if np.abs(better - answer).max() <= 2e-13 * max(1.0, np.abs(better).max()):
+            break
+        coarse, answer = fine, better
+    return coarse

@@ -1,0 +1,112 @@
+"""The run itself: measure, ask every agent, advance. It is the same loop on and off the wire."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from coordinator.channel import Channel
+from coordinator.fleet import Aborted, Fleet, Halt
+from coordinator.membership import Membership
+from coordinator.plant import Plant
+from coordinator.plug import Change
+from coordinator.recorder import SUMMARY, Recorder, write_json
+from coordinator.summary import summarise
+from scenarios.errors import ScenarioError
+from scenarios.schema import SETTINGS, Event
+
+_PROGRESS_SECONDS = 0.1
+_UNITS = {"load": " A", "load-power": " W", "load-resistance": " Ohm", "reference": " V"}
+
+
+@dataclass(frozen=True)
+class Conduct:
+    """How a run is carried out. None of it changes the trajectory."""
+
+    pace: float | None = None  # most steps a second
+    require_all: bool = False
+    halt: Halt = field(default_factory=Halt)
+    progress: Callable[[int], None] = lambda steps: None
+
+
+class LockStep:
+    def __init__(self, plant: Plant, fleet: Fleet, recorder: Recorder, conduct: Conduct) -> None:
+        self._plant, self._fleet, self._recorder, self._conduct = plant, fleet, recorder, conduct
+        self._channel = Channel(plant)
+        self._members = Membership(plant, self._channel, fleet, recorder)
+        self._extras = plant.signals() | self._channel.signals()
+        self._began: float | None = None
+
+    def run(self, **header: Any) -> dict[str, Any]:
+        """Run to the end or to an abort, stop the agents, and write and return the summary."""
+        recorder, layout = self._recorder, self._plant.layout
+        widths = {"x": layout.states, "u": layout.inputs, "v": layout.outputs}
+        reason: str | None = "the plant server failed"
+        try:
+            recorder.begin(widths | {k: len(a) for k, a in self._extras.items()}, **header)
+            self._members.begin(self._conduct.require_all)
+            self._steps()
+            reason = None
+        except (Aborted, ScenarioError) as error:
+            reason = str(error)
+        except OSError as error:
+            reason = f"cannot write to {recorder.folder}: {error.strerror}"
+        finally:
+            seconds = time.perf_counter() - self._began if self._began else 0.0
+            status: Literal["completed", "aborted"] = "aborted" if reason else "completed"
+            with suppress(OSError):
+                self._fleet.stop(status)
+        summary = summarise(self._plant.scenario, recorder.entries, recorder.step, seconds, reason)
+        try:
+            write_json(recorder.folder / SUMMARY, summary)
+        except OSError as error:
+            full = f"cannot write to {recorder.folder}: {error.strerror}"
+            summary |= {"status": "aborted", "reason": reason or full}
+        return summary
+
+    def _act(self, event: Event) -> None:
+        members = self._members
+        i = self._plant.wiring.index.get(event.unit or "", -1)
+        if event.kind in SETTINGS:
+            self._plant.set(i, event)
+            value = event.value if event.value == "open" else f"{event.value:g}{_UNITS[event.kind]}"
+            text = f"{event.kind.replace('-', ' ')} of unit {event.unit} set to {value}"
+            self._recorder.note(event.kind, text, unit=event.unit, value=event.value)
+        elif event.kind == "kill":
+            members.kill(i)
+        elif event.kind == "restart":
+            members.restart(i)
+        else:
+            Change(members, event).carry_out()
+
+    def _steps(self) -> None:
+        plant, channel, members, conduct = self._plant, self._channel, self._members, self._conduct
+        events, state = deque(plant.scenario.event), plant.z[: plant.layout.states]
+        extras = list(self._extras.values())
+        due = shown = self._began = time.perf_counter()
+        for step in range(plant.scenario.steps):
+            conduct.halt.check()
+            while events and events[0].step == step:
+                self._act(events.popleft())
+            members.tend()
+            x, v = plant.measure()
+            losses = self._fleet.exchange(step, channel.sense(x), v, channel.command)
+            for i in sorted(losses):
+                members.lose(i, losses[i].reason, "step")
+            if not members.served:
+                raise Aborted(f"no unit has an agent left at step {step}")
+            channel.deliver(step)
+            self._recorder.write(state, plant.u, v, *extras)
+            plant.advance()
+            if failure := plant.failure():
+                raise Aborted(f"at step {step + 1}, {failure}")
+            now = time.perf_counter()
+            if now - shown > _PROGRESS_SECONDS:
+                conduct.progress(step + 1)
+                shown = now
+            if conduct.pace:
+                # Time lost to a stall is not made up by a burst, beyond that of a late wake-up.
+                due = max(due + 1 / conduct.pace, now - 0.005)
+                self._fleet.idle(due - now)

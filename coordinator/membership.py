@@ -1,0 +1,196 @@
+"""Which units have an agent: the first design, losses and returns."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from coordinator.briefing import Briefer
+from coordinator.channel import Channel
+from coordinator.fleet import Aborted, Fleet, Loss
+from coordinator.plant import Mode, Plant
+from coordinator.recorder import Recorder
+from protocol.messages import Briefing, Setpoint, Start, Verdict
+from protocol.verdicts import degree, explain
+
+_EFFECT = {
+    "isolate": "the unit is isolated",
+    "hold": "its last input is held",
+    "trip": "the unit is tripped",
+}
+
+
+class Membership:
+    def __init__(self, plant: Plant, channel: Channel, fleet: Fleet, recorder: Recorder) -> None:
+        self.plant, self.fleet, self.recorder = plant, fleet, recorder
+        self.briefer, self.ids = Briefer(plant), plant.wiring.ids
+        self._channel = channel
+        self.served: set[int] = set()
+        self.killed: set[int] = set()  # by the script, so they stay away until it restarts them
+        self._vacant: set[int] = set()
+        self._designed: set[int] = set()
+        self._resuming: dict[int, Iterator[bool]] = {}
+        self._taking_over: set[int] = set()
+
+    def uncovered(self) -> str | None:
+        """Why the units' certificates do not add up to one for the network, if they do not."""
+        unruled = [self.ids[i] for i in sorted(self._vacant) if self.plant.modes[i] is not Mode.OFF]
+        if unruled:
+            return f"unit {', '.join(unruled)} runs with no controller"
+        if unbalanced := self.plant.wiring.unbalanced():
+            names = ", ".join(self.ids[i] for i in unbalanced)
+            return f"unit {names} has lost incoming links that its certificate relies on"
+        return None
+
+    def report(self, kind: str, text: str, **data: Any) -> None:
+        """Journal a change of the network, with whether the certificate still covers it."""
+        gap = self.uncovered()
+        verdict = f"no longer covers the network: {gap}" if gap else "covers the network"
+        self.recorder.note(kind, f"{text}; the certificate {verdict}", covered=not gap, **data)
+
+    def describe(self, i: int, briefing: Briefing, verdict: Verdict) -> dict[str, Any]:
+        """A verdict for the journal. `new_gain` tells that it replaces an earlier controller."""
+        return {
+            **verdict.model_dump(exclude={"kind"}, exclude_none=True),
+            "degree": degree(briefing.neighbours),
+            "new_gain": i in self._designed and not verdict.reused,
+            "explanation": explain(verdict, briefing),
+        }
+
+    def begin(self, require_all: bool) -> None:
+        """The first design. Raises Aborted if a unit has no certificate."""
+        present = [i for i, here in enumerate(self.plant.wiring.present) if here]
+        briefings = {i: self.briefer.briefing(i) for i in present}
+        answers = self.fleet.enlist(0, briefings)
+        verdicts = {
+            self.ids[i]: self.describe(i, briefings[i], answer)
+            for i in present
+            if isinstance(answer := answers[i], Verdict)
+        }
+        failed = [unit for unit, verdict in verdicts.items() if verdict["status"] != "certified"]
+        text = f"{len(verdicts) - len(failed)} of {len(present)} units are certified"
+        self.recorder.note("design", text, verdicts=verdicts)
+        missing = {i: answer for i in present if isinstance(answer := answers[i], Loss)}
+        if failed:
+            raise Aborted(f"no certified design for unit {_some(failed)}")
+        if missing and (require_all or not verdicts):
+            first = next(iter(missing.values()))
+            names = _some([self.ids[i] for i in missing])
+            raise Aborted(f"no agent for unit {names}: {first.reason}")
+        self.served = set(present)
+        for i, loss in missing.items():
+            self.lose(i, loss.reason, "enlist")
+        self._designed |= self.served
+        self._taking_over |= self.served
+        self.brief_changes()  # now, so that an event at step 0 meets a unit at rest
+
+    def release(self, i: int, mode: Mode) -> None:
+        self.served.discard(i)
+        self._vacant.discard(i)
+        self._taking_over.discard(i)
+        self._resuming.pop(i, None)
+        self.plant.set_mode(i, mode)
+
+    def lose(self, i: int, reason: str, phase: str) -> None:
+        """`phase` is what the agent was wanted for.
+
+        The trajectory's row shows the unit after it has switched, so the journal keeps what it
+        was before: that is what its agent may still have been sent.
+        """
+        plant, policy = self.plant, self.plant.scenario.on_loss
+        signals = plant.signals()
+        before = {key: float(signals[key][i]) for key in ("reference", "load") if key in signals}
+        before |= {
+            "x": plant.z[plant.layout.x[i]].tolist(),
+            "u": plant.u[plant.layout.u[i]].tolist(),
+        }
+        self.release(i, Mode(policy))
+        self._vacant.add(i)
+        text = f"agent {self.ids[i]} is lost ({reason}): {_EFFECT[policy]}"
+        self.report("lost", text, unit=self.ids[i], phase=phase, policy=policy, before=before)
+
+    def admit(self, i: int) -> None:
+        self.served.add(i)
+        self._designed.add(i)
+        self._vacant.discard(i)
+        self._resuming[i] = self.plant.resume(i)
+        self._channel.restart(i)
+        self.switch_gain(i)
+
+    def switch_gain(self, i: int) -> None:
+        self._taking_over.add(i)
+
+    def kill(self, i: int) -> None:
+        self.killed.add(i)
+        self.fleet.kill(i)
+        if i in self.served:
+            self.lose(i, "killed by the scenario", "script")
+
+    def restart(self, i: int) -> None:
+        self.killed.discard(i)
+        self.fleet.restart(i)
+        if i in self._vacant:
+            briefing = self.briefer.briefing(i)
+            answer = self.fleet.enlist(self.recorder.step, {i: briefing})[i]
+            if isinstance(answer, Loss):
+                self.missing(i, answer)
+            else:
+                self._rejoin(i, briefing, answer, "script")
+
+    def missing(self, i: int, loss: Loss) -> None:
+        text = f"agent {self.ids[i]} did not come: {loss.reason}"
+        self.recorder.note("missing", text, unit=self.ids[i], phase="enlist")
+
+    def _rejoin(self, i: int, briefing: Briefing, verdict: Verdict, phase: str) -> None:
+        unit = self.ids[i]
+        data = {
+            "unit": unit,
+            "phase": phase,
+            "verdicts": {unit: self.describe(i, briefing, verdict)},
+        }
+        if verdict.status != "certified":
+            self.fleet.dismiss(i, "it holds no certificate", final=True)
+            text = f"agent {unit} cannot rejoin: {explain(verdict, briefing)}"
+            self.recorder.note("turned-away", text, **data)
+            return
+        self.admit(i)
+        how = "its saved controller" if verdict.reused else "a new controller"
+        self.report("rejoined", f"agent {unit} rejoined with {how}", **data)
+
+    def tend(self) -> None:
+        """Before each measurement: returns, soft starts, load shedding and new set-points."""
+        plant = self.plant
+        if self._vacant:
+            wanted = self._vacant - self.killed
+            arrivals = self.fleet.returning(self.recorder.step, wanted, self.briefer.briefing)
+            for i, (briefing, verdict) in sorted(arrivals.items()):
+                if briefing.neighbours == self.briefer.neighbours(i):
+                    self._rejoin(i, briefing, verdict, "arrival")
+                else:
+                    self.fleet.dismiss(i, "the network changed during the design")
+            for i in plant.shed():
+                text = f"the bus of unit {self.ids[i]} is too low, and its load drops out"
+                self.recorder.note("load-shed", text, unit=self.ids[i])
+        for i in sorted(self._resuming):
+            attached = next(self._resuming[i], None)
+            if attached is None:
+                del self._resuming[i]
+            elif attached:
+                self.report("attached", f"unit {self.ids[i]} is connected", unit=self.ids[i])
+        if self._taking_over or plant.retargeted:
+            self.brief_changes()
+
+    def brief_changes(self) -> None:
+        plant, step, layout = self.plant, self.recorder.step, self.plant.layout
+        if self._taking_over:
+            x = plant.measure()[0]
+            for i in sorted(self._taking_over):
+                state, applied = x[layout.x[i]].tolist(), plant.u[layout.u[i]].tolist()
+                self.fleet.tell(i, Start(step=step, x=state, u=applied, target=plant.target(i)))
+        for i, ramp in plant.retargeted.items():
+            if i in self.served and i not in self._taking_over:
+                self.fleet.tell(i, Setpoint(step=step, target=plant.target(i), ramp=ramp))
+        self._taking_over.clear()
+        plant.retargeted.clear()
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")

@@ -1,0 +1,51 @@
+"""summary.json, which follows from the journal alone, so that a crashed run has one too."""
+
+from typing import Any
+
+from coordinator.recorder import FORMAT, Entry
+from coordinator.world import beyond_certificate
+from scenarios.schema import Scenario
+
+_NOT_IN_FORCE = ("refused", "turned-away")
+_STATUS = {
+    "lost": "lost",
+    "rejoined": "rejoined",
+    "added": "joined",
+    "removed": "removed",
+}
+
+
+def summarise(
+    scenario: Scenario, entries: list[Entry], steps: int, seconds: float, reason: str | None
+) -> dict[str, Any]:
+    units: dict[str, dict[str, Any]] = {
+        unit.id: {"presence": "present" if unit.present else "absent"} for unit in scenario.units
+    }
+    new_gain = False
+    for entry in entries:
+        if entry["kind"] in _STATUS:
+            units[entry["unit"]]["presence"] = _STATUS[entry["kind"]]
+        if entry["kind"] not in _NOT_IN_FORCE:
+            for unit, verdict in entry.get("verdicts", {}).items():
+                units[unit]["verdict"] = verdict
+                new_gain |= verdict["new_gain"]
+    coverage = [steps > 0] + [entry["covered"] for entry in entries if "covered" in entry]
+    return {
+        "format": FORMAT,
+        "scenario": scenario.name,
+        "status": "aborted" if reason else "completed",
+        "reason": reason,
+        "steps": steps,
+        "steps_per_second": steps / seconds if seconds else 0.0,
+        "covered_at_end": coverage[0] and coverage[-1],
+        "covered_throughout": all(coverage),
+        "common_lyapunov_function": all(coverage) and not new_gain,
+        "beyond_certificate": beyond_certificate(scenario),
+        "lost": [{"unit": e["unit"], "step": e["step"]} for e in entries if e["kind"] == "lost"],
+        "events": [
+            {key: value for key, value in entry.items() if key not in ("verdicts", "before")}
+            for entry in entries
+            if entry["kind"] != "design"
+        ],
+        "units": units,
+    }

@@ -1,0 +1,177 @@
+"""The plant server's side of every conversation: who is who, and what each may say. No socket."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from protocol.codec import MAX_AGENT_FRAME, decode, encode
+from protocol.errors import PeerError
+from protocol.messages import (
+    VERSION,
+    Dismissal,
+    Hello,
+    Input,
+    Limits,
+    Message,
+    Refusal,
+    Verdict,
+    Wait,
+    Welcome,
+    printable,
+)
+from protocol.states import Role, State, after
+from protocol.transport import ROUTING_ID_BYTES
+
+LOGGED_PER_SENDER = 20  # refusals; the rest are only counted
+_REMEMBERED_PER_UNIT = 8  # ended sessions
+
+
+@dataclass(eq=False)
+class Session:
+    """One incarnation of one unit's agent."""
+
+    peer: bytes
+    unit: int
+    hello: Hello
+    state: State = State.GREETING
+    step: int = -1  # the one whose input is due
+    answer: Any = None  # the latest verdict or input
+    ending: bytes = b""
+    reason: str = ""
+
+
+class Switchboard:
+    def __init__(
+        self,
+        ids: Sequence[str],
+        inputs: Sequence[int],
+        limits: Limits | None,
+        run: str,
+        send: Callable[[bytes, bytes], bool],
+        note: Callable[..., None],
+    ) -> None:
+        self._ids, self._inputs, self._run, self._send, self._note = ids, inputs, run, send, note
+        self._index = {unit: i for i, unit in enumerate(ids)}
+        self.low, self.high = (limits.low, limits.high) if limits else (-1e100, 1e100)
+        self.sessions: dict[bytes, Session] = {}
+        self.holders: dict[int, Session] = {}
+        # A second agent for a unit waits here until the first shows whether it is alive.
+        self.contenders: dict[int, Session] = {}
+        self.refusals: Counter[str] = Counter()
+        self._ended: dict[int, list[bytes]] = {}
+
+    def send(self, session: Session, message: Message) -> None:
+        """Send, unless the session has ended. It ends if its peer is gone."""
+        if session.state is State.CLOSED:
+            return
+        session.state = after(session.state, Role.SERVER, message.kind, me=Role.SERVER)
+        if not self._send(session.peer, encode(message)):
+            self.end(session, "its connection closed")
+
+    def end(self, session: Session, reason: str, ending: Message | None = None) -> None:
+        """End a session, and hand its unit to a contender if there is one."""
+        if session.state is State.CLOSED:
+            return
+        session.state, session.reason = State.CLOSED, reason
+        session.ending = encode(ending or Dismissal(reason=printable(reason)))
+        self._send(session.peer, session.ending)
+        ended = self._ended.setdefault(session.unit, [])
+        ended.append(session.peer)
+        if len(ended) > _REMEMBERED_PER_UNIT:
+            del self.sessions[ended.pop(0)]
+        if self.contenders.get(session.unit) is session:
+            del self.contenders[session.unit]
+        elif self.holders.get(session.unit) is session:
+            del self.holders[session.unit]
+            if session.unit in self.contenders:
+                self._seat(self.contenders.pop(session.unit))
+
+    def log_refusal(self, sender: str | None, reason: str) -> None:
+        name = f"agent {sender}" if sender else "a stranger"
+        self.refusals[name] += 1
+        if self.refusals[name] <= LOGGED_PER_SENDER:
+            more = "; further ones are only counted" * (self.refusals[name] == LOGGED_PER_SENDER)
+            self._note("bad-message", f"refused {name}: {printable(reason)}{more}", unit=sender)
+
+    def _refuse(self, session: Session, reason: str) -> None:
+        self.log_refusal(self._ids[session.unit], reason)
+        self.end(session, f"it sent a bad message: {reason}", Refusal(reason=printable(reason)))
+
+    def receive(self, peer: bytes, owner: str | None, frame: bytes) -> None:
+        """Act on any frame. `owner` is the unit whose key a new peer holds, if keys are in use."""
+        session = self.sessions.get(peer)
+        if session is None:
+            self._greet(peer, owner, frame)
+        elif session.state is State.CLOSED:
+            self.log_refusal(
+                self._ids[session.unit], "a message from an incarnation that has ended"
+            )
+            self._send(peer, session.ending)
+        else:
+            try:
+                self._hear(session, decode(frame, MAX_AGENT_FRAME))
+            except PeerError as error:
+                self._refuse(session, str(error))
+
+    def _hear(self, session: Session, message: Message) -> None:
+        state = after(session.state, Role.AGENT, message.kind, me=Role.SERVER)
+        if isinstance(message, Input):
+            if message.step != session.step:
+                raise PeerError(f"an input for step {message.step} came in step {session.step}")
+            if len(message.u) != self._inputs[session.unit]:
+                raise PeerError(f"u has {len(message.u)} entries, not {self._inputs[session.unit]}")
+            if not self.in_range(message.u):
+                raise PeerError(f"u is outside [{self.low:g}, {self.high:g}]")
+            session.answer = message.u
+        elif isinstance(message, Verdict):
+            if (message.status == "certified") == (message.capacity is None):
+                raise PeerError("a verdict has a capacity if it is certified, and only then")
+            session.answer = message
+        elif message != session.hello:
+            raise PeerError("a second hello differs from the first")
+        session.state = state
+        if isinstance(message, Hello):
+            self.send(session, Wait())
+        self.alive(session)
+
+    def in_range(self, u: Sequence[float]) -> bool:
+        return self.low <= min(u) and max(u) <= self.high
+
+    def alive(self, session: Session) -> None:
+        """A unit's agent has spoken, so whoever waits for its place is a duplicate."""
+        contender = self.contenders.get(session.unit)
+        if contender is not None and contender is not session:
+            unit = self._ids[session.unit]
+            reason = f"unit {unit} already has a live agent"
+            self.log_refusal(unit, reason)
+            self.end(contender, reason, Refusal(reason=reason))
+
+    def _greet(self, peer: bytes, owner: str | None, frame: bytes) -> None:
+        try:
+            hello = decode(frame, MAX_AGENT_FRAME)
+            if not isinstance(hello, Hello):
+                raise PeerError(f"{hello.kind} came before hello")
+            if owner not in (None, hello.unit):
+                raise PeerError(f"the key is that of unit {owner}, not of unit {hello.unit}")
+            if hello.unit not in self._index:
+                raise PeerError(f"there is no unit {hello.unit}")
+            if len(peer) < ROUTING_ID_BYTES:
+                raise PeerError(f"the routing id must be {ROUTING_ID_BYTES} random bytes or more")
+            if self._index[hello.unit] in self.contenders:
+                raise PeerError(f"unit {hello.unit} already has a live agent")
+        except PeerError as error:
+            self.log_refusal(owner, str(error))
+            self._send(peer, encode(Refusal(reason=printable(str(error)))))
+            return
+        session = self.sessions[peer] = Session(peer, self._index[hello.unit], hello)
+        holder = self.holders.get(session.unit)
+        if holder is None:
+            self._seat(session)
+        else:
+            self.contenders[session.unit] = session
+            self.send(holder, Wait())  # finds out at once if its process is gone
+
+    def _seat(self, session: Session) -> None:
+        self.holders[session.unit] = session
+        self.send(session, Welcome(version=VERSION, run=self._run))

@@ -1,0 +1,80 @@
+"""Who acts on whom.
+
+The planned network is what the operator has asked for: the closed branches between present units.
+Agents are certified for it. The live network is the part of it whose units are attached just now.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from scenarios.schema import Line, Scenario
+
+Mask = NDArray[np.bool_]
+Links = dict[int, tuple[float, float]]  # neighbour j -> (l_ij, l_ji)
+
+
+class Wiring:
+    def __init__(self, scenario: Scenario) -> None:
+        self.ids = scenario.ids
+        self.index = {unit: i for i, unit in enumerate(self.ids)}
+        branches = scenario.branches
+        ends = [[self.index[end] for end in branch.between] for branch in branches]
+        self.source, self.sink = np.array(ends, dtype=int).reshape(-1, 2).T
+        self.weight = np.array(
+            [1 / b.resistance if isinstance(b, Line) else b.weight for b in branches]
+        )
+        self.two_way = np.array([isinstance(b, Line) or b.symmetric for b in branches], dtype=bool)
+        self.closed = np.array([branch.closed for branch in branches], dtype=bool)
+        self.present = np.array([unit.present for unit in scenario.units], dtype=bool)
+        self.attached = self.present.copy()
+        self._touching: list[list[int]] = [[] for _ in self.ids]
+        for branch, (a, b) in enumerate(ends):
+            self._touching[a].append(branch)
+            self._touching[b].append(branch)
+
+    def between(self, a: int, b: int) -> list[int]:
+        return [k for k in self._touching[a] if b in (self.source[k], self.sink[k])]
+
+    def links(self, i: int, among: Mask | None = None) -> Links:
+        """Unit i's neighbours `among` the given units, by default the present ones."""
+        among = self.present if among is None else among
+        weights: dict[int, tuple[list[float], list[float]]] = {}
+        for k in self._touching[i]:
+            incoming = self.sink[k] == i
+            j = int(self.source[k] if incoming else self.sink[k])
+            if self.closed[k] and among[j]:
+                on_i, on_j = weights.setdefault(j, ([], []))
+                on_i.append(self.weight[k] if incoming or self.two_way[k] else 0.0)
+                on_j.append(self.weight[k] if not incoming or self.two_way[k] else 0.0)
+        return {j: (math.fsum(weights[j][0]), math.fsum(weights[j][1])) for j in sorted(weights)}
+
+    def live(self) -> Mask:
+        result: Mask = self.closed & self.attached[self.source] & self.attached[self.sink]
+        return result
+
+    def laplacian(self, branches: Mask) -> Any:
+        """diag(din) - [l_ij], over the given branches."""
+        back = branches & self.two_way
+        i = np.concatenate([self.sink[branches], self.source[back]])
+        j = np.concatenate([self.source[branches], self.sink[back]])
+        weight = np.concatenate([self.weight[branches], self.weight[back]])
+        entries = np.concatenate([weight, -weight]), (np.tile(i, 2), np.concatenate([i, j]))
+        return scipy.sparse.csr_array(entries, shape=(len(self.ids),) * 2)
+
+    def unbalanced(self) -> list[int]:
+        """The attached units whose dout - din is now above what they were certified for."""
+
+        def excess(links: Links) -> float:
+            return max(math.fsum(w for l_ij, l_ji in links.values() for w in (l_ji, -l_ij)), 0.0)
+
+        dead = ~self.live() & ~self.two_way
+        suspects = np.unique(self.sink[dead]).tolist()
+        return [
+            i
+            for i in suspects
+            if self.attached[i] and excess(self.links(i, self.attached)) > excess(self.links(i))
+        ]
