@@ -1,0 +1,50 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/ready
+
+.PHONY: demo test lint test-containers soak reproduce bench bench-synthesis bench-scale
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+demo: $(READY)
+	$(BIN)/passigrid run six-dgu
+
+test: $(READY)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test-containers: $(READY)
+	base=$$(tests/containers/base-image.sh) && PASSIGRID_BASE_IMAGE=$$base $(BIN)/pytest -m containers
+
+soak: $(READY)
+	PASSIGRID_SOAK=200 $(BIN)/pytest --numprocesses 2 tests/test_soak.py
+
+reproduce: OUT := runs/reproduce-$(shell date +%Y%m%d-%H%M%S)
+reproduce: $(READY)
+	$(BIN)/passigrid study discretisation six-dgu --out $(OUT)
+	$(BIN)/passigrid study suboptimality six-dgu --out $(OUT)
+	$(BIN)/passigrid study eps0 six-dgu --out $(OUT)
+	$(BIN)/passigrid run six-dgu --cost lqr-storage --out $(OUT)/response
+
+# The peers get an environment of their own, so that their pins cannot move ours.
+.venv-bench/ready: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	touch $@
+
+bench: .venv-bench/ready
+	.venv-bench/bin/python -m benchmarks.lockstep
+
+bench-synthesis: $(READY)
+	$(BIN)/python -m benchmarks.synthesis
+
+bench-scale: $(READY)
+	$(BIN)/python -m benchmarks.scale

@@ -1,0 +1,94 @@
+"""What the audit found."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+LIMITS = (
+    "Not hidden: a unit with one neighbour can work out that neighbour's output from v_i, and the"
+    " plant server sees x_i and u_i, from which it could fit K_i."
+)
+_MOST_BREACHES = 10  # kept for each agent
+
+
+@dataclass
+class Findings:
+    unit: str
+    neighbours: dict[str, set[str]] = field(default_factory=dict)  # what it learned about whom
+    briefings: int = 0
+    steps: int = 0
+    verdicts: int = 0
+    disclosures: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    breaches: list[str] = field(default_factory=list)
+
+    def breach(self, text: str) -> None:
+        if len(self.breaches) < _MOST_BREACHES and text not in self.breaches:
+            self.breaches.append(text)
+
+    @property
+    def learned(self) -> list[str]:
+        own = f"itself: A, B, F, C, set-points and options; x and v in {self.steps:,} steps"
+        others = [
+            f"unit {name}: {', '.join(sorted(facts, reverse=True))}"
+            for name, facts in self.neighbours.items()
+        ]
+        return [own, *others] if self.briefings else ["nothing: it was never briefed"]
+
+    @property
+    def revealed(self) -> list[str]:
+        if not self.verdicts:
+            return ["its id"]
+        return [f"its id, its verdict and capacity, and u in {self.steps:,} steps"]
+
+    def sections(self) -> list[tuple[str, list[str]]]:
+        return [
+            ("learned", self.learned),
+            ("revealed", self.revealed),
+            ("disclosure", self.disclosures),
+            ("remark", self.remarks),
+            ("BREACH", self.breaches),
+        ]
+
+
+@dataclass
+class Audit:
+    agents: list[Findings]
+    breaches: list[str]  # that belong to no one agent
+    on_wire: bool
+
+    @property
+    def passed(self) -> bool:
+        return not self.breaches and not any(agent.breaches for agent in self.agents)
+
+    @property
+    def verdict(self) -> str:
+        if not self.passed:
+            count = len(self.breaches) + sum(len(agent.breaches) for agent in self.agents)
+            return f"The audit failed, with {count} breach{'es' * (count > 1)}."
+        text = "The audit passed: no agent was told another's model or state, and none sent a gain."
+        if any(agent.disclosures for agent in self.agents):
+            text += " The cost lqr-storage made the disclosures that are listed."
+        if not self.on_wire:
+            text += " This run had no wire, so the logs were checked, and there were no frames."
+        return text
+
+    def to_dict(self) -> dict[str, Any]:
+        agents = {
+            each.unit: {
+                "neighbours": {name: sorted(facts) for name, facts in each.neighbours.items()},
+                "steps": each.steps,
+                **{
+                    key: getattr(each, key)
+                    for key in ("learned", "revealed", "disclosures", "remarks", "breaches")
+                },
+            }
+            for each in self.agents
+        }
+        return {
+            "passed": self.passed,
+            "verdict": self.verdict,
+            "on_wire": self.on_wire,
+            "agents": agents,
+            "breaches": self.breaches,
+            "limits": LIMITS,
+        }

@@ -1,0 +1,27 @@
+"""The audit of a whole run folder."""
+
+from coordinator.recorder import is_running
+from passigrid.audit.findings import Audit
+from passigrid.audit.records import Records
+from passigrid.audit.truth import Truth
+from passigrid.errors import RunError
+from passigrid.record import Record
+
+
+def inspect(record: Record) -> Audit:
+    on_wire = record.header["transport"] != "memory"
+    try:
+        truth = Truth(record)
+        breaches = list(truth.coupling_errors())
+        agents = []
+        for i in range(len(record.ids)):
+            records = Records(truth, i)
+            records.examine(on_wire)
+            agents.append(records.findings)
+    except RunError as error:
+        if is_running(record.folder):
+            raise
+        return Audit([], [str(error)], on_wire)
+    strangers = {path.name for path in record.folder.glob("agents/[!.]*")} - set(record.ids)
+    breaches += [f"agents/{name} belongs to no unit of this run" for name in sorted(strangers)]
+    return Audit(agents, breaches, on_wire)

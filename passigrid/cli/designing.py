@@ -1,0 +1,103 @@
+"""Commands about a scenario that run nothing."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from passigrid import wording
+from passigrid.cli import options as o
+from passigrid.cli.running import MANY_UNITS, require_briefable
+from passigrid.cli.terminal import MOST_ROWS, Bar, print_json, say, table
+from passigrid.errors import UsageError
+
+
+def design(
+    scenario: o.ScenarioName,
+    as_json: o.Json = False,
+    certificate: o.Certificate = None,
+    cost: o.Cost = None,
+    eps0: o.Eps0 = None,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Solve and check every unit's program, and check the exact plant's closed loop."""
+    from passigrid.designs import Design
+    from passigrid.parallel import workers
+
+    chosen = o.load(scenario, certificate=certificate, cost=cost, eps0=eps0)
+    with workers(scheduler, len(chosen.units) >= MANY_UNITS) as executor, Bar() as bar:
+        found = Design(chosen, {}, executor, lambda done, total: bar.show("designing", done, total))
+        bar.show("checking the exact plant")
+        result = found.to_dict()
+    if as_json:
+        print_json(result)
+    else:
+        rows = [
+            [
+                name,
+                unit.status,
+                *(wording.quantity(each) for each in (unit.degree, unit.capacity, unit.eps0)),
+                "-"
+                if unit.K is None
+                else "; ".join(" ".join(f"{k:.4g}" for k in row) for row in unit.K),
+            ]
+            for name, unit in found.units.items()
+        ]
+        table(["unit", "verdict", "degree", "capacity", "eps0", "K"], rows)
+        say()
+        for line in wording.stability(result, found.certified):
+            say(line)
+    failed = [name for name, unit in found.units.items() if unit.K is None]
+    for name in failed[:MOST_ROWS]:
+        say(f"unit {name}: {found.units[name].explanation}.", err=True)
+    if as_json and result["stable"] is False:
+        say(wording.stability(result, True)[-1], err=True)
+    raise typer.Exit(0 if result["stable"] else 1)
+
+
+def check(scenario: o.ScenarioName, as_json: o.Json = False) -> None:
+    """Validate a scenario, and warn of values that look like a slip of units."""
+    from coordinator.world import beyond_certificate
+
+    chosen = o.load(scenario)
+    require_briefable(chosen)
+    if as_json:
+        print_json(chosen.to_dict())
+        return
+    units, branches = ("DGUs", "lines") if chosen.is_microgrid else ("subsystems", "links")
+    say(
+        f"{scenario} is valid: {len(chosen.units):,} {units}, {len(chosen.branches):,} {branches},"
+        f" {len(chosen.event):,} events, {chosen.steps:,} steps of"
+        f" {wording.quantity(chosen.sample_time, 's')}."
+    )
+    for line in wording.stability({"beyond_certificate": beyond_certificate(chosen)}, False):
+        say(line)
+
+
+def new(
+    file: Annotated[Path | None, typer.Argument(help="By default, standard output.")] = None,
+    layout: Annotated[Literal["chain", "ring", "mesh"], typer.Option()] = "chain",
+    units: Annotated[int, typer.Option(min=1, max=100_000, help="How many DGUs.")] = 3,
+) -> None:
+    """Write a commented scenario to start from."""
+    from scenarios.starter import starter
+
+    if file is None:
+        print(starter(layout, units), end="")
+        return
+    try:
+        with file.open("x") as stream:
+            stream.write(starter(layout, units))
+    except OSError as error:
+        raise UsageError(f"cannot write {file}: {error.strerror}") from None
+    say(f"Wrote {file}: a {layout} of {units:,} DGUs.")
+
+
+def scenarios() -> None:
+    """List the bundled scenarios."""
+    import tomllib
+
+    from scenarios.loader import bundled
+
+    for name, path in bundled().items():
+        say(f"{name:<22} {tomllib.loads(path.read_text())['description']}")

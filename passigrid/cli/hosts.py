@@ -1,0 +1,159 @@
+"""Commands for runs across containers and hosts: one process each, and what they need."""
+
+import os
+import time
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from passigrid.cli import options as o
+from passigrid.cli.terminal import Bar, Narrator, halting, say
+from passigrid.errors import UsageError
+
+KeyFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Needed for TCP.")]
+
+
+def _await_file(path: Path, seconds: float) -> None:
+    """Containers start in any order, so the one that makes the keys may come last."""
+    deadline = time.monotonic() + seconds
+    while not (path.exists() and path.stat().st_size) and time.monotonic() < deadline:
+        time.sleep(0.1)
+
+
+def coordinator(
+    scenario: o.ScenarioName,
+    bind: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="tcp://HOST:PORT or ipc://PATH.")
+    ] = "tcp://127.0.0.1:5555",
+    key: KeyFile = None,
+    out: o.Out = None,
+    steps: o.Steps = None,
+    certificate: o.Certificate = None,
+    cost: o.Cost = None,
+    eps0: o.Eps0 = None,
+    pace: Annotated[
+        float | None,
+        o.positive("At most this many steps a second.", metavar="STEPS", envvar="PASSIGRID_PACE"),
+    ] = None,
+    deadline: o.Deadline = 2.0,
+    join_deadline: o.JoinDeadline = 60.0,
+    design_deadline: o.DesignDeadline = 120.0,
+    require_all: o.RequireAll = False,
+    await_key: Annotated[bool, typer.Option("--await-key", hidden=True)] = False,
+) -> None:
+    """Be the plant server, for agents that are started elsewhere."""
+    from coordinator.lockstep import Conduct
+    from coordinator.remote import Deadlines
+    from coordinator.server import serve
+    from passigrid import wording
+    from passigrid.cli.running import require_briefable
+    from passigrid.folders import claim
+    from protocol import keys
+    from protocol.transport import Router
+
+    chosen = o.load(scenario, steps=steps, certificate=certificate, cost=cost, eps0=eps0)
+    require_briefable(chosen)
+    if key and await_key:
+        _await_file(key, join_deadline)
+    own = keys.load(keys.ServerKey, key) if key else None
+    if keyless := [unit for unit in chosen.ids if own and unit not in own.agents]:
+        raise UsageError(f"{key} has no key for unit {', '.join(keyless[:10])}")
+    with closing(Router(bind, own)) as router, Bar() as bar:
+        folder = claim(chosen, out, agents_may_exist=True)
+        say(f"{chosen.name}: waiting for {len(chosen.units)} agents at {router.address}")
+        conduct = Conduct(
+            pace, require_all, progress=lambda k: bar.show("stepping", k, chosen.steps)
+        )
+        with halting(conduct.halt):
+            deadlines = Deadlines(deadline, join_deadline, design_deadline)
+            summary = serve(chosen, folder, router, deadlines, conduct, Narrator())
+    for line in wording.coverage(summary):
+        say(line)
+    for name, unit in summary["units"].items():
+        if unit.get("verdict", {}).get("status") == "infeasible":
+            say(f"unit {name}: {unit['verdict']['explanation']}.", err=True)
+    if summary["reason"]:
+        say(f"error: the run was aborted: {summary['reason']}", err=True)
+        raise typer.Exit(1)
+    say(f"Completed {summary['steps']:,} steps. The record is in {folder}.")
+
+
+def agent(
+    unit: Annotated[str, typer.Option("--id", metavar="UNIT", help="The unit to control.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For its log, capture and controller.")],
+    connect: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="The plant server.")
+    ] = "tcp://127.0.0.1:5555",
+    key: KeyFile = None,
+    timeout: Annotated[float, o.positive("Give up if the plant server is silent so long.")] = 60.0,
+    await_key: Annotated[bool, typer.Option("--await-key", hidden=True)] = False,
+) -> None:
+    """Be one unit's agent. It needs no scenario."""
+    import re
+
+    from agents.process import AgentError, end_on_signals, serve
+    from protocol import keys
+    from protocol.messages import UNIT_PATTERN
+
+    if not re.fullmatch(UNIT_PATTERN, unit):
+        raise UsageError(f"{unit!r} is not a unit's id")
+    try:
+        end_on_signals("ended by a signal")
+        if key and await_key:
+            _await_file(key, timeout)
+        own = keys.load(keys.AgentKey, key) if key else None
+        if not serve(unit, connect, out, own, timeout, say):
+            raise typer.Exit(1)
+    except AgentError as error:
+        say(f"error: agent {unit}: {error}", err=True)
+        raise typer.Exit(1) from None
+
+
+def keys(
+    scenario: o.ScenarioName,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
+) -> None:
+    """Make a key file for the plant server, and one for each agent."""
+    from protocol import keys as files
+
+    own, theirs = files.generate(o.load(scenario).ids)
+    out.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if os.listdir(out):  # noqa: PTH208
+        raise UsageError(f"{out} is not empty: keys are never written over")
+    files.save(own, out / "plant.key")
+    for unit, key in theirs.items():
+        files.save(key, out / f"agent-{unit}.key")
+    say(f"Wrote plant.key and {len(theirs)} agent-<id>.key files to {out}. Give each host its own.")
+
+
+def compose(
+    scenario: o.ScenarioName,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
+) -> None:
+    """Write a folder in which `docker compose up` runs the scenario."""
+    from passigrid.containers.project import write_project
+    from scenarios.loader import locate
+
+    chosen = o.load(scenario)
+    write_project(chosen, locate(scenario), out)
+    if len(chosen.units) > 25:
+        say("warning: each agent has a network; Docker's default pools hold about 30", err=True)
+    say(f"Wrote {out}. Run `docker compose up` there.")
+
+
+def container_setup(units: list[str]) -> None:
+    """The first container: makes the folders and the keys."""
+    from passigrid.containers.setup import prepare
+
+    say(prepare(Path("/project/runs"), Path("/keys"), units))
+
+
+def container_report(folder: o.RunFolder) -> None:
+    """The last container: waits for the run to end, and reports on it."""
+    from passigrid.cli.running import conclude
+    from passigrid.containers.setup import await_end
+
+    await_end(folder)
+    conclude(folder, None, None)

@@ -1,0 +1,60 @@
+"""Arguments that several commands share."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+if TYPE_CHECKING:
+    from scenarios.schema import Scenario
+
+
+def _positive(value: float | None) -> float | None:
+    if value is not None and not 0 < value < math.inf:
+        raise typer.BadParameter("must be positive and finite")
+    return value
+
+
+def positive(help: str, metavar: str = "SECONDS", envvar: str | None = None) -> Any:
+    return typer.Option(help=help, callback=_positive, metavar=metavar, envvar=envvar)
+
+
+ScenarioName = Annotated[
+    str, typer.Argument(metavar="SCENARIO", help="A scenario file, or a bundled name.")
+]
+RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
+Out = Annotated[
+    Path | None, typer.Option(help="An empty or new folder. By default, a new one under runs/.")
+]
+Steps = Annotated[int | None, typer.Option(min=1, help="In place of the scenario's steps.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+Certificate = Annotated[Literal["paper", "degree"] | None, typer.Option(help="For every unit.")]
+Cost = Annotated[
+    Literal["feasible", "dissipation", "lqr-storage", "lqr-gain"] | None,
+    typer.Option(help="For every unit."),
+]
+Eps0 = Annotated[float | None, positive("Least decay of the storage, for every unit.", metavar="X")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Solve on this Dask scheduler's workers.")
+]
+Pace = Annotated[float | None, positive("At most this many steps a second.", metavar="STEPS")]
+Deadline = Annotated[float, positive("An agent that takes longer over a step is lost.")]
+JoinDeadline = Annotated[float, positive("How long to wait for an agent's hello.")]
+DesignDeadline = Annotated[float, positive("How long to wait for an agent's verdict.")]
+RequireAll = Annotated[
+    bool, typer.Option("--require-all", help="Abort if any agent is missing at the start.")
+]
+
+
+def load(name: str, **changes: Any) -> "Scenario":
+    """Read a scenario, print the doubts about it, and apply the command line's changes."""
+    from scenarios import loader
+    from scenarios.plausibility import doubts
+
+    warnings: list[str] = []
+    scenario = loader.vary(loader.load(name, warnings), **changes)
+    warnings += [f"{name}: {doubt}" for doubt in doubts(scenario)]
+    for warning in warnings[:20] + [f"and {len(warnings) - 20} more"] * (len(warnings) > 20):
+        typer.echo(f"warning: {warning}", err=True)
+    return scenario

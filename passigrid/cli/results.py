@@ -1,0 +1,72 @@
+"""Commands that read a run folder."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from passigrid.cli import options as o
+from passigrid.cli.terminal import MOST_ROWS, print_json, say
+from passigrid.errors import RunError
+
+
+def export(
+    folder: o.RunFolder,
+    to: Annotated[Path, typer.Option(metavar="FILE", help="Ending in .csv, .npz or .mat.")],
+) -> None:
+    """Write a run's trajectory to a file."""
+    from passigrid.export import export as write
+    from passigrid.record import Record
+
+    record = Record(folder)
+    write(record, to)
+    say(f"Wrote {record.steps:,} steps to {to}.")
+
+
+def report(folder: o.RunFolder) -> None:
+    """Write DIR/report.html."""
+    from passigrid.record import Record
+    from passigrid.report.page import write_report
+
+    say(f"Wrote {write_report(Record(folder))}.")
+
+
+def audit(folder: o.RunFolder, as_json: o.Json = False) -> None:
+    """Hold every agent's records against the scenario and the trajectory."""
+    from passigrid.audit.findings import LIMITS
+    from passigrid.audit.inspection import inspect
+    from passigrid.record import Record
+
+    result = inspect(Record(folder))
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        shown = sorted(result.agents, key=lambda each: not each.breaches)[:MOST_ROWS]
+        for agent in shown:
+            say(f"agent {agent.unit}: {'BREACH' if agent.breaches else 'clean'}")
+            for label, lines in agent.sections():
+                for line in lines:
+                    say(f"  {label:<10} {line}")
+        if len(shown) < len(result.agents):
+            say(f"... and {len(result.agents) - len(shown):,} more agents; --json lists them all")
+        for line in result.breaches:
+            say(f"BREACH: {line}")
+        say(f"\n{result.verdict}\n{LIMITS}")
+    raise typer.Exit(0 if result.passed else 1)
+
+
+def logs(
+    folder: o.RunFolder,
+    unit: Annotated[str, typer.Argument(metavar="UNIT", help="A unit's id.")],
+    capture: Annotated[
+        bool, typer.Option("--capture", help="Every frame that crossed the socket, decoded.")
+    ] = False,
+) -> None:
+    """Print an agent's log, or its capture."""
+    from passigrid.audit.reading import capture_lines, log_lines
+
+    known = sorted(path.name for path in folder.glob("agents/*"))
+    if unit not in known:
+        raise RunError(f"{folder} has no agent {unit!r}; it has {', '.join(known[:20]) or 'none'}")
+    for line in (capture_lines if capture else log_lines)(folder / "agents" / unit):
+        say(line)

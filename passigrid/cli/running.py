@@ -1,0 +1,188 @@
+"""Commands that carry out a whole run on this machine."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from passigrid import wording
+from passigrid.cli import options as o
+from passigrid.cli.terminal import Bar, Narrator, halting, say, table
+from passigrid.errors import UsageError
+
+if TYPE_CHECKING:
+    from coordinator.lockstep import Conduct
+    from passigrid.inprocess import Faults
+    from passigrid.record import Record
+    from scenarios.schema import Scenario
+
+MANY_UNITS = 100  # from here on, a pool of processes pays for its start
+
+
+def run(
+    scenario: o.ScenarioName = "six-dgu",
+    out: o.Out = None,
+    steps: o.Steps = None,
+    in_process: Annotated[
+        bool, typer.Option("--in-process", help="No processes or sockets; the same trajectory.")
+    ] = False,
+    certificate: o.Certificate = None,
+    cost: o.Cost = None,
+    eps0: o.Eps0 = None,
+    on_loss: Annotated[
+        Literal["isolate", "hold", "trip"] | None, typer.Option(help="In place of the scenario's.")
+    ] = None,
+    transport: Annotated[
+        Literal["ipc", "tcp"],
+        typer.Option(help="A Unix socket in a private folder, or loopback TCP with CURVE."),
+    ] = "ipc",
+    pace: o.Pace = None,
+    deadline: o.Deadline = 2.0,
+    join_deadline: o.JoinDeadline = 60.0,
+    design_deadline: o.DesignDeadline = 120.0,
+    require_all: o.RequireAll = False,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Run a scenario: one plant server, and one process for each agent."""
+    from coordinator.lockstep import Conduct
+    from coordinator.remote import Deadlines
+    from passigrid.folders import claim
+    from passigrid.local.launcher import MOST_AGENTS, launch
+
+    chosen = o.load(
+        scenario, steps=steps, certificate=certificate, cost=cost, eps0=eps0, on_loss=on_loss
+    )
+    units = len(chosen.units)
+    if not in_process and units > MOST_AGENTS:
+        raise UsageError(f"{units:,} agents are over the limit of {MOST_AGENTS}: add --in-process")
+    if scheduler and not in_process:
+        raise UsageError("--scheduler needs --in-process: an agent process solves its own program")
+    require_briefable(chosen)
+    if in_process:
+        _in_process(chosen, out, Conduct(pace, require_all), scheduler)
+        return
+    folder = claim(chosen, out)
+    say(f"{chosen.name}: a plant server and {units} agent processes, {chosen.steps:,} steps")
+    with Bar() as bar:
+        conduct = Conduct(
+            pace, require_all, progress=lambda k: bar.show("stepping", k, chosen.steps)
+        )
+        bar.show("designing")
+        with halting(conduct.halt):
+            deadlines = Deadlines(deadline, join_deadline, design_deadline)
+            reason = launch(folder, transport, deadlines, conduct, Narrator())
+    conclude(folder, chosen, reason)
+
+
+def require_briefable(scenario: "Scenario") -> None:
+    """Raise ScenarioError now, before anything starts, if some briefing cannot be written."""
+    from coordinator.briefing import central_lqr, design_model
+
+    for unit in scenario.subsystem:
+        design_model(scenario, unit)
+    if any(scenario.option(unit, "cost") == "lqr-storage" for unit in scenario.units):
+        central_lqr(scenario)
+
+
+def _in_process(
+    scenario: "Scenario",
+    out: Path | None,
+    conduct: "Conduct",
+    scheduler: str | None = None,
+    faults: "Faults | None" = None,
+) -> None:
+    from dataclasses import replace
+
+    from passigrid.fleet_design import design_all
+    from passigrid.folders import claim
+    from passigrid.parallel import workers
+    from passigrid.simulation import run_in_process
+
+    with workers(scheduler, len(scenario.units) >= MANY_UNITS) as executor, Bar() as bar:
+        folder = claim(scenario, out)
+        say(f"{scenario.name}: {len(scenario.units):,} units in process, {scenario.steps:,} steps")
+
+        def designed(done: int, total: int) -> None:
+            conduct.halt.check()
+            bar.show("designing", done, total)
+
+        def first_designs(briefings: Mapping[int, Any]) -> Mapping[int, Any]:
+            return design_all(briefings, None, executor, designed)
+
+        watched = replace(conduct, progress=lambda k: bar.show("stepping", k, scenario.steps))
+        with halting(conduct.halt):
+            summary = run_in_process(
+                scenario, folder, first_designs, watched, Narrator(), None, faults
+            )
+    conclude(folder, scenario, summary["reason"])
+
+
+def replay(folder: o.RunFolder, out: o.Out = None) -> None:
+    """Run again in process, with the same losses and returns at the same steps."""
+    from coordinator.lockstep import Conduct
+    from passigrid.inprocess import Faults
+    from passigrid.record import Record
+
+    record = Record(folder)
+    faults = Faults.of(record.entries, record.ids)
+    _in_process(record.scenario, out, Conduct(), faults=faults)
+
+
+def _explain_infeasible(record: "Record") -> None:
+    from coordinator.briefing import Briefer
+    from coordinator.world import make_plant
+    from passigrid.designs import sample_time_advice
+    from passigrid.fleet_design import MOST_ADVISED, workable_sample_time
+
+    verdicts = [record.summary["units"][unit].get("verdict", {}) for unit in record.ids]
+    failed = [i for i, verdict in enumerate(verdicts) if verdict.get("status") == "infeasible"]
+    for i in failed[:MOST_ADVISED]:
+        briefing = Briefer(make_plant(record.scenario)).briefing(i)
+        advice = sample_time_advice(workable_sample_time(record.scenario, i, briefing))
+        say(f"unit {record.ids[i]}: {verdicts[i]['explanation']}{advice}.", err=True)
+
+
+def show_results(record: "Record", summary: dict[str, Any]) -> None:
+    microgrid, rows = record.scenario.is_microgrid, []
+    for name, unit in summary["units"].items() if record.steps else ():
+        voltage = [f"{unit['final_state'][0]:.4f} V"] * microgrid
+        error = wording.quantity(unit["error"], "V" * microgrid)
+        rows.append([name, wording.standing(unit), *voltage, error, wording.settling(unit)])
+    if rows:
+        say()
+        table(["unit", "verdict", *["final voltage"] * microgrid, "error", "settling time"], rows)
+        say()
+    for line in wording.coverage(summary) + wording.stability(summary, summary["covered_at_end"]):
+        say(line)
+
+
+def conclude(folder: Path, scenario: "Scenario | None", reason: str | None) -> None:
+    """Write the report, print the results, and exit with the run's status."""
+    from coordinator.recorder import SUMMARY
+    from passigrid.record import Record
+    from passigrid.report.page import finish
+
+    record = Record(folder, scenario)
+    if reason and not (folder / SUMMARY).exists():
+        record.summary["reason"] = reason
+    try:
+        with Bar() as bar:
+            bar.show("writing the report")
+            summary = finish(record)
+    except OSError as error:
+        say(f"error: cannot write the report to {folder}: {error.strerror}", err=True)
+        reason = reason or "its results could not be written"
+    else:
+        show_results(record, summary)
+        reason = reason or summary["reason"]
+        if not reason:
+            say(
+                f"Completed {record.steps:,} steps, at {summary['steps_per_second']:,.0f} a second."
+            )
+        plot = ", plot.png" * bool(record.steps)
+        say(f"Results are in {folder}: report.html{plot}, summary.json, agents/<id>/log.jsonl")
+    if reason:
+        _explain_infeasible(record)
+        say(f"error: the run was aborted after {record.steps:,} steps: {reason}", err=True)
+        raise typer.Exit(1)

@@ -1,0 +1,1 @@
+"""A run in containers: the compose project, and its first and last container."""

@@ -1,0 +1,183 @@
+"""The design of a whole network, as its owner sees it."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, Literal
+
+import numpy as np
+
+from agents.outcome import Outcome
+from coordinator.briefing import Briefer
+from coordinator.world import beyond_certificate, ideal, make_plant
+from passigrid.fleet_design import MOST_ADVISED, design_all, workable_sample_time
+from passigrid.networks import Network
+from passigrid.parallel import Progress
+from passigrid.stability import Radius, exact_loop, lm_loop, spectral_radius
+from protocol.messages import Briefing
+from protocol.verdicts import degree, explain
+from scenarios.models import Array
+from scenarios.schema import Scenario
+
+CostFunction = Callable[[Any, Any, Any, Any], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class UnitDesign:
+    """One unit's result. The matrices are None unless `status` is "certified"."""
+
+    status: Literal["certified", "infeasible"]
+    explanation: str
+    degree: float
+    capacity: float | None
+    eps0: float | None = None
+    K: Array | None = field(default=None, repr=False)
+    P: Array | None = field(default=None, repr=False)
+    Gamma: Array | None = field(default=None, repr=False)
+    D: Array | None = field(default=None, repr=False)
+
+
+def sample_time_advice(T: float | None) -> str:
+    return "" if T is None else f". It is certified with sample_time = {T:g}"
+
+
+class Design:
+    """Every unit's controller, and what they do together. Get one from `design`."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        costs: Mapping[str, CostFunction],
+        executor: Executor | None = None,
+        progress: Progress | None = None,
+        advise: bool = True,
+    ) -> None:
+        self._scenario, self._costs, self._plant = scenario, costs, make_plant(scenario)
+        briefer = Briefer(self._plant)
+        briefings = {i: briefer.briefing(i) for i in range(len(scenario.units))}
+        self._outcomes = design_all(briefings, costs, executor, progress, advise)
+        failed = [i for i, outcome in self._outcomes.items() if outcome.controller is None]
+        self._sample_times = {
+            i: workable_sample_time(scenario, i, briefings[i])
+            for i in failed[: MOST_ADVISED * advise]
+        }
+        self._units = {
+            briefings[i].unit: self._unit(i, briefings[i], outcome)
+            for i, outcome in self._outcomes.items()
+        }
+        self._gains = {i: o.controller.K for i, o in self._outcomes.items() if o.controller}
+
+    def _unit(self, i: int, briefing: Briefing, outcome: Outcome) -> UnitDesign:
+        verdict, c = outcome.verdict, outcome.controller
+        text = explain(verdict, briefing) + sample_time_advice(self._sample_times.get(i))
+        if c is not None and not c.optimal:
+            text += "; the solver could not minimise the cost, so this is just a certified gain"
+        found = (c.eps0, c.K, c.P, c.Gamma, c.D) if c else ()
+        return UnitDesign(
+            verdict.status, text, degree(briefing.neighbours), verdict.capacity, *found
+        )
+
+    @property
+    def network(self) -> Network:
+        return Network(self._scenario)
+
+    @property
+    def units(self) -> Mapping[str, UnitDesign]:
+        """By id. A unit that is absent at the start is designed for the links it would have then."""
+        return MappingProxyType(self._units)
+
+    @property
+    def certified(self) -> bool:
+        """Whether every unit that is present at the start holds a certificate."""
+        return all(i in self._gains for i in np.flatnonzero(self._plant.wiring.present))
+
+    @cached_property
+    def _radius(self) -> Radius | None:
+        return spectral_radius(self._plant, self._gains) if self.certified else None
+
+    @property
+    def spectral_radius(self) -> float | None:
+        """Of the exact plant's closed loop at its first operating point; None unless certified."""
+        return self._radius.value if self._radius else None
+
+    def _require_certified(self) -> None:
+        if not self.certified:
+            unit, found = next((k, u) for k, u in self._units.items() if u.K is None)
+            raise ValueError(f"there is no closed loop: unit {unit}: {found.explanation}")
+
+    def closed_loop_matrix(self, model: Literal["exact", "lm"] = "exact") -> Array:
+        """The dense A of x+ = A x, for the exact plant or for the design model."""
+        self._require_certified()
+        if model not in ("exact", "lm"):
+            raise ValueError(f"model must be 'exact' or 'lm', not {model!r}")
+        if model == "lm":
+            return lm_loop(self._plant, self._gains)
+        return exact_loop(self._plant, self._gains)[0]
+
+    def closed_loop(self) -> Any:
+        """The exact closed loop as a python-control StateSpace.
+
+        Its inputs add to the units' u, and its outputs are the present units' states.
+        """
+        try:
+            import control
+        except ImportError:
+            raise ImportError(
+                "closed_loop needs python-control: install passigrid[control]"
+            ) from None
+        self._require_certified()
+        A, B = exact_loop(self._plant, self._gains)
+        states = sum(unit.shape[0] for unit in self._scenario.units if unit.present)
+        return control.ss(A, B, np.eye(states, len(A)), 0, self._scenario.sample_time)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `passigrid design --json` prints."""
+        units = {}
+        for i, (name, unit) in enumerate(self._units.items()):
+            verdict = self._outcomes[i].verdict
+            units[name] = {
+                key: value.tolist() if isinstance(value, np.ndarray) else value
+                for key, value in vars(unit).items()
+            } | verdict.model_dump(include={"cause", "mode", "workable_coupling", "workable_eps0"})
+            units[name]["workable_sample_time"] = self._sample_times.get(i)
+        beyond, radius = beyond_certificate(self._scenario), self.spectral_radius
+        nominal = radius
+        if beyond and self.certified:
+            nominal = spectral_radius(make_plant(ideal(self._scenario)), self._gains).value
+        return {
+            "units": units,
+            "certified": self.certified,
+            "spectral_radius": radius,
+            "spectral_radius_is_estimate": bool(self._radius and not self._radius.exact),
+            "stable": None if radius is None else radius < 1,
+            "nominal_spectral_radius": nominal,
+            "beyond_certificate": beyond,
+        }
+
+
+def design(
+    network: Network,
+    *,
+    certificate: str | None = None,
+    cost: str | CostFunction | Mapping[Any, CostFunction] | None = None,
+    eps0: float | None = None,
+    executor: Executor | None = None,
+) -> Design:
+    """Solve and check each unit's own program. An infeasible unit is a result, not an exception.
+
+    `cost` is a name, or a function f(E, G, H, S) of the paper's variables that returns a convex
+    cvxpy expression, or a mapping from some ids to such functions.
+    """
+    costs: Mapping[str, CostFunction] = {}
+    if callable(cost):
+        costs = dict.fromkeys(network.ids, cost)
+    elif isinstance(cost, Mapping):
+        costs = {str(unit): function for unit, function in cost.items()}
+        for unit, function in costs.items():
+            if unit not in network.ids or not callable(function):
+                raise ValueError(f"cost[{unit!r}] must be a function, for a unit of the network")
+    named = None if callable(cost) or isinstance(cost, Mapping) else cost
+    varied = network.replace(certificate=certificate, cost=named, eps0=eps0)
+    return Design(varied._scenario, costs, executor)

@@ -1,0 +1,81 @@
+"""Networks, from files or from Python."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from scenarios import builder, loader
+from scenarios.errors import ScenarioError
+from scenarios.schema import FORMAT, Scenario
+
+
+class Network:
+    """A checked scenario. Get one from `load` or `build`."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+
+    @property
+    def name(self) -> str:
+        return self._scenario.name
+
+    @property
+    def ids(self) -> list[str]:
+        return self._scenario.ids
+
+    def replace(self, **changes: Any) -> "Network":
+        """A copy with other top-level keys. A design option given here holds for every unit."""
+        return Network(loader.vary(self._scenario, **changes))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of a scenario file, with defaults and tables filled in. `build` takes them."""
+        return self._scenario.to_dict()
+
+    def __repr__(self) -> str:
+        return f"<Network {self.name!r} of {len(self.ids)} units>"
+
+
+def load(scenario: str | os.PathLike[str]) -> Network:
+    """Read a scenario file, or a bundled scenario such as "six-dgu"."""
+    return Network(loader.load(scenario))
+
+
+def build(**keys: Any) -> Network:
+    """A network from the keys of a scenario file. Matrices may be numpy arrays.
+
+    A subsystem may give `system`, a python-control StateSpace, in place of A, B and C. If it gives
+    no F either, the system's last inputs, one for each output, are the coupling input v.
+    """
+    keys = {"format": FORMAT, "name": "network", "steps": 1000, **keys}
+    if isinstance(keys.get("subsystem"), list | tuple):
+        keys["subsystem"] = [_unpack(entry, keys) for entry in keys["subsystem"]]
+    return Network(builder.build(keys, str(keys["name"])))
+
+
+def _unpack(entry: Any, keys: dict[str, Any]) -> Any:
+    if not isinstance(entry, Mapping) or "system" not in entry:
+        return entry
+    entry = dict(entry)
+    system, place = entry.pop("system"), f"{keys['name']}: subsystem {entry.get('id')}: system"
+    if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
+        raise ScenarioError(f"{place}: must be a StateSpace, not a {type(system).__name__}")
+    if entry.keys() & {"A", "B", "C"}:
+        raise ScenarioError(f"{place}: give either this or A, B and C")
+    if np.any(system.D):
+        raise ScenarioError(f"{place}: its D must be zero, since y = C x")
+    domain = "discrete" if system.dt else "continuous"
+    if keys.setdefault("domain", domain) != domain:
+        raise ScenarioError(f"{place}: is {domain}, but the network is {keys['domain']}")
+    timed = system.dt and system.dt is not True
+    if timed and keys.setdefault("sample_time", system.dt) != system.dt:
+        raise ScenarioError(
+            f"{place}: has dt = {system.dt}, not sample_time = {keys['sample_time']}"
+        )
+    B, outputs = system.B, len(system.C)
+    if "F" not in entry:
+        if B.shape[1] <= outputs:
+            raise ScenarioError(f"{place}: needs inputs for u and {outputs} more for v; or give F")
+        B, entry["F"] = B[:, :-outputs], B[:, -outputs:]
+    return {**entry, "A": system.A, "B": B, "C": system.C}

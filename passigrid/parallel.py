@@ -1,0 +1,104 @@
+"""Independent jobs on any `concurrent.futures` executor, with results in the jobs' own order."""
+
+import multiprocessing
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, ProcessPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from passigrid.errors import UsageError
+
+Result = TypeVar("Result")
+Progress = Callable[[int, int], None]  # jobs done, jobs in all
+
+_STALL_SECONDS = 1800.0
+_LARGEST_BATCH = 50
+
+
+def _batch(function: Callable[..., Result], jobs: Sequence[tuple[Any, ...]]) -> list[Result]:
+    return [function(*job) for job in jobs]
+
+
+def run_jobs(
+    function: Callable[..., Result],
+    jobs: Sequence[tuple[Any, ...]],
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> list[Result]:
+    size = max(1, min(_LARGEST_BATCH, len(jobs) // 16))
+    batches = [jobs[start : start + size] for start in range(0, len(jobs), size)]
+    report = progress or (lambda done, total: None)
+    results: list[Result] = []
+    if executor is None:
+        for batch in batches:
+            results += _batch(function, batch)
+            report(len(results), len(jobs))
+        return results
+    futures = [executor.submit(_batch, function, batch) for batch in batches]
+    pending, done = set(futures), 0
+    try:
+        while pending:
+            finished, pending = wait(pending, _STALL_SECONDS, FIRST_COMPLETED)
+            if not finished:
+                raise TimeoutError(f"no worker has finished a job in {_STALL_SECONDS:g} s")
+            done += sum(len(future.result()) for future in finished)
+            report(done, len(jobs))
+    finally:
+        for future in pending:
+            future.cancel()
+    return [result for future in futures for result in future.result()]
+
+
+def _follow(parent: int) -> None:
+    """A pool's worker would wait for ever if its parent were killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    os.setpgid(0, 0)  # Ctrl-C is for the parent to handle
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise UsageError("--scheduler needs Dask: install passigrid[dask]") from None
+    try:
+        client = Client(address, timeout=15)
+    except (OSError, ValueError) as error:
+        raise UsageError(f"no Dask scheduler answers at {address}: {error}") from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=60)
+        except TimeoutError:
+            raise UsageError(f"the Dask scheduler at {address} has no worker") from None
+        yield client.get_executor(pure=False)
+
+
+@contextmanager
+def workers(scheduler: str | None, worthwhile: bool) -> Iterator[Executor | None]:
+    """Dask if an address is given, else this machine's cores if the work is `worthwhile`."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if scheduler is not None:
+        with _cluster(scheduler) as executor:
+            yield executor
+    elif worthwhile and (cores or 1) > 1:
+        import agents.synthesis  # noqa: F401 - imported once, for all the forks
+
+        pool = ProcessPoolExecutor(
+            cores, multiprocessing.get_context("fork"), _follow, (os.getpid(),)
+        )
+        try:
+            pool.submit(int).result(60)  # fork now, before a progress bar starts its thread
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
+    else:
+        yield None

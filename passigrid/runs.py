@@ -1,0 +1,73 @@
+"""The results of a run, as numpy arrays."""
+
+import os
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from passigrid.export import export
+from passigrid.networks import Network
+from passigrid.record import Record
+from scenarios.models import Array
+from scenarios.schema import Scenario
+
+
+class Run:
+    """Row k of each array is the state at step k, or the input applied during it."""
+
+    def __init__(self, folder: Path, scenario: Scenario | None = None) -> None:
+        self._record = Record(folder, scenario)
+
+    @property
+    def folder(self) -> Path:
+        return self._record.folder
+
+    @property
+    def network(self) -> Network:
+        return Network(self._record.scenario)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The contents of summary.json."""
+        return self._record.summary
+
+    @property
+    def status(self) -> Literal["completed", "aborted"]:
+        return "completed" if self.summary["status"] == "completed" else "aborted"
+
+    @property
+    def time(self) -> Array:
+        return np.arange(self._record.steps, dtype=float) * self._record.scenario.sample_time
+
+    def _signal(self, name: str, unit: int | str | None) -> Array:
+        record, part = self._record, slice(None)
+        if unit is not None:
+            if str(unit) not in record.ids:
+                raise KeyError(f"there is no unit {unit!r}")
+            part = getattr(record.layout, name)[record.ids.index(str(unit))]
+        pieces = [signals[name][:, part].copy() for _, signals in record.chunks()]
+        return np.concatenate([record.read(0, 0)[name][:, part], *pieces])
+
+    def states(self, unit: int | str | None = None) -> Array:
+        """One unit's states, or all of them side by side. A DGU's are V, I and s."""
+        return self._signal("x", unit)
+
+    def inputs(self, unit: int | str | None = None) -> Array:
+        """One unit's inputs, or all of them side by side. A DGU's is its duty cycle."""
+        return self._signal("u", unit)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the trajectory as .csv, .npz or .mat."""
+        export(self._record, Path(path))
+
+    def report(self) -> Path:
+        """Write report.html into the run folder, and return its path."""
+        from passigrid.report.page import write_report
+
+        return write_report(self._record)
+
+
+def open_run(folder: str | os.PathLike[str]) -> Run:
+    """Open a run folder, whether the run completed, aborted or crashed."""
+    return Run(Path(folder))

@@ -1,0 +1,12 @@
+"""Studies of a network. Each function returns what `passigrid study ... --json` prints."""
+
+from passigrid.siblings import require_ours
+
+require_ours()
+
+from passigrid.studies.dissipation_rate import eps0  # noqa: E402
+from passigrid.studies.model_error import discretisation  # noqa: E402
+from passigrid.studies.monte_carlo import suboptimality  # noqa: E402
+from passigrid.studies.robustness import margins  # noqa: E402
+
+__all__ = ["discretisation", "eps0", "margins", "suboptimality"]

@@ -1,0 +1,87 @@
+"""What the studies share: the network that they look at, its gains, and the paper's figures."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from agents.controller import Controller
+from coordinator.briefing import Briefer
+from coordinator.plant import Plant
+from coordinator.world import ideal, make_plant
+from passigrid.errors import UsageError
+from passigrid.fleet_design import design_all
+from passigrid.networks import Network
+from scenarios import loader
+from scenarios.models import Array
+from scenarios.schema import Scenario
+
+COSTS = ("feasible", "dissipation", "lqr-storage", "lqr-gain")
+
+# Tables I and II of Aboudonia, Martinelli and Lygeros.
+TABLE_1 = {
+    "impulse": {"SN": 8.45, "FN": 3.83, "AM": 5.06, "LM": 0.06},
+    "step": {"SN": 69.31, "FN": 30.46, "AM": 39.68, "LM": 0.48},
+    "random": {"SN": 34.81, "FN": 19.2, "AM": 21.46, "LM": 0.33},
+}
+TABLE_2 = {
+    "feasible": {"mean": 0.05, "std": 0.02, "min_eigenvalue": 0.014},
+    "dissipation": {"mean": 0.13, "std": 0.02, "min_eigenvalue": 0.02},
+    "lqr-storage": {"mean": 0.02, "std": 0.01, "min_eigenvalue": 0.01},
+}
+
+
+def first_network(scenario: Scenario) -> Scenario:
+    """The units and links that are there at the start, and no events."""
+    present = {unit.id for unit in scenario.units if unit.present}
+    units = {k: tuple(u for u in getattr(scenario, k) if u.present) for k in ("dgu", "subsystem")}
+    branches = {
+        kind: tuple(b for b in getattr(scenario, kind) if b.closed and present >= set(b.between))
+        for kind in ("line", "link")
+    }
+    return scenario.model_copy(update={**units, **branches, "event": ()})
+
+
+def linear_case(network: Network, most_states: int) -> Scenario:
+    """The first network, as its agents believe it to be."""
+    scenario = ideal(first_network(network._scenario))
+    states = sum(unit.shape[0] for unit in scenario.units)
+    if states > most_states:
+        raise UsageError(
+            f"this study is limited to {most_states} states; {network.name} has {states}"
+        )
+    return scenario
+
+
+def is_the_papers(scenario: Scenario) -> bool:
+    theirs = loader.load(loader.bundled()["six-dgu"])
+    return all(getattr(scenario, k) == getattr(theirs, k) for k in ("dgu", "line", "sample_time"))
+
+
+def controllers(scenario: Scenario, **options: Any) -> Mapping[int, Controller] | None:
+    """Every unit's controller under these design options, or None if any has none."""
+    varied = loader.vary(scenario, **options)
+    briefer = Briefer(make_plant(varied))
+    outcomes = design_all({i: briefer.briefing(i) for i in range(len(varied.units))}, advise=False)
+    found = {i: outcome.controller for i, outcome in outcomes.items() if outcome.controller}
+    return found if len(found) == len(outcomes) else None
+
+
+def block_gain(found: Mapping[int, Controller]) -> Array:
+    return np.asarray(scipy.linalg.block_diag(*(each.K for each in found.values())))
+
+
+def offset(plant: Plant, K: Array, references: Array, loads: Array) -> Array:
+    """A microgrid's state at rest, less its rest after its references and loads change by this much.
+
+    There is one case to a column. At rest V is the reference, the converters supply what the lines
+    carry away, and s is where the duty law gives the duty that this takes.
+    """
+    dgus = plant.scenario.dgu
+    exported = plant.wiring.laplacian(plant.wiring.live()) @ references
+    duty = np.array([dgu.resistance / dgu.source_voltage for dgu in dgus])[:, None] * exported
+    change = np.zeros((3 * len(dgus), references.shape[1]))
+    change[0::3], change[1::3] = references, loads + exported
+    change[2::3] = np.linalg.solve(K[:, 2::3], duty - K[:, 1::3] @ exported)
+    return -change
