@@ -1,4 +1,4 @@
-"""What an agent does with each message, apart from steps. The same logic runs on and off the wire."""
+"""What an agent does with each message but steps. The same logic runs on and off the wire."""
 
 from collections.abc import Callable
 from typing import Any
@@ -54,7 +54,9 @@ def _in_words(message: Message) -> str:
             disclosure = ", a block of the central Riccati solution" if central else ""
             return f"briefed: my own A, B, F, C{disclosure} and {neighbours}"
         case Start():
-            return f"step {message.step}: took over at u = {_numbers(message.u)}"
+            return f"step {message.step}: took over" + (
+                f" at u = {_numbers(message.u)}" if message.u else ""
+            )
         case Setpoint():
             reference, feedforward = message.target.reference, message.target.feedforward
             return (
@@ -106,7 +108,8 @@ class Agent:
         if self.briefing is None or self.seat is None or self._outcome is None:
             raise PeerError(f"{message.kind} came although this agent holds no certificate")
         if isinstance(message, Start):
-            self._require_fit(message.target, Target(reference=message.x, feedforward=message.u))
+            applied = message.u or message.target.feedforward
+            self._require_fit(message.target, Target(reference=message.x, feedforward=applied))
             self.seat.take_over(message.x, message.u, message.target)
         elif isinstance(message, Setpoint):
             self._require_fit(message.target)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 FORMAT = 1
 _MATRICES = ("K", "P", "Gamma", "D")
 

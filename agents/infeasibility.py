@@ -21,7 +21,7 @@ def stuck_mode(A: Array, B: Array) -> float | None:
     return None
 
 
-def refuted(s: Scaling) -> bool:
+def refuted(s: Scaling, reward: float) -> bool:
     """Whether a theorem of alternatives shows that the scaled problem has no solution.
 
     Lemma 1 only gets easier as H and S grow, so fix them at their bounds. A solution E then
@@ -32,7 +32,7 @@ def refuted(s: Scaling) -> bool:
     n, p = s.F.shape
     N = scipy.linalg.null_space(s.B.T)
     N = N if N.size else np.zeros((n, 1))
-    multipliers = programs.refutation(s, N)
+    multipliers = programs.refutation(s, N, reward)
     if multipliers is None:
         return False
     Z, Y = (clamp(each, 0.0) for each in multipliers)

@@ -108,13 +108,13 @@ class Seat:
         regulator._reference[:, self._row] = target.reference
         regulator._feedforward[:, self._row] = target.feedforward
 
-    def take_over(self, x: list[float], u: list[float], target: Target) -> None:
+    def take_over(self, x: list[float], u: list[float] | None, target: Target) -> None:
         """Set the bias so that, in state `x`, the law gives the input `u` now applied."""
         self.aim(target)
         K = self.regulator._K[..., self._row].tolist()
         error = [value - wanted for value, wanted in zip(x, target.reference, strict=True)]
         feedback = [sum(k * e for k, e in zip(gains, error, strict=True)) for gains in K]
-        self._set_bias(np.array(u) - target.feedforward - feedback)
+        self._set_bias(np.array(u) - target.feedforward - feedback if u else np.zeros(len(K)))
 
     def account(self) -> dict[str, float]:
         return self.regulator.settle().account(self._row)

@@ -38,7 +38,7 @@ class Monitor:
         self._P, self._Gamma = np.zeros((2, n, n, units))
         self._C, self._D = np.zeros((p, n, units)), np.zeros((p, p, units))
         self._offset = np.zeros((n, units))  # of the state, per unit of bias
-        self._last = np.zeros((1, n + p + 2 * m, units))
+        self._last: Array = np.zeros((1, n + p + 2 * m, units))
         self._continues = np.zeros(units, dtype=bool)
         self._totals = np.zeros((len(_FIELDS), units))
 

@@ -75,7 +75,7 @@ class _Process:
                     dealer.send(answer)
                 frame = dealer.receive()
                 if frame is None:
-                    # Silence is counted in polls, so time spent frozen is not held against the peer.
+                    # Counted in polls, so that time spent frozen is not held against the peer.
                     capture.flush()
                     silent += _POLL_SECONDS
                     if silent >= self.timeout:

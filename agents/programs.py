@@ -222,11 +222,14 @@ def least_feedthrough(s: Scaling, margin: float, K: Array, Gamma: Array) -> Cont
     return Controller(K, s.storage(P), Gamma, s.feedthrough(d * D_shape), s.problem.eps0)
 
 
-def refutation(s: Scaling, N: Array) -> list[Array] | None:
+def refutation(s: Scaling, N: Array, reward: float) -> list[Array] | None:
     """Multipliers for the two LMIs that remain when G is eliminated; N spans the kernel of B'.
 
-    maximise t  subject to  Lemma 1 with its third row and column projected by N  >= t I,
-                            [S F'; F E] >= t I,   with H and S at their bounds.
+    maximise    t + reward trace(E)
+    subject to  Lemma 1 with its third row and column projected by N  >= t I,
+                [S F'; F E] >= t I,   with H and S at their bounds.
+
+    The reward moves the multipliers off their boundary, where rounding would spoil the proof.
     """
     n, p = s.F.shape
     E, t = _square(n, False), cp.Variable()
@@ -235,5 +238,5 @@ def refutation(s: Scaling, N: Array) -> list[Array] | None:
         lmi >> t * np.eye(lmi.shape[0]),
         cp.bmat([[s.S_bound, s.F.T], [s.F, E]]) >> t * np.eye(n + p),
     ]
-    problem = cp.Problem(cp.Maximize(t), constraints)
+    problem = cp.Problem(cp.Maximize(t + reward * cp.trace(E)), constraints)
     return _solve(None, n, lambda: (problem, constraints), {})

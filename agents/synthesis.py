@@ -20,6 +20,7 @@ _MARGIN = 1e-7  # asked of the scaled LMI
 _RESCALINGS = 6
 _EPS0_STEPS = (1.0, 1e-2, 1e-4, 1e-6)  # tried in turn when the agent chooses eps0 itself
 _BLENDS = (0.0, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
+_REWARDS = (1e-5, 1e-7, 0.0)
 _BREAKDOWN = (np.linalg.LinAlgError, ArithmeticError)
 
 
@@ -124,7 +125,8 @@ class _Search:
 
     def proved_infeasible(self) -> bool:
         with suppress(*_BREAKDOWN):
-            return any(refuted(scaling) for scaling in reversed(self.visited))
+            scalings = self.visited[:1] + self.visited[:0:-1]
+            return any(refuted(each, reward) for each in scalings for reward in _REWARDS)
         return False
 
 
@@ -158,7 +160,8 @@ def _shares(briefing: Briefing) -> tuple[float, ...]:
 def solvable(briefing: Briefing) -> bool:
     """Whether a gain passes the check, whatever its cost."""
     with np.errstate(all="ignore"), suppress(*_BREAKDOWN):
-        return any(_Search(briefing, share).interior() for share in reversed(_shares(briefing)))
+        extremes = sorted({_shares(briefing)[0], _shares(briefing)[-1]})
+        return any(_Search(briefing, share).interior() for share in extremes)
     return False
 
 

@@ -99,7 +99,8 @@ def _rational(A: Any, T: float) -> Flow:
     q, choose, falling = _PADE_DEGREE, math.comb, math.perm
     top = Polynomial([choose(q - 1, k) / falling(2 * q - 1, k) for k in range(q)])
     bottom = Polynomial([(-1) ** k * choose(q, k) / falling(2 * q - 1, k) for k in range(q + 1)])
-    poles = np.array([pole for pole in bottom.roots() if pole.imag > 0])
+    roots: Any = bottom.roots()
+    poles = roots[roots.imag > 0]
     poles -= bottom(poles) / bottom.deriv()(poles)
     residues = top(poles) / (poles * bottom.deriv()(poles))
     identity = scipy.sparse.identity(A.shape[0])

@@ -80,7 +80,8 @@ class Membership:
             self.lose(i, loss.reason, "enlist")
         self._designed |= self.served
         self._taking_over |= self.served
-        self.brief_changes()  # now, so that an event at step 0 meets a unit at rest
+        # Now, so that an event at step 0 meets a unit at rest. Only a microgrid is running already.
+        self.brief_changes(running=self.plant.scenario.is_microgrid)
 
     def release(self, i: int, mode: Mode) -> None:
         self.served.discard(i)
@@ -97,7 +98,9 @@ class Membership:
         """
         plant, policy = self.plant, self.plant.scenario.on_loss
         signals = plant.signals()
-        before = {key: float(signals[key][i]) for key in ("reference", "load") if key in signals}
+        before: dict[str, Any] = {
+            key: float(signals[key][i]) for key in ("reference", "load") if key in signals
+        }
         before |= {
             "x": plant.z[plant.layout.x[i]].tolist(),
             "u": plant.u[plant.layout.u[i]].tolist(),
@@ -178,12 +181,13 @@ class Membership:
         if self._taking_over or plant.retargeted:
             self.brief_changes()
 
-    def brief_changes(self) -> None:
+    def brief_changes(self, running: bool = True) -> None:
         plant, step, layout = self.plant, self.recorder.step, self.plant.layout
         if self._taking_over:
             x = plant.measure()[0]
             for i in sorted(self._taking_over):
-                state, applied = x[layout.x[i]].tolist(), plant.u[layout.u[i]].tolist()
+                state = x[layout.x[i]].tolist()
+                applied = plant.u[layout.u[i]].tolist() if running else None
                 self.fleet.tell(i, Start(step=step, x=state, u=applied, target=plant.target(i)))
         for i, ramp in plant.retargeted.items():
             if i in self.served and i not in self._taking_over:

@@ -199,7 +199,7 @@ class Microgrid(Plant):
 
     def _drawn(self, V: Array) -> Array:
         power = self._power * V / np.maximum(V * V, (KNEE * self.wanted) ** 2)
-        return self.share * (self._current + self._conductance * V + power)
+        return np.asarray(self.share * (self._current + self._conductance * V + power))
 
     def _steady_voltage(self, laplacian: Any) -> Array:
         """Regulated buses are at their references. The others follow from Kirchhoff's law."""

@@ -66,7 +66,7 @@ class Recorder:
     def begin(self, widths: Mapping[str, int], **header: Any) -> None:
         write_json(self.folder / HEADER, {"format": FORMAT, **header, "signals": dict(widths)})
         self._row = np.zeros(sum(widths.values()), dtype="<f8")
-        self._bytes = memoryview(self._row).cast("B")
+        self._bytes = self._row.data.cast("B")
 
     def note(self, kind: str, text: str, **data: Any) -> None:
         entry = {"step": self.step, "kind": kind, "text": text, **data}

@@ -85,7 +85,7 @@ class Design:
 
     @property
     def units(self) -> Mapping[str, UnitDesign]:
-        """By id. A unit that is absent at the start is designed for the links it would have then."""
+        """By id. A unit that is absent at the start is designed as if it joined then."""
         return MappingProxyType(self._units)
 
     @property

@@ -29,7 +29,7 @@ class Response:
 
 
 def response(read: Any, floor: Array) -> Response:
-    """`read()` yields the error in pieces, each with its first step counted from the disturbance."""
+    """`read()` yields the error in pieces, each with its first step since the disturbance."""
     peak, when = np.zeros((2, len(floor)))
     for first, error in read():
         row = np.abs(error).argmax(axis=0)
@@ -42,7 +42,9 @@ def response(read: Any, floor: Array) -> Response:
         steps = np.arange(first, first + len(error))[:, None]
         settling = np.maximum(settling, ((np.abs(error) > band) * (steps + 1)).max(axis=0))
         opposite = np.maximum(opposite, (-np.sign(peak) * error * (steps > when)).max(axis=0))
-    return Response(peak, settling, opposite / np.maximum(np.abs(peak), floor) * (opposite > floor))
+    return Response(
+        peak, settling, np.where(opposite > floor, opposite / np.maximum(np.abs(peak), floor), 0.0)
+    )
 
 
 def _error(record: Record, signals: Signals) -> Array:

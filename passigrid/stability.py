@@ -1,4 +1,4 @@
-"""The spectral radius of a closed loop. It needs every gain, so only their owner can work it out."""
+"""The spectral radius of a closed loop. It needs every gain, so only their owner can find it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -82,7 +82,7 @@ def spectral_radius(plant: Plant, gains: Gains, dense_up_to: int = DENSE_UP_TO) 
             z, queue = z + linear.flow(linear.A @ z + linear.B @ queue[:m]), queue[m:]
         return np.concatenate([z, queue])
 
-    start = np.random.default_rng(0).standard_normal(size + delay * m)
+    start: Array = np.random.default_rng(0).standard_normal(size + delay * m)
     operator = scipy.sparse.linalg.LinearOperator((len(start),) * 2, steps, dtype=float)
     try:
         values = scipy.sparse.linalg.eigs(

@@ -157,12 +157,12 @@ class Verdict(Record):
 
 
 class Start(Record):
-    """Take over: the unit is in state x, and u is being applied."""
+    """Take over: the unit is in state x, and u is being applied, if any input is."""
 
     kind: Literal["start"] = "start"
     step: Tick
     x: Vector
-    u: Vector
+    u: Vector | None
     target: Target
 
 

@@ -1,5 +1,6 @@
 """The ZeroMQ sockets: one ROUTER for the plant server, one DEALER for each agent."""
 
+import os
 import secrets
 import stat
 from collections import deque
@@ -61,7 +62,7 @@ class _Doorman:
     def unit_of(self, client_public_key: bytes) -> str:
         from zmq.utils import z85
 
-        return self.units[z85.encode(client_public_key)]  # type: ignore[no-untyped-call]
+        return self.units[z85.encode(client_public_key)]
 
 
 class Router:
@@ -88,7 +89,9 @@ class Router:
             socket.bind(address)
         except zmq.ZMQError as error:
             self.close()
-            raise SetupError(f"cannot listen on {address}: {zmq.strerror(error.errno)}") from None
+            raise SetupError(
+                f"cannot listen on {address}: {os.strerror(error.errno or 0)}"
+            ) from None
         self.address = socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def _secure(self, key: ServerKey) -> None:
@@ -165,7 +168,9 @@ class Dealer:
             socket.connect(address)
         except zmq.ZMQError as error:
             self.close()
-            raise SetupError(f"cannot connect to {address}: {zmq.strerror(error.errno)}") from None
+            raise SetupError(
+                f"cannot connect to {address}: {os.strerror(error.errno or 0)}"
+            ) from None
 
     def send(self, frame: bytes) -> None:
         """Queue a frame. If it cannot leave, the silence that follows ends the wait."""

@@ -24,6 +24,8 @@ def explain(verdict: Verdict, briefing: Briefing) -> str:
     asked = f"the `{options.certificate}` certificate at a coupling of {coupling:.4g}{siemens}"
     if options.eps0 is not None:
         asked += f" and eps0 = {options.eps0:g}"
+    else:
+        asked += ", even with a millionth of its usual eps0"
     if verdict.cause == "proved":
         text = f"proved infeasible: no gain meets {asked}"
     else:

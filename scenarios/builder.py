@@ -171,7 +171,9 @@ class _Builder:
             self.problems += rules.problems(self.draft)
         if self.problems or settings is None:
             raise ScenarioError(*self.problems)
-        found = {kind: tuple(entry for _, entry in self.draft.entries[kind]) for kind in ENTRIES}
+        found: dict[str, Any] = {
+            kind: tuple(entry for _, entry in self.draft.entries[kind]) for kind in ENTRIES
+        }
         return Scenario.model_construct(**dict(settings), **found)
 
 

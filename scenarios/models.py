@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from scenarios.schema import Dgu, Line, Subsystem
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 
 
 def matrices(unit: Dgu | Subsystem, sample_time: float) -> tuple[Array, Array, Array, Array]:

@@ -22,8 +22,9 @@ def _outside(
     for key, (low, high, unit) in ranges.items():
         value = getattr(entry, key)
         if not low <= value <= high:
+            size = "small" if value < low else "large"
             yield (
-                f"{name}: {key}: {value:g} {unit} is unusually {'small' if value < low else 'large'};"
+                f"{name}: {key}: {value:g} {unit} is unusually {size};"
                 f' a bare number is in SI units, and a prefix goes in quotes, as in "1.5 m{unit}"'
             )
 

@@ -74,7 +74,7 @@ def parse(text: str, unit: str | None) -> float:
         raise ValueError(f"{quote(found[2])} is not a unit of {DIMENSIONS[unit]} ({unit}){lost}")
     if written[0] != unit:
         raise ValueError(
-            f"{quote(text)} is {DIMENSIONS[written[0]]}, but this must be {DIMENSIONS[unit]} ({unit})"
+            f"{quote(text)} is {DIMENSIONS[written[0]]}, but must be {DIMENSIONS[unit]} ({unit})"
         )
     if written[1] == 6 and unit in "HFs":
         raise ValueError(f"{quote(text)} is ambiguous: M is mega; write m for milli or u for micro")

@@ -56,7 +56,7 @@ def _kinds(draft: Draft) -> Iterator[str]:
             yield f"{source}: domain: a microgrid is continuous"
         for key in ("state_noise",) if microgrid else ("voltage_noise", "current_noise"):
             if getattr(plant, key):
-                yield f"{source}: [plant]: {key}: is not for {'DGUs' if microgrid else 'subsystems'}"
+                yield f"{source}: [plant]: {key}: does not apply to this kind of unit"
 
 
 def _ids(draft: Draft) -> Iterator[str]:
@@ -84,7 +84,7 @@ def _references(draft: Draft) -> Iterator[str]:
             for key, end in zip(keys, branch.between, strict=True):
                 yield from unknown(place, key, end)
             if branch.between[0] == branch.between[1]:
-                yield f"{place}: {keys[1]}: is a self-loop: it joins {branch.between[0]!r} to itself"
+                yield f"{place}: {keys[1]}: is a self-loop on {branch.between[0]!r}"
     pairs = {frozenset(branch.between) for _, branch in draft.branches}
     for place, event in draft.entries["event"]:
         if event.unit is not None:
@@ -168,4 +168,5 @@ def _reachable(draft: Draft, with_lines: bool) -> Iterator[str]:
     sources = {dgu.id: min(dgu.source_voltage, dgu.real("source_voltage")) for _, dgu in dgus}
     for place, event in draft.entries["event"]:
         if event.kind == "reference" and event.value >= sources.get(event.unit, float("inf")):
-            yield f"{place}: value: the {sources[event.unit]:g} V source cannot reach {event.value:g} V"
+            source = sources[event.unit]
+            yield f"{place}: value: the {source:g} V source cannot reach {event.value:g} V"

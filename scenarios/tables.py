@@ -88,7 +88,8 @@ def _decimal_mark(path: Path, cells: list[tuple[int, str]], delimiter: str) -> s
     if marked[mark] and proof[mark] is None and (mark, delimiter) != (".", ","):
         line, cell = marked[mark][0]
         raise ScenarioError(
-            f"{path}: row {line}: the {mark!r} in {quote(cell)} may mark decimals or thousands: {fix}"
+            f"{path}: row {line}: the {mark!r} in {quote(cell)} may mark decimals or thousands:"
+            f" {fix}"
         )
     return mark
 

@@ -176,7 +176,8 @@ class Contents:
             idle = start.x[0] / truth.scenario.dgu[self._i].real("source_voltage")
             inputs.append([min(max(idle, 0.0), 1.0)])
         if not (
-            any(_near(start.x, row.x) for row in rows) and any(_near(start.u, u) for u in inputs)
+            any(_near(start.x, row.x) for row in rows)
+            and any(_near(start.u or u, u) for u in inputs)
         ):
             self._breach(f"{what} has a state or an input that is not its own")
 

@@ -29,7 +29,7 @@ class Findings:
     def learned(self) -> list[str]:
         own = f"itself: A, B, F, C, set-points and options; x and v in {self.steps:,} steps"
         others = [
-            f"unit {name}: {', '.join(sorted(facts, reverse=True))}"
+            f"unit {name}: {', '.join(sorted(facts, key=str.swapcase))}"
             for name, facts in self.neighbours.items()
         ]
         return [own, *others] if self.briefings else ["nothing: it was never briefed"]

@@ -58,9 +58,10 @@ class Truth:
             source, sink = branch.between
             other = source if sink == unit else sink
             if self._closed[k] and self._present[other]:
-                line = isinstance(branch, Line)
-                weight = 1 / branch.resistance if line else branch.weight
-                both = line or branch.symmetric
+                if isinstance(branch, Line):
+                    weight, both = 1 / branch.resistance, True
+                else:
+                    weight, both = branch.weight, branch.symmetric
                 l_ij, l_ji = links.get(other, (0.0, 0.0))
                 links[other] = (
                     l_ij + weight * (both or sink == unit),
@@ -76,7 +77,7 @@ class Truth:
             entry["verdicts"] if kind == "design" else [unit] * (kind in ("rejoined", "added"))
         )
         for name in starters:
-            self.served[name].append([step, self.record.steps])
+            self.served[str(name)].append([step, self.record.steps])
         if kind in ("lost", "removed") and self.served[str(unit)]:
             self.served[str(unit)][-1][1] = min(self.served[str(unit)][-1][1], step)
         if kind == "lost":
@@ -212,5 +213,5 @@ class Truth:
                 wrong[near, :, 0] &= first != start
                 if wrong.any():
                     i, _, k = np.argwhere(wrong)[0]
-                    yield f"the v of unit {record.ids[i]} at step {first + k} is not that of its links"
+                    yield f"step {first + k}: the v of unit {record.ids[i]} does not fit its links"
                     return

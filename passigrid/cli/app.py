@@ -42,8 +42,8 @@ for _command in (
     *(hosts.compose, hosts.keys, hosts.coordinator, hosts.agent),
 ):
     app.command()(_command)
-for _command in (hosts.container_setup, hosts.container_report):
-    app.command(hidden=True)(_command)
+app.command(hidden=True)(hosts.container_setup)
+app.command(hidden=True)(hosts.container_report)
 app.add_typer(studying.app, name="study")
 
 

@@ -18,14 +18,17 @@ _BUILD_FILES = ("Dockerfile", ".dockerignore", "constraints.txt")
 
 
 def compose_file(scenario: Scenario, source: str) -> str:
-    """`source` is the scenario's file in the project. Only ids come from the user: they are safe."""
+    """`source` is the scenario's file in the project. Of a user's text, only ids get in."""
     kind = "dgu" if scenario.is_microgrid else "unit"
     agents = [{"id": unit, "service": f"{kind}-{unit.lower()}"} for unit in scenario.ids]
     template = jinja2.Template(
         (_HERE / "compose.yml.jinja").read_text(), trim_blocks=True, keep_trailing_newline=True
     )
     file = source.rpartition("/")[2]
-    return template.render(agents=agents, source=source, file=file, version=__version__, user=USER)
+    text: str = template.render(
+        agents=agents, source=source, file=file, version=__version__, user=USER
+    )
+    return text
 
 
 def write_project(scenario: Scenario, origin: Path, out: Path) -> None:

@@ -24,7 +24,7 @@ def _share(folder: Path, owner: int) -> None:
 def _move_aside(results: Path, owner: int) -> Path | None:
     """Move the files and leave the folders: containers may have those mounted already."""
     files = [path for path in results.rglob("*") if not path.is_dir()]
-    if not (results / JOURNAL).exists() and not any(path.parent == results for path in files):
+    if not any(path.parent == results for path in files):
         return None
     archive = unused(results)
     _share(archive, owner)
@@ -56,10 +56,12 @@ def prepare(runs: Path, volumes: Path, units: list[str]) -> str:
     for folder in (results, results / "agents", *(results / "agents" / unit for unit in units)):
         _share(folder, project.st_uid)
     homes = [volumes / "agents" / unit for unit in units] + [volumes / "plant"]
-    if archive or not all((home / "secret.key").exists() for home in homes):
+    # Keys outlast a run, so that a container which starts before this one never holds a stale key.
+    if not all((home / "secret.key").exists() for home in homes):
         own, theirs = keys.generate(units)
-        for key, home in zip([*theirs.values(), own], homes, strict=True):
-            _hand_out(key, home)
+        for unit, key in theirs.items():
+            _hand_out(key, volumes / "agents" / unit)
+        _hand_out(own, volumes / "plant")
     moved = f"; the earlier results are now in runs/{archive.name}" if archive else ""
     return f"folders and keys are ready{moved}"
 

@@ -47,7 +47,7 @@ def launch(
         "pace": conduct.pace,
         "require_all": conduct.require_all,
     }
-    # In a session of its own, so that Ctrl-C reaches the launcher alone, which ends the run in order.
+    # In a session of its own, so that Ctrl-C reaches only the launcher, which ends the run.
     server = spawn("passigrid.local.server", stderr=PIPE, start_new_session=True)
     orders: Any = server.stdin
     news, errors = Lines(server.stdout), Lines(server.stderr)

@@ -37,18 +37,19 @@ COLOURS = (
     *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"),
     *("#56b4e9", "#5d3a9b", "#8c564b", "#333333", "#999933"),
 )
-_DASHES = ("-", "--", ":", "-.")
+_DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
+_ORDERS = ("1st", "2nd", "3rd", "4th")
 _BAND = "#c3ccd6"
 _LABELS = {
     "voltage": "Bus voltage (V)",
     "error": "V − reference (V)",
     "current": "Converter current (A)",
     "duty": "Duty cycle",
-    "state": "States",
     "input": "Inputs",
     "storage": "Network storage",
 }
 _MOST_MARKS = 40
+_ROUND = [1, 2, 5, 10]
 
 
 def _marks(record: Record) -> dict[int, tuple[str, bool]]:
@@ -58,7 +59,7 @@ def _marks(record: Record) -> dict[int, tuple[str, bool]]:
         if entry["kind"] in (*DISTURBANCES, "refused"):
             subject = entry.get("unit") or "–".join(entry["between"])
             setting = entry["kind"] in SETTINGS
-            text = f"{entry['kind']} {subject}" if setting else f"{subject} {entry['kind']}"
+            text = f"{entry['kind']} of {subject}" if setting else f"{subject} {entry['kind']}"
             words.setdefault(entry["step"], []).append((setting, text))
     return {
         step: (min(each)[1] if len(each) == 1 else f"{len(each)} events", not min(each)[0])
@@ -69,9 +70,9 @@ def _marks(record: Record) -> dict[int, tuple[str, bool]]:
 class Painter:
     def __init__(self, record: Record, windows: list[Window]) -> None:
         self._record, self._windows, self._marks = record, windows, _marks(record)
-        microgrid = record.scenario.is_microgrid
-        self._rows = ["voltage", "current", "duty"] if microgrid else ["state", "input"]
-        keys = windows[0].panels[self._rows[0]]
+        panels = windows[0].panels
+        self._rows = [name for name in panels if name not in ("error", "storage")]
+        keys = {key for name in self._rows for key in panels[name]}
         self._units = sorted({unit for unit, _ in keys if unit >= 0})
         self._banded = (-1, 0) in keys
         self._components = max(k for _, k in keys) + 1
@@ -97,8 +98,8 @@ class Painter:
                 colour, dashes = COLOURS[self._units.index(unit)], _DASHES[k % len(_DASHES)]
                 axes.plot(curve.steps * scale, curve.values, dashes, color=colour, drawstyle=style)
         if name != "storage":
-            axes.yaxis.set_major_locator(MaxNLocator(5))
-        axes.set_ylabel(_LABELS[name])
+            axes.yaxis.set_major_locator(MaxNLocator(5, steps=_ROUND))
+        axes.set_ylabel(_LABELS.get(name, name))
         axes.set_xlim(window.start * scale, max(window.stop - 1, window.start + 1) * scale)
 
     def _column(self, column: Any, window: Window, rows: list[str]) -> None:
@@ -109,7 +110,7 @@ class Painter:
         for axes, name in zip(column, rows, strict=True):
             zoomed = name == "voltage" and window.event is not None
             self._panel(axes, window, "error" if zoomed else name, T / factor)
-            axes.xaxis.set_major_locator(MaxNLocator(6))
+            axes.xaxis.set_major_locator(MaxNLocator(6, steps=_ROUND))
             axes.tick_params(labelbottom=axes is column[-1])
             for step, _, structural in marks:
                 colour = "#b3261e" if structural else "#888888"
@@ -117,15 +118,14 @@ class Painter:
         column[-1].set_xlabel(f"Time ({letter}s)")
         if window.event is not None:
             cause = self._marks.get(window.event, ("the start",))[0]
-            column[0].set_title(f"After {cause} at {quantity(window.event * T, 's')}")
+            column[0].set_title(f"At {quantity(window.event * T, 's')}: {cause}")
             return
-        column[0].set_title("Whole run", pad=6 + 30 * bool(marks))
-        last, level = -np.inf, 0
+        ends = [-np.inf] * 3  # of the last label on each level, as a share of the width
         for step, text, structural in sorted(marks):
             share = step / window.stop
-            level = level + 1 if share - last < 0.17 else 0
-            if level < 3:
-                last = share if level == 0 else last
+            level = next((k for k, end in enumerate(ends) if end < share), None)
+            if level is not None:
+                ends[level] = share + 0.013 * len(text) + 0.02
                 column[0].annotate(
                     text,
                     (share, 1),
@@ -136,9 +136,10 @@ class Painter:
                     size=8,
                     color="#b3261e" if structural else "#555555",
                 )
+        column[0].set_title("Whole run", pad=6 + 10 * sum(end > -np.inf for end in ends))
 
     def _figure(self, windows: list[Window], rows: list[str], widths: list[float]) -> Figure:
-        height = 1.75 * len(rows) + 1.6
+        height = (1.75 if len(rows) < 5 else 1.4) * len(rows) + 1.6
         figure = Figure(figsize=(11, height))
         margins = {"left": 0.075, "right": 0.985, "bottom": 0.85 / height, "top": 1 - 0.75 / height}
         grid = {"width_ratios": widths, "hspace": 0.14, "wspace": 0.11 * len(windows), **margins}
@@ -154,8 +155,8 @@ class Painter:
         keys += [Patch(color=_BAND, label="range of all units")] * self._banded
         if self._components > 1:
             keys += [
-                Line2D([], [], color="#555555", linestyle=dashes, label=f"component {k + 1}")
-                for k, dashes in enumerate(_DASHES[: self._components])
+                Line2D([], [], color="#555555", linestyle=dashes, label=f"{order} in its panel")
+                for order, dashes in zip(_ORDERS[: self._components], _DASHES, strict=False)
             ]
         figure.legend(handles=keys, loc="lower center", ncols=10, columnspacing=1.2)
         return figure

@@ -34,7 +34,7 @@ def _positions(count: int, source: Any, sink: Any) -> Array:
     points = left[:, :2] * np.sqrt(values[:2])
     if count > LABELLED_UP_TO:
         if values[1] > 1e-3 * values[0]:
-            return points
+            return np.asarray(points)
         # A chain: fold it like a meander, or its units would lie on top of each other.
         width = int(np.ceil(np.sqrt(count * WIDTH / HEIGHT)))
         row, column = np.divmod(np.argsort(np.argsort(points[:, 0])), width)
@@ -90,7 +90,7 @@ def draw(plant: Plant, summary: dict[str, Any]) -> Drawing | None:
             arrows.append((kind, segment))
         else:
             paths.setdefault(kind, []).append(segment)
-    nodes = []
+    nodes: list[tuple[str, str, float, float]] = []
     for unit, (x, y) in zip(wiring.ids, points.round(1).tolist(), strict=True):
         found = summary["units"][unit]
         infeasible = found.get("verdict", {}).get("status") == "infeasible"

@@ -60,7 +60,7 @@ def _figures(record: Record, summary: dict[str, Any], transients: list[Transient
 
 
 def finish(record: Record) -> dict[str, Any]:
-    """Add each unit's response to summary.json, write the plot and the report; return the summary."""
+    """Complete summary.json and return it; write the plot and the report."""
     summary, transients = analyse(record)
     write_json(record.folder / SUMMARY, summary)
     audit = inspect(record)

@@ -1,13 +1,14 @@
 """Fewer points for a plot, with every peak kept."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scenarios.models import Array
 
 BUCKETS = 400
 
 
-def _extremes(bucket: Array, values: Array) -> Array:
+def _extremes(bucket: Array, values: Array) -> NDArray[np.intp]:
     """The indices of each bucket's least and greatest value, and of the edges of each gap."""
     starts = np.flatnonzero(np.diff(bucket, prepend=-1))
     sizes = np.diff(starts, append=len(bucket))
@@ -25,13 +26,14 @@ class Curve:
 
     def __init__(self, start: int, stop: int) -> None:
         self.start, self.stop = start, stop
-        self.steps, self.values = np.zeros(0), np.zeros(0)
+        self.steps: Array = np.zeros(0)
+        self.values: Array = np.zeros(0)
 
     def add(self, first: int, values: Array) -> None:
         skip = max(self.start - first, 0)
         values = values[skip : max(self.stop - first, 0)]
         if len(values):
-            steps = np.concatenate([self.steps, first + skip + np.arange(len(values))])
+            steps = np.concatenate([self.steps, first + skip + np.arange(len(values), dtype=float)])
             values = np.concatenate([self.values, values])
             kept = _extremes((steps - self.start) * BUCKETS // (self.stop - self.start), values)
             self.steps, self.values = steps[kept], values[kept]

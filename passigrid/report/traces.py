@@ -1,6 +1,7 @@
 """The curves of a run: for the whole of it, and for its largest transients."""
 
 from dataclasses import dataclass, field
+from itertools import accumulate, chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from scenarios.models import Array
 MOST_DRAWN = 10  # units; a larger network is drawn as a band, with a few units picked out
 _PICKED = 5
 _MOST_CURVES = 24  # in one panel
+_STATE_PANELS = 4
 MOST_TRANSIENTS = 4
 
 
@@ -81,10 +83,15 @@ def _panels(record: Record, plant: Plant, signals: Signals) -> dict[str, tuple[A
     on = np.where(plant.having(Mode.OFF), np.nan, 1.0)
     if not record.scenario.is_microgrid:
         states, inputs, _ = zip(*layout.shapes, strict=True)
-        return {
-            "state": (x * np.repeat(on, states), layout.x),
-            "input": (u * np.repeat(on, inputs), layout.u),
-        }
+        x, panels = x * np.repeat(on, states), {}
+        # The first states get a panel each. The last panel takes all that are left.
+        for k in range(min(max(states), _STATE_PANELS)):
+            rest = k == _STATE_PANELS - 1 and max(states) > _STATE_PANELS
+            own = [range(part.start, part.stop)[k : None if rest else k + 1] for part in layout.x]
+            parts = [slice(*ends) for ends in pairwise(accumulate(map(len, own), initial=0))]
+            name = f"States from {k + 1}" if rest else f"State {k + 1}"
+            panels[name] = x[:, list(chain(*own))], parts
+        return panels | {"input": (u * np.repeat(on, inputs), layout.u)}
     ruled = np.where(plant.having(Mode.CONTROLLED), 1.0, np.nan)
     driven = np.where(plant.having(Mode.TRIP), np.nan, on)
     values = {

@@ -73,7 +73,7 @@ def block_gain(found: Mapping[int, Controller]) -> Array:
 
 
 def offset(plant: Plant, K: Array, references: Array, loads: Array) -> Array:
-    """A microgrid's state at rest, less its rest after its references and loads change by this much.
+    """A microgrid's state at rest, less its new rest once references and loads move by this.
 
     There is one case to a column. At rest V is the reference, the converters supply what the lines
     carry away, and s is where the duty law gives the duty that this takes.

@@ -23,7 +23,7 @@ _SPECTRAL_UP_TO = 60  # states: SN is one semidefinite program for the whole net
 
 
 def _pattern(plant: Plant) -> Array:
-    """Ones where [A B] may be nonzero: a unit's own and its in-neighbours' states, its own input."""
+    """Where [A B] may be nonzero: a unit's own and its in-neighbours' states, its own input."""
     layout = plant.layout
     mask = np.zeros((layout.states, layout.states + layout.inputs))
     for i, rows in enumerate(layout.x):

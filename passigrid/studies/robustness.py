@@ -31,7 +31,7 @@ def _obstacle(scenario: Scenario, gains: Gains) -> str | None:
 
 
 def _edge(fails: Callable[[float], str | None], steps: list[float]) -> tuple[float, str | None]:
-    """Walk along `steps` to the first failure, then bisect. The last good value, and what ends it."""
+    """Walk along `steps` to a failure, then bisect. The last good value, and what ends it."""
     for good, bad in itertools.pairwise(steps):
         if cause := fails(bad):
             for _ in range(12):
