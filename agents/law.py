@@ -6,6 +6,8 @@ order, so a unit's input does not depend on who is stepped with it, down to the 
 """
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add, mul, sub
 from typing import Any
 
 import numpy as np
@@ -46,21 +48,21 @@ class Regulator:
             arrays = (self._K, self._reference, self._feedforward, self._rules)
             self._bound = tuple(self._lanes(array) for array in arrays)
         K, reference, feedforward, (low, high, reset, fade) = self._bound
-        error = [value - wanted for value, wanted in zip(x, reference, strict=True)]
-        inputs, biases, cuts, kept = [], [], [], []
-        for gains, wish, bias in zip(K, feedforward, self._bias, strict=True):
-            for gain, deviation in zip(gains, error, strict=True):
-                wish = wish + gain * deviation
-            wish = wish + bias
-            u = min(max(wish, low), high) if self._single else np.clip(wish, low, high)
+        error = [*map(sub, x, reference)]
+        inputs, entry, biases = [], [*error, *v], self._bias
+        for row, gains in enumerate(K):
+            wish = reduce(add, map(mul, gains, error), feedforward[row]) + biases[row]
+            if self._single:
+                u = low if wish < low else high if wish > high else wish
+            else:
+                u = np.minimum(np.maximum(wish, low), high)
             # Anti-windup: move the integrator to where the law itself gives the clipped input.
-            bias = bias + reset * (u - wish)
+            cut = u - wish
+            bias = biases[row] + reset * cut
+            biases[row] = bias * fade
+            entry += bias, cut
             inputs.append(u)
-            cuts.append(u - wish)
-            biases.append(bias)
-            kept.append(bias * fade)
-        self._bias = kept
-        self._tape.append((*error, *v, *biases, *cuts))
+        self._tape.append(entry)
         if len(self._tape) >= self._tape_length:
             self.settle()
         return inputs

@@ -59,9 +59,10 @@ class Monitor:
 
     @np.errstate(all="ignore")
     def book(self, tape: Array) -> None:
-        """Add steps. Each is the error, v, the bias, and what clipping cut off the input."""
-        n, m, p = self._shape
-        error, v, bias, cut = np.split(np.concatenate([self._last, tape]), [n, n + p, n + p + m], 1)
+        """Add steps. Each is the error and v, then for each input its bias and what was clipped."""
+        n, _, p = self._shape
+        error, v, rest = np.split(np.concatenate([self._last, tape]), [n, n + p], axis=1)
+        bias, cut = rest[:, 0::2], rest[:, 1::2]
         # The bias of a step's start shifts both of its ends, so even a clipped step is one of Acl.
         shift = self._offset * bias[:-1, :1]
         x, following, v = error[:-1] + shift, error[1:] + shift, v[:-1]

@@ -5,6 +5,7 @@ scenario, so there is nothing of it for an agent to inherit. It reads one JSON o
 standard input, and answers on standard output. When its input closes, it ends its agents.
 """
 
+import gc
 import json
 import os
 import select
@@ -16,6 +17,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from agents.process import AgentError, end_on_signals, serve
+from agents.synthesis import rehearse
 from protocol import keys
 from protocol.errors import SetupError
 
@@ -103,6 +105,9 @@ class _Nursery:
 
 
 def main() -> None:
+    rehearse()
+    gc.freeze()  # or each agent's collector would touch, and so copy, every inherited page
+    gc.enable()
     nursery = _Nursery()
     try:
         nursery.run()

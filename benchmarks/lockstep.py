@@ -34,7 +34,9 @@ def write_workload(network: passigrid.Network, path: Path, steps: int) -> None:
         for i, j in ((a, b), (b, a)):
             sense[4 * i + 3, [3 * j, 3 * i]] += np.array([1, -1]) / line["resistance"]
     for i, dgu in enumerate(data["dgu"]):
-        R, L, C, source = (dgu[k] for k in ("resistance", "inductance", "capacitance", "source_voltage"))
+        R, L, C, source = (
+            dgu[k] for k in ("resistance", "inductance", "capacitance", "source_voltage")
+        )
         load = data["event"][0]["value"] if i == 0 else dgu["load_current"]
         V, current, s = 3 * i, 3 * i + 1, 3 * i + 2
         M[V, : 3 * n] = sense[4 * i + 3] / C
@@ -101,7 +103,9 @@ def compare(agents: int, rounds: int) -> None:
     rows = []
     for each in entrants:
         rates = [result[each] for result in results]
-        ratios = [statistics.median(r[each] / r[peer] for r in results) for peer in (helics, mosaik)]
+        ratios = [
+            statistics.median(r[each] / r[peer] for r in results) for peer in (helics, mosaik)
+        ]
         spread = f"{statistics.median(rates):,.0f} ({min(rates):,.0f} to {max(rates):,.0f})"
         rows.append(["{} ({})".format(*each), spread, *(f"{ratio:.2f}" for ratio in ratios)])
     print_table(["", "steps a second", "× HELICS", "× mosaik"], rows)

@@ -36,9 +36,10 @@ class Watch:
     def look(self) -> str | None:
         grid = self._grid
         self._step += 1
-        error = np.abs(grid.V - grid.reference)
-        if error.max() <= self._narrowest:
+        error = grid.V - grid.reference
+        if error.dot(error) <= self._narrowest**2:  # the cheapest test that nobody is out of band
             return None
+        error = np.abs(error)
         worst = int(np.argmax(error))
         if not error[worst] <= self._limit:
             return f"unit {grid.wiring.ids[worst]} diverged: its bus reached {grid.V[worst]:.3g} V"

@@ -61,6 +61,7 @@ class Microgrid(Plant):
         self._load = self._told[1::3]
         self._load[:] = self.share * self._current
         self._held = np.zeros(len(self.z))
+        self._states, self._driving = self.z[:size], self._held[1:size:3]
         self._tripped: list[int] = []
         self._watch = Watch(self)
 
@@ -173,7 +174,7 @@ class Microgrid(Plant):
     def measure(self) -> tuple[Array, Array]:
         if self.stale:
             self._rebuild()
-        return self.z[: self._size] - self._told, self._coupling.dot(self.z)
+        return self._states - self._told, self._coupling.dot(self.z)
 
     def _power_term(self, V: Array) -> Array:
         """What the constant-power loads add to dz/dt."""
@@ -184,7 +185,7 @@ class Microgrid(Plant):
     def advance(self) -> None:
         if self.stale:
             self._rebuild()
-        np.multiply(self._gain, self.u, out=self._held[1 : self._size : 3])
+        np.multiply(self._gain, self.u, out=self._driving)
         z = self.z
         if not self._substeps:
             z += self._flow(self._A.dot(z) + self._held)

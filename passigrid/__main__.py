@@ -1,5 +1,6 @@
 """The `passigrid` command."""
 
+import gc
 import os
 
 from passigrid.siblings import ignore_working_directory
@@ -12,7 +13,13 @@ def main() -> None:
         os.environ.setdefault(name, "1")
     from passigrid.cli.app import run_app
 
-    run_app()
+    # Most objects are made by imports and live to the end. Searching them often, and once more at
+    # exit, takes a tenth of a short command's time.
+    gc.set_threshold(50_000)
+    try:
+        run_app()
+    finally:
+        gc.freeze()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The capture file: every frame that crossed an agent's socket, in order."""
 
 import fcntl
+import os
 import struct
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,27 +20,34 @@ class Capture:
 
     def __init__(self, path: Path) -> None:
         """Raises BlockingIOError if another process is writing this capture."""
-        self._file = path.open("ab")
+        self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
         try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            self._file.close()
+            os.close(self._descriptor)
             raise
-        if self._file.tell() == 0:
-            self._file.write(MAGIC)
+        self._pending = b"" if path.stat().st_size else MAGIC
 
     def received(self, frame: bytes) -> None:
-        self._file.write(_HEADER.pack(RECEIVED, len(frame)) + frame)
+        """Held back, so that a step and its answer cost one write."""
+        if self._pending:
+            self.flush()
+        self._pending = _HEADER.pack(RECEIVED, len(frame)) + frame
 
     def sending(self, frame: bytes) -> None:
-        self._file.write(_HEADER.pack(SENT, len(frame)) + frame)
-        self._file.flush()
+        self._pending += _HEADER.pack(SENT, len(frame)) + frame
+        self.flush()
 
     def flush(self) -> None:
-        self._file.flush()
+        data, self._pending = self._pending, b""
+        while data:
+            data = data[os.write(self._descriptor, data) :]
 
     def close(self) -> None:
-        self._file.close()
+        try:
+            self.flush()
+        finally:
+            os.close(self._descriptor)
 
 
 def read(path: Path) -> Iterator[tuple[bytes, bytes]]:

@@ -4,6 +4,7 @@ import os
 import secrets
 import stat
 from collections import deque
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,9 @@ _LINGER_MS = 1000
 # Plain integers: arithmetic on pyzmq's flag enums costs more than the send itself.
 _NOWAIT = int(zmq.DONTWAIT)
 _MORE = int(zmq.DONTWAIT | zmq.SNDMORE)
-_RCVMORE = int(zmq.RCVMORE)
 # The compiled methods, without the wrappers that pyzmq puts around them.
 _send: Any = zmq.backend.Socket.send
 _recv: Any = zmq.backend.Socket.recv
-_get: Any = zmq.backend.Socket.get
 
 
 def _check_address(address: str, has_key: bool) -> None:
@@ -39,12 +38,21 @@ def _check_private(address: str) -> None:
         raise SetupError(f"without a key, {address} must lie in a folder with mode 700")
 
 
-def _whole(socket: "zmq.Socket[bytes]", frame: bytes) -> bytes:
-    """`frame` if it ends its message. A message in several parts counts as an empty frame."""
-    while _get(socket, _RCVMORE):
-        _recv(socket)
-        frame = b""
-    return frame
+def _open(kind: int) -> "tuple[zmq.Context[Any], zmq.Socket[bytes]]":
+    """A socket whose I/O thread does not preempt its caller, so that a step's sends go as a batch.
+
+    libzmq starts that thread with the first socket, and it inherits the caller's policy.
+    """
+    context, batching = zmq.Context(), False
+    with suppress(AttributeError, OSError):  # Linux only, and a sandbox may refuse
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+            batching = True
+    try:
+        return context, context.socket(kind)
+    finally:
+        if batching:
+            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
 
 
 class _Doorman:
@@ -72,10 +80,10 @@ class Router:
         _check_address(address, key is not None)
         if key is None:
             _check_private(address)
-        self._context = zmq.Context()
         self._authenticator: Any = None
         self._doorman: _Doorman | None = None
-        self._socket = socket = self._context.socket(zmq.ROUTER)
+        self._context, socket = _open(zmq.ROUTER)
+        self._socket = socket
         socket.linger = _LINGER_MS
         socket.rcvtimeo = int(POLL_SECONDS * 1000)
         socket.router_mandatory = 1  # an unreachable peer is an error, not silence
@@ -126,10 +134,12 @@ class Router:
             peer = _recv(socket, 0 if wait else _NOWAIT)
         except zmq.Again:
             return None
-        if self._doorman is None or peer in known:
-            return peer, None, _whole(socket, _recv(socket))
         part = _recv(socket, 0, False)
-        return peer, part.get("User-Id"), _whole(socket, part.bytes)
+        owner = None if self._doorman is None or peer in known else part.get("User-Id")
+        frame = part.bytes
+        while part.more:  # a message in several parts counts as an empty frame
+            part, frame = _recv(socket, 0, False), b""
+        return peer, owner, frame
 
     def strangers(self) -> list[str]:
         """The unknown public keys that were turned away since the last call."""
@@ -148,8 +158,8 @@ class Dealer:
 
     def __init__(self, address: str, key: AgentKey | None, poll_seconds: float) -> None:
         _check_address(address, key is not None)
-        self._context = zmq.Context()
-        self._socket = socket = self._context.socket(zmq.DEALER)
+        self._context, socket = _open(zmq.DEALER)
+        self._socket = socket
         socket.linger = 0
         socket.routing_id = secrets.token_hex(ROUTING_ID_BYTES).encode()
         socket.rcvtimeo = int(poll_seconds * 1000)
@@ -181,9 +191,10 @@ class Dealer:
 
     def receive(self) -> bytes | None:
         try:
-            return _whole(self._socket, _recv(self._socket))
+            frame: bytes = _recv(self._socket)
         except zmq.Again:
             return None
+        return frame
 
     def close(self) -> None:
         self._socket.close()

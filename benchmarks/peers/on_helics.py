@@ -57,9 +57,12 @@ def run(workload: Workload, variant: str) -> float:
     name, port, units = f"bench{os.getpid()}", free_port(), range(workload.units)
     serve, join = f"--port={port}", f"--broker_address=127.0.0.1 --brokerport={port}"
     if core == "ipc":
-        serve, join = f"--name={name}", f"--broker={name}"
+        serve, join = f"--local_interface={name}", f"--broker_address={name}"
     serve += f" --federates={workload.units + 1}" + " --globaltime" * bool(mode)
-    jobs = [partial(_broker, core, serve), *(partial(_control, workload, i, core, join) for i in units)]
+    jobs = [
+        partial(_broker, core, serve),
+        *(partial(_control, workload, i, core, join) for i in units),
+    ]
     with processes(jobs):
         federate = _federate("plant", core, join, 0.0)
         register = h.helicsFederateRegisterGlobalTypePublication

@@ -9,7 +9,10 @@ import mosaik_api_v3
 
 from benchmarks.peers.workload import Workload
 
-_META = {"type": "time-based", "models": {"Unit": {"public": True, "params": [], "attrs": ["x", "u"]}}}
+_META = {
+    "type": "time-based",
+    "models": {"Unit": {"public": True, "params": [], "attrs": ["x", "u"]}},
+}
 
 
 class Controller(mosaik_api_v3.Simulator):

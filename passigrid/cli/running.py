@@ -1,6 +1,7 @@
 """Commands that carry out a whole run on this machine."""
 
 from collections.abc import Mapping
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -10,6 +11,7 @@ from passigrid import wording
 from passigrid.cli import options as o
 from passigrid.cli.terminal import Bar, Narrator, halting, say, table
 from passigrid.errors import UsageError
+from passigrid.local.launcher import MOST_AGENTS, Launcher
 
 if TYPE_CHECKING:
     from coordinator.lockstep import Conduct
@@ -45,33 +47,38 @@ def run(
     scheduler: o.Scheduler = None,
 ) -> None:
     """Run a scenario: one plant server, and one process for each agent."""
-    from coordinator.lockstep import Conduct
-    from coordinator.remote import Deadlines
-    from passigrid.folders import claim
-    from passigrid.local.launcher import MOST_AGENTS, launch
-
-    chosen = o.load(
-        scenario, steps=steps, certificate=certificate, cost=cost, eps0=eps0, on_loss=on_loss
-    )
-    units = len(chosen.units)
-    if not in_process and units > MOST_AGENTS:
-        raise UsageError(f"{units:,} agents are over the limit of {MOST_AGENTS}: add --in-process")
     if scheduler and not in_process:
         raise UsageError("--scheduler needs --in-process: an agent process solves its own program")
-    require_briefable(chosen)
-    if in_process:
-        _in_process(chosen, out, Conduct(pace, require_all), scheduler)
-        return
-    folder = claim(chosen, out)
-    say(f"{chosen.name}: a plant server and {units} agent processes, {chosen.steps:,} steps")
-    with Bar() as bar:
-        conduct = Conduct(
-            pace, require_all, progress=lambda k: bar.show("stepping", k, chosen.steps)
-        )
-        bar.show("designing")
-        with halting(conduct.halt):
-            deadlines = Deadlines(deadline, join_deadline, design_deadline)
-            reason = launch(folder, transport, deadlines, conduct, Narrator())
+    with nullcontext() if in_process else closing(Launcher()) as launcher:
+        from coordinator.lockstep import Conduct
+        from coordinator.remote import Deadlines
+        from passigrid.folders import claim
+
+        changes = {"certificate": certificate, "cost": cost, "eps0": eps0, "on_loss": on_loss}
+        chosen = o.load(scenario, steps=steps, **changes)
+        require_briefable(chosen)
+        if launcher is None:
+            _in_process(chosen, out, Conduct(pace, require_all), scheduler)
+            return
+        units = len(chosen.units)
+        if units > MOST_AGENTS:
+            raise UsageError(
+                f"{units:,} agents are over the limit of {MOST_AGENTS}: add --in-process"
+            )
+        folder = claim(chosen, out)
+        say(f"{chosen.name}: a plant server and {units} agent processes, {chosen.steps:,} steps")
+        with Bar() as bar:
+            bar.show("designing")
+            conduct = Conduct(
+                pace, require_all, progress=lambda k: bar.show("stepping", k, chosen.steps)
+            )
+            with halting(conduct.halt):
+                launcher.start(
+                    folder, transport, Deadlines(deadline, join_deadline, design_deadline), conduct
+                )
+                import passigrid.report.page  # noqa: F401 - while the agents start
+
+                reason = launcher.follow(conduct, Narrator())
     conclude(folder, chosen, reason)
 
 

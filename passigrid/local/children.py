@@ -10,7 +10,8 @@ from passigrid.siblings import ROOT
 # An agent gets no other variable, so none can carry a scenario, or anything else of the user's.
 _KEPT = ("PATH", "HOME", "LANG", "LC_ALL", "TMPDIR", "LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH")
 _KEPT_PREFIXES = ("PYTHON", "OPENBLAS_", "OMP_", "MKL_")
-_BOOT = "import sys, importlib; {}importlib.import_module({!r}).main()"
+# Imports make no garbage worth the search, so the collector waits until `main` turns it on.
+_BOOT = "import gc, importlib, sys; gc.disable(); {}importlib.import_module({!r}).main()"
 
 
 def spawn(module: str, **options: Any) -> "subprocess.Popen[bytes]":

@@ -1,12 +1,13 @@
 """The plant server of a local run. It reads one order from the launcher, and reports back."""
 
+import gc
 import json
 import os
 import select
 import shutil
 import signal
-import sys
 import threading
+import time
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
@@ -30,18 +31,19 @@ def _watch_launcher(halt: Any) -> None:
 
 def _run(order: dict[str, Any], nursery: Nursery) -> dict[str, Any]:
     from coordinator.lockstep import Conduct
+    from coordinator.recorder import SCENARIO
     from coordinator.remote import Deadlines
     from coordinator.server import serve
-    from passigrid.record import Record
     from protocol import keys
     from protocol.transport import Router
+    from scenarios.builder import build
 
     conduct = Conduct(order["pace"], order["require_all"], progress=lambda k: _say(progress=k))
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: setattr(conduct.halt, "reason", "interrupted"))
     threading.Thread(target=_watch_launcher, args=(conduct.halt,), daemon=True).start()
     folder, private = Path(order["folder"]), Path(order["private"])
-    scenario = Record(folder).scenario
+    scenario = build(json.loads((folder / SCENARIO).read_bytes()))
     own, theirs = keys.generate(scenario.ids) if order["transport"] == "tcp" else (None, {})
     for unit, key in theirs.items():
         keys.save(key, private / f"{unit}.key")
@@ -63,25 +65,36 @@ def _run(order: dict[str, Any], nursery: Nursery) -> dict[str, Any]:
         return serve(scenario, folder, router, deadlines, conduct, observe, nursery)
 
 
-def main() -> None:
-    nursery = Nursery()  # first, so that it imports the solver while this process loads the plant
+def _read_order() -> dict[str, Any] | None:
+    """Byte by byte, so that what follows the line stays in the pipe."""
     line = b""
-    try:
-        while not line.endswith(b"\n") and (byte := os.read(0, 1)):
-            line += byte
-        if line.endswith(b"\n"):
-            os.set_blocking(1, False)
-            from protocol.errors import SetupError
+    while not line.endswith(b"\n") and (byte := os.read(0, 1)):
+        line += byte
+    return json.loads(line) if line.endswith(b"\n") else None
 
+
+def main() -> None:
+    nursery = Nursery()  # first, so that it imports the solver while this process imports the rest
+    order = None
+    try:
+        import coordinator.server  # noqa: F401 - while the launcher reads the scenario
+        from protocol.errors import SetupError
+
+        gc.freeze()
+        gc.enable()
+        if order := _read_order():
+            os.set_blocking(1, False)
             try:
-                reason = _run(json.loads(line), nursery)["reason"]
+                reason = _run(order, nursery)["reason"]
             except (SetupError, OSError) as error:
                 reason = f"the plant server could not start: {error}"
             select.select([], [1], [], 5.0)
             _say(ended=reason and reason[:600])
     finally:
-        nursery.close()
-        if line.endswith(b"\n"):
-            shutil.rmtree(json.loads(line)["private"], ignore_errors=True)
-    sys.stderr.flush()
+        orderly = nursery.close()
+        if order:
+            shutil.rmtree(order["private"], ignore_errors=True)
+    if not orderly:
+        time.sleep(1.0)  # for the agents that were told to stop
+        os.killpg(0, signal.SIGKILL)  # this process leads the run's own group
     os._exit(0)  # tearing down the modules would only keep the user waiting

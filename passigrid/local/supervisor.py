@@ -1,9 +1,7 @@
 """The plant server's handle on the nursery, which forks and ends the agents."""
 
 import json
-import os
 import select
-import signal
 import subprocess
 import time
 from collections.abc import Collection
@@ -17,7 +15,7 @@ _DEADLINE = 60.0
 
 class Nursery:
     def __init__(self) -> None:
-        self._process = spawn("agents.nursery", process_group=0)
+        self._process = spawn("agents.nursery")
         self._news = Lines(self._process.stdout)
         self._exited: set[str] = set()
         self._killed: set[str] = set()
@@ -54,14 +52,9 @@ class Nursery:
         self._read()
         return self.orders.keys() if self._news.closed else self._exited
 
-    def close(self) -> None:
+    def close(self) -> bool:
+        """Whether the nursery saw to all its agents. If it was killed, it may have left some."""
         self._order(do="finish")
-        orphans = self._news.closed or self._process.poll() is not None
-        try:
+        with suppress(subprocess.TimeoutExpired):
             self._process.communicate(timeout=_DEADLINE)
-        except subprocess.TimeoutExpired:
-            orphans = True
-        if orphans:
-            time.sleep(1.0)  # for those that were told to stop
-            with suppress(ProcessLookupError):
-                os.killpg(self._process.pid, signal.SIGKILL)
+        return self._process.returncode == 0

@@ -100,6 +100,10 @@ class Painter:
         if name != "storage":
             axes.yaxis.set_major_locator(MaxNLocator(5, steps=_ROUND))
         axes.set_ylabel(_LABELS.get(name, name))
+        # Fixed places line the labels up, and spare matplotlib measuring every tick label.
+        inches = axes.get_position().size * axes.figure.get_size_inches()
+        axes.yaxis.set_label_coords(-0.6 / inches[0], 0.5)
+        axes.xaxis.set_label_coords(0.5, -0.28 / inches[1])
         axes.set_xlim(window.start * scale, max(window.stop - 1, window.start + 1) * scale)
 
     def _column(self, column: Any, window: Window, rows: list[str]) -> None:
@@ -146,7 +150,6 @@ class Painter:
         axes = figure.subplots(len(rows), len(windows), squeeze=False, gridspec_kw=grid)
         for column, window in zip(axes.T, windows, strict=True):
             self._column(list(column), window, rows)
-        figure.align_ylabels()
         kind = "DGU" if self._record.scenario.is_microgrid else "unit"
         keys: list[Any] = [
             Line2D([], [], color=colour, linewidth=2, label=f"{kind} {self._record.ids[unit]}")
