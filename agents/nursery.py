@@ -9,6 +9,7 @@ import gc
 import json
 import os
 import select
+import shutil
 import signal
 import sys
 import time
@@ -54,6 +55,7 @@ def _be_agent(order: dict[str, Any]) -> NoReturn:
 class _Nursery:
     def __init__(self) -> None:
         self.children: dict[int, str] = {}
+        self.private: str | None = None  # of the socket and keys: the last one alive removes it
         self.stopped = False  # the plant server has told the agents to stop
 
     def reap(self) -> None:
@@ -70,6 +72,8 @@ class _Nursery:
         if order["do"] == "kill":
             self.kill(order["unit"])
             _say(killed=order["unit"])
+        elif order["do"] == "inherit":
+            self.private = order["folder"]
         elif order["do"] == "finish":
             self.stopped = True
         elif order["unit"] not in self.children.values():
@@ -102,6 +106,8 @@ class _Nursery:
             os.kill(pid, signal.SIGTERM)
         self.wait(_GRACE_SECONDS / 2)
         self.kill()
+        if self.private is not None:
+            shutil.rmtree(self.private, ignore_errors=True)
 
 
 def main() -> None:

@@ -165,7 +165,7 @@ class Microgrid(Plant):
         self._substeps = 0
         if self._drain.any():
             fastest = float((self._drain / self._knee).max()) * self._T
-            self._substeps = min(max(4, math.ceil(40 * fastest)), 1000)
+            self._substeps = min(max(8, math.ceil(40 * fastest)), 1000)
         h = self._T / (self._substeps or 1)
         self._flow = flow(self._A, h)
         self._half_flow = flow(self._A, h / 2) if self._substeps else self._flow

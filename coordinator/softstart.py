@@ -13,8 +13,9 @@ _MATCH = 1e-4  # of the reference: the largest voltage across the breaker when i
 
 
 def _ease(progress: float) -> float:
-    progress = min(max(progress, 0.0), 1.0)
-    return progress * progress * (3 - 2 * progress)
+    """From 0 to 1, with neither slope nor curvature at the ends: the loop lags behind both."""
+    t = min(max(progress, 0.0), 1.0)
+    return t * t * t * (10 + t * (6 * t - 15))
 
 
 def _grid_voltage(grid: "Microgrid", i: int) -> float:

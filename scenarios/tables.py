@@ -49,11 +49,14 @@ def _heading(cell: str, kind: str) -> tuple[str, str]:
     return key or "_".join(words).lower(), unit
 
 
-def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
+def _rows(text: str, delimiter: str, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
+    """With `strict`, a quote that is never closed is an error, and does not swallow later rows."""
+    reader = csv.reader(
+        io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict
+    )
     for row in reader:
         cells = [quantities.tidy(cell) for cell in row]
-        if any(cells) and not cells[0].startswith("#"):
+        if any(cells) and not re.match(r"#(\s|$)", cells[0]):  # a comment; "#REF!" is not one
             yield reader.line_num, cells
 
 
@@ -136,7 +139,9 @@ def read_table(
     text = read_text(path, warnings, options.encoding)
     try:
         delimiter, skipped = _find_header(path, text, kind)
-        (line, titles), *rows = islice(_rows(text, delimiter), skipped, skipped + limits.LINKS + 2)
+        (line, titles), *rows = islice(
+            _rows(text, delimiter, True), skipped, skipped + limits.LINKS + 2
+        )
     except csv.Error as error:
         raise ScenarioError(f"{path}: is not a CSV table: {error}") from None
     header = [_heading(cell, kind) for cell in titles]
@@ -154,9 +159,12 @@ def read_table(
     for line, row in rows:
         place, cells = f"{path}: row {line}", {}
         unnamed = [c for i, c in enumerate(row) if c and (i >= len(keys) or not keys[i])]
+        hint = ": is a decimal comma splitting a number?" if delimiter == "," else ""
         if unnamed:
-            hint = ": is a decimal comma splitting a number?" if delimiter == "," else ""
             problems.append(f"{place}: {quote(unnamed[0])} stands under no header{hint}")
+            continue
+        if hint and len(row) > len(keys) and row[len(keys) - 1]:
+            problems.append(f"{place}: has {len(row)} cells, but the header has {len(keys)}{hint}")
             continue
         for (key, unit), is_number, cell in zip(header, numeric, row, strict=False):
             if cell and key not in _IGNORED:

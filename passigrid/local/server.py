@@ -84,6 +84,7 @@ def main() -> None:
         gc.enable()
         if order := _read_order():
             os.set_blocking(1, False)
+            nursery.bequeath(order["private"])
             try:
                 reason = _run(order, nursery)["reason"]
             except (SetupError, OSError) as error:

@@ -34,6 +34,10 @@ class Nursery:
                 self._killed.add(news["killed"])
             self._exited.add(news.get("killed") or news["exited"])
 
+    def bequeath(self, folder: str) -> None:
+        """Have the nursery remove this folder, even if this process is killed."""
+        self._order(do="inherit", folder=folder)
+
     def start(self, unit: str) -> None:
         self._read()
         self._exited.discard(unit)

@@ -1,0 +1,131 @@
+# Written by `passigrid compose`. Results go to runs/compose; earlier ones are moved aside.
+x-common: &common
+  image: passigrid:0.1.0
+  pull_policy: never
+  user: "1000:1000"
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+x-after-setup: &after-setup
+  <<: *common
+  depends_on:
+    setup: {condition: service_completed_successfully}
+
+services:
+  # Docker makes mounted folders as root. This job hands them over, makes the keys, and exits.
+  # It alone runs as root, and it has no network.
+  setup:
+    <<: *common
+    pull_policy: build
+    build:
+      context: .
+      args:
+        BASE_IMAGE: ${PASSIGRID_BASE_IMAGE:-python:3.11-slim}
+    user: "0:0"
+    cap_add: [CHOWN, DAC_OVERRIDE, FOWNER]
+    network_mode: none
+    command: ["container-setup", "1", "2", "3", "4", "5", "6"]
+    volumes:
+      - ./docker-compose.yml:/project/docker-compose.yml:ro
+      - ./runs:/project/runs
+      - plant-key:/keys/plant
+      - dgu-1-key:/keys/agents/1
+      - dgu-2-key:/keys/agents/2
+      - dgu-3-key:/keys/agents/3
+      - dgu-4-key:/keys/agents/4
+      - dgu-5-key:/keys/agents/5
+      - dgu-6-key:/keys/agents/6
+
+  plant:
+    <<: *after-setup
+    command: [coordinator, /scenario/six-dgu.toml, --bind, "tcp://0.0.0.0:5555", --key, /keys/secret.key, --await-key, --out, /results]
+    environment:
+      PASSIGRID_PACE: ${PASSIGRID_PACE:-}
+    tmpfs: [/tmp, /results/agents]  # hides the agents' folders, which hold their gains
+    volumes:
+      - ./scenarios/bundled/six-dgu.toml:/scenario/six-dgu.toml:ro
+      - ./runs/compose:/results
+      - plant-key:/keys:ro
+    networks:
+      - dgu-1
+      - dgu-2
+      - dgu-3
+      - dgu-4
+      - dgu-5
+      - dgu-6
+
+  dgu-1:
+    <<: *after-setup
+    command: [agent, --id, "1", --connect, "tcp://plant:5555", --key, /keys/secret.key, --await-key, --out, /results]
+    volumes:
+      - ./runs/compose/agents/1:/results
+      - dgu-1-key:/keys:ro
+    networks: [dgu-1]
+
+  dgu-2:
+    <<: *after-setup
+    command: [agent, --id, "2", --connect, "tcp://plant:5555", --key, /keys/secret.key, --await-key, --out, /results]
+    volumes:
+      - ./runs/compose/agents/2:/results
+      - dgu-2-key:/keys:ro
+    networks: [dgu-2]
+
+  dgu-3:
+    <<: *after-setup
+    command: [agent, --id, "3", --connect, "tcp://plant:5555", --key, /keys/secret.key, --await-key, --out, /results]
+    volumes:
+      - ./runs/compose/agents/3:/results
+      - dgu-3-key:/keys:ro
+    networks: [dgu-3]
+
+  dgu-4:
+    <<: *after-setup
+    command: [agent, --id, "4", --connect, "tcp://plant:5555", --key, /keys/secret.key, --await-key, --out, /results]
+    volumes:
+      - ./runs/compose/agents/4:/results
+      - dgu-4-key:/keys:ro
+    networks: [dgu-4]
+
+  dgu-5:
+    <<: *after-setup
+    command: [agent, --id, "5", --connect, "tcp://plant:5555", --key, /keys/secret.key, --await-key, --out, /results]
+    volumes:
+      - ./runs/compose/agents/5:/results
+      - dgu-5-key:/keys:ro
+    networks: [dgu-5]
+
+  dgu-6:
+    <<: *after-setup
+    command: [agent, --id, "6", --connect, "tcp://plant:5555", --key, /keys/secret.key, --await-key, --out, /results]
+    volumes:
+      - ./runs/compose/agents/6:/results
+      - dgu-6-key:/keys:ro
+    networks: [dgu-6]
+
+  # Reads every folder after the run, as their owner would, and writes the report.
+  report:
+    <<: *after-setup
+    network_mode: none
+    command: [container-report, runs/compose]
+    working_dir: /project
+    volumes:
+      - ./runs/compose:/project/runs/compose
+
+networks:
+  dgu-1: {internal: true}
+  dgu-2: {internal: true}
+  dgu-3: {internal: true}
+  dgu-4: {internal: true}
+  dgu-5: {internal: true}
+  dgu-6: {internal: true}
+
+volumes:
+  plant-key: {}
+  dgu-1-key: {}
+  dgu-2-key: {}
+  dgu-3-key: {}
+  dgu-4-key: {}
+  dgu-5-key: {}
+  dgu-6-key: {}

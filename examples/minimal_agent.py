@@ -1,0 +1,57 @@
+"""An agent for one DGU that uses only pyzmq and msgpack, written from docs/protocol.md.
+
+    python minimal_agent.py tcp://127.0.0.1:5555 agent-1.key K1 K2 K3 CAPACITY
+
+It solves nothing. Give it a gain and a capacity that `passigrid design` has certified for its
+unit: the plant server cannot check a verdict, and takes the agent's word.
+"""
+
+import json
+import secrets
+import sys
+from pathlib import Path
+
+import msgpack
+import zmq
+
+address, key = sys.argv[1], json.loads(Path(sys.argv[2]).read_text())
+*gain, capacity = map(float, sys.argv[3:])
+
+socket = zmq.Context().socket(zmq.DEALER)
+socket.routing_id = secrets.token_hex(16).encode()
+socket.curve_serverkey = key["server"].encode()
+socket.curve_publickey = key["public"].encode()
+socket.curve_secretkey = key["secret"].encode()
+socket.rcvtimeo, socket.linger = 60_000, 0
+socket.connect(address)
+
+
+def send(kind, **fields):
+    socket.send(msgpack.packb({"kind": kind, **fields}))
+
+
+def law(target, x):
+    errors = (value - wanted for value, wanted in zip(x, target["reference"], strict=True))
+    return target["feedforward"][0] + sum(k * e for k, e in zip(gain, errors, strict=True))
+
+
+send("hello", version=1, unit=key["unit"], incarnation=secrets.token_hex(8))
+target, limits, bias = None, None, 0.0
+while True:
+    message = msgpack.unpackb(socket.recv())
+    kind, target = message["kind"], message.get("target", target)
+    if kind == "step":
+        wish = law(target, message["x"]) + bias
+        duty = min(max(wish, limits["low"]), limits["high"]) if limits else wish
+        bias += duty - wish  # anti-windup
+        send("input", step=message["step"], u=[duty])
+    elif kind == "start":
+        bias = message["u"][0] - law(target, message["x"])  # take over without a bump
+    elif kind in ("briefing", "proposal"):
+        limits = message.get("limits", limits)
+        if sum(neighbour["l_ij"] for neighbour in message["neighbours"]) < capacity:
+            send("verdict", status="certified", capacity=capacity, reused=kind == "proposal")
+        else:
+            send("verdict", status="infeasible", cause="solver")
+    elif kind in ("stop", "dismissal", "refusal"):
+        sys.exit(0 if message.get("status") == "completed" else message.get("reason", "aborted"))

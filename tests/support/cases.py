@@ -1,0 +1,79 @@
+"""Networks for tests."""
+
+import json
+
+import numpy as np
+
+import passigrid
+
+
+def bundled(name="six-dgu", **changes):
+    return passigrid.build(**{**passigrid.load(name).to_dict(), **changes})
+
+
+def edited(network, kind, index, **changes):
+    data = network.to_dict()
+    data[kind][index] |= changes
+    return passigrid.build(**data)
+
+
+def event(step, kind, unit=None, value=None, between=None):
+    keys = {"step": step, "kind": kind, "unit": unit, "value": value, "between": between}
+    return {key: each for key, each in keys.items() if each is not None}
+
+
+def save(network, folder):
+    path = folder / "case.json"
+    path.write_text(json.dumps(network.to_dict()))
+    return path
+
+
+def log_uniform(rng, low, high):
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def random_microgrid(rng, size=4, heaviest=0.9):
+    """A ring whose most heavily coupled unit has degree T_s / C = `heaviest`."""
+    T = log_uniform(rng, 2e-6, 3e-5)
+    dgus = [
+        {
+            "id": i,
+            "resistance": log_uniform(rng, 1e-3, 0.5),
+            "inductance": log_uniform(rng, 1e-4, 1e-2),
+            "capacitance": log_uniform(rng, 5e-5, 5e-3),
+            "source_voltage": log_uniform(rng, 60, 800),
+            "reference": 24,
+        }
+        for i in range(size)
+    ]
+    g = rng.uniform(0.2, 1, size)
+    g *= heaviest / max((g[i] + g[i - 1]) * T / dgus[i]["capacitance"] for i in range(size))
+    lines = [{"between": [i, (i + 1) % size], "resistance": 1 / g[i]} for i in range(size)]
+    return passigrid.build(sample_time=T, dgu=dgus, line=lines)
+
+
+def random_directed(rng, size=4, outputs=2, heaviest=0.4):
+    """Unequal, mostly unstable units with several inputs and outputs, on unbalanced links."""
+    units = []
+    for i in range(size):
+        n = int(rng.integers(2, 5))
+        B = rng.standard_normal((n, int(rng.integers(2, n + 1))))
+        C = rng.standard_normal((outputs, n)) * rng.uniform(0.2, 2)
+        F = C.T + 0.2 * rng.standard_normal((n, outputs))
+        A = rng.standard_normal((n, n))
+        units.append({"id": f"u{i}", "A": A, "B": B, "F": F, "C": C, "x0": rng.standard_normal(n)})
+    links = [
+        {"from": f"u{j}", "to": f"u{i}", "weight": heaviest * rng.uniform(0.05, 1)}
+        for i in range(size)
+        for j in range(size)
+        if i != j and rng.random() < 0.4
+    ]
+    return passigrid.build(sample_time=0.05, domain="continuous", subsystem=units, link=links)
+
+
+def table(run):
+    return np.hstack([run.states(), run.inputs()])
+
+
+def entries(run, *kinds):
+    return [each for each in run.summary["events"] if each["kind"] in kinds]

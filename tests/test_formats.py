@@ -1,0 +1,48 @@
+"""Files and frames of format 1, kept as they were first written. Never regenerate them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import passigrid
+from agents.folder import Folder
+from protocol import capture
+from protocol.codec import decode
+from tests.support.cases import table
+
+KEPT = Path(__file__).parent / "data/format-1"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(KEPT / "run", tmp_path / "run")
+
+
+def test_the_run_folder_opens_whole(folder, cli):
+    assert [cli(name, folder).code for name in ("audit", "report")] == [0, 0]
+    assert cli("export", folder, "--to", "out.csv").code == 0
+    assert Path("out.csv").read_text() == (KEPT / "export.csv").read_text()
+
+
+def test_the_scenario_still_means_the_same():
+    again = passigrid.simulate(passigrid.load(KEPT / "scenario.toml"))
+    np.testing.assert_allclose(table(again), table(passigrid.open_run(KEPT / "run")), atol=1e-7)
+
+
+def test_the_frames_decode_and_the_controller_is_reused(folder):
+    messages = [decode(frame) for _, frame in capture.read(folder / "agents/b/capture.bin")]
+    briefing = next(message for message in messages if message.kind == "briefing")
+    saved = Folder(folder / "agents/b", "b").saved(briefing)
+    assert saved.K.tolist() == json.loads((KEPT / "run/agents/b/controller.json").read_text())["K"]
+
+
+@pytest.mark.parametrize(
+    "name", ["scenario.json", "trajectory.json", "summary.json", "agents/a/controller.json"]
+)
+def test_a_later_format_is_refused_by_name(folder, cli, name):
+    (folder / name).write_text(json.dumps(json.loads((folder / name).read_text()) | {"format": 2}))
+    result = cli("report", folder)
+    assert (result.code, name in result.err, "format 2" in result.err) == (2, True, True)
