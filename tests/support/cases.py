@@ -7,11 +7,11 @@ import numpy as np
 import passigrid
 
 
-def bundled(name="six-dgu", **changes):
+def bundled(name="six-dgu", /, **changes):
     return passigrid.build(**{**passigrid.load(name).to_dict(), **changes})
 
 
-def edited(network, kind, index, **changes):
+def edited(network, kind, index, /, **changes):
     data = network.to_dict()
     data[kind][index] |= changes
     return passigrid.build(**data)
