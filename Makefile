@@ -44,7 +44,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.lockstep
 
 bench-synthesis: $(READY)
-	$(BIN)/python -m benchmarks.synthesis
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.synthesis
 
 bench-scale: $(READY)
 	$(BIN)/python -m benchmarks.scale

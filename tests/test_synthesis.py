@@ -224,7 +224,7 @@ def test_a_cost_of_ones_own_sees_the_users_coordinates():
     assert own["1"].K[0] == pytest.approx([-0.8414, -0.1476, -0.2163], rel=0.01)
     wish = np.array([[-0.4, -0.12, -0.08]])
     near = passigrid.design(bundled(), cost={1: lambda E, G, H, S: cp.norm(G - wish @ E) + S[0, 0]})
-    assert near.units["1"].K == pytest.approx(wish, rel=0.1)
+    assert pytest.approx(wish, rel=0.1) == near.units["1"].K
     with pytest.raises(ValueError, match="convex"):
         passigrid.design(bundled(), cost=lambda E, G, H, S: -cp.norm(G))
 

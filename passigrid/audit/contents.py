@@ -96,13 +96,13 @@ class Contents:
             self._breach("a verdict differs from the one that the plant server recorded")
 
     def _learn(self, neighbours: list[Neighbour]) -> None:
-        scenario, ids = self._truth.scenario, self._truth.record.ids
+        scenario, index = self._truth.scenario, self._truth.index
         paper = scenario.option(self._unit, "certificate") == "paper"
         for other in neighbours:
             facts = self._findings.neighbours.setdefault(other.unit, set())
             facts |= {"l_ij", "l_ji"} | ({"C_j"} if other.C else set())
-            if other.C is not None and other.unit in ids:
-                C = matrices(scenario.units[ids.index(other.unit)], scenario.sample_time)[3]
+            if other.C is not None and other.unit in index:
+                C = matrices(scenario.units[index[other.unit]], scenario.sample_time)[3]
                 if not paper or C.tolist() != other.C:
                     self._breach(
                         f"it was told a matrix of unit {other.unit} that it has no claim to"

@@ -37,6 +37,7 @@ class Row:
 class Truth:
     def __init__(self, record: Record) -> None:
         self.record, self.scenario = record, record.scenario
+        self.index = {unit: i for i, unit in enumerate(record.ids)}
         self.aborted = record.summary["status"] != "completed"
         self.served: dict[str, list[list[int]]] = defaultdict(list)  # [first step, stop step]
         self.verdicts: dict[str, list[dict[str, Any]]] = defaultdict(list)

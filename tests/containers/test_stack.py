@@ -54,9 +54,6 @@ class Stack:
         found = json.loads(docker("inspect", *ids.split()).stdout)
         return {each["Config"]["Labels"]["com.docker.compose.service"]: each for each in found}
 
-    def id(self, service):
-        return self.containers()[service]["Id"]
-
     def exits(self):
         return {
             name: int(docker("wait", each["Id"]).stdout) for name, each in self.containers().items()
@@ -125,9 +122,8 @@ def test_a_generic_network_with_scripted_faults_in_the_worst_start_order(stack):
         "directed-trio", event=[event(20, "kill", "tank"), event(50, "restart", "tank")]
     )
     compose = stack(network)
-    compose("up", "--no-start")
     for service in ("report", "unit-cart", "unit-rotor", "plant", "setup", "unit-tank"):
-        docker("start", compose.id(service))
+        compose("up", "--detach", "--no-deps", service)
     assert set(compose.exits().values()) == {0}
     assert_is_the_local_run(compose.results, network)
 
