@@ -186,5 +186,7 @@ def build(
     """Check `data`. Errors name `source`, and tables are looked for in `folder`."""
     version = data.get("format", FORMAT)
     if type(version) is not int or version != FORMAT:
-        raise ScenarioError(f"{source}: format: is {quote(version)}; this release reads {FORMAT}")
+        raise ScenarioError(
+            f"{source}: format: is {quote(version)}; this release reads format = {FORMAT}"
+        )
     return _Builder(source, folder, [] if warnings is None else warnings).build(dict(data))

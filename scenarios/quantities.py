@@ -27,13 +27,14 @@ _SPELLINGS = {
 _BASES = {spelling: base for base, spellings in _SPELLINGS.items() for spelling in spellings}
 # The case of a prefix matters: m is milli and M is mega.
 _PREFIXES = {"": 0, "p": -12, "n": -9, "u": -6, "U": -6, "μ": -6, "m": -3, "k": 3, "K": 3, "M": 6}
+_MICRO = {0xB5: "μ", 0x39C: "μ"}  # the sign, and what it becomes in capitals
 _WORDS = {"pico": -12, "nano": -9, "micro": -6, "milli": -3, "kilo": 3, "mega": 6}
 _QUANTITY = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?)\s*(\D*)")
 
 
 def tidy(text: str) -> str:
     """One spelling for micro, ohm, minus and space. Superscripts stay, or 10³ would read as 103."""
-    text = unicodedata.normalize("NFC", text).replace("µ", "μ").replace("−", "-")
+    text = unicodedata.normalize("NFC", text).translate(_MICRO).replace("−", "-")
     return " ".join(text.replace("\u200b", "").split())
 
 
@@ -76,6 +77,6 @@ def parse(text: str, unit: str | None) -> float:
         raise ValueError(
             f"{quote(text)} is {DIMENSIONS[written[0]]}, but must be {DIMENSIONS[unit]} ({unit})"
         )
-    if written[1] == 6 and unit in "HFs":
+    if written[1] == 6 and (unit in "HFs" or "OHM" in found[2]):
         raise ValueError(f"{quote(text)} is ambiguous: M is mega; write m for milli or u for micro")
     return float(Decimal(found[1]).scaleb(written[1]))

@@ -15,7 +15,8 @@ from scenarios.text import read_text
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 30  # rows
-_IGNORED = ("note", "notes", "comment", "comments", "description")
+_IGNORED = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
+_TOTALS = ("total", "totals", "subtotal", "sum", "average", "mean")
 _NOT_NUMBERS = ("id", "from", "to", "certificate", "cost", "present", "closed")
 _COLUMNS = {
     "dgu": [
@@ -119,17 +120,25 @@ def _entry(kind: str, cells: dict[str, Any]) -> dict[str, Any]:
     return cells
 
 
-def _check_header(path: Path, line: int, header: list[tuple[str, str]], kind: str) -> None:
+def _read_header(path: Path, line: int, titles: list[str], kind: str) -> list[tuple[str, str]]:
+    header = [_heading(title, kind) for title in titles]
     keys = [key for key, _ in header if key and key not in _IGNORED]
     problems = [
-        f"{path}: row {line}: unknown column {quote(key)}{suggest(key, _COLUMNS[kind])}"
+        f"{path}: row {line}: unknown column {quote(key)}"
+        + (suggest(key, _COLUMNS[kind]) or " (one called notes would be skipped)")
         for key in keys
         if key not in _COLUMNS[kind]
     ]
     twice = sorted({key for key in keys if keys.count(key) > 1})
     problems += [f"{path}: row {line}: the column {key!r} appears twice" for key in twice]
+    problems += [
+        f"{path}: row {line}: in {quote(title)}, all in capitals, M may be milli or mega"
+        for title, (_, unit) in zip(titles, header, strict=True)
+        if title.isupper() and unit.startswith("M")
+    ]
     if problems:
         raise ScenarioError(*problems)
+    return header
 
 
 def read_table(
@@ -144,8 +153,7 @@ def read_table(
         )
     except csv.Error as error:
         raise ScenarioError(f"{path}: is not a CSV table: {error}") from None
-    header = [_heading(cell, kind) for cell in titles]
-    _check_header(path, line, header, kind)
+    header = _read_header(path, line, titles, kind)
     keys = [key for key, _ in header]
     numeric = [bool(key) and key not in _NOT_NUMBERS + _IGNORED for key in keys]
     numbers = [
@@ -173,5 +181,7 @@ def read_table(
                 except ValueError as error:
                     problems.append(f"{place}: {key}: {error}")
                     cells[key] = "1"  # stands in, so that the key is not also reported missing
+        if cells.get("id", "").lower() in _TOTALS:
+            problems.append(f"{place}: {cells['id']!r} looks like a row of totals: remove it")
         entries.append((place, _entry(kind, cells)))
     return entries

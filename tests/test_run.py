@@ -96,7 +96,8 @@ def test_two_runs_at_once_do_not_collide(tmp_path):
     runs = [passigrid.open_run(folder) for folder in (tmp_path / "runs").iterdir()]
     assert [np.array_equal(table(run), expected) for run in runs] == [True, True]
     runs[0].export(tmp_path / "out.csv")
-    header = "step,time,x1_rotor,x2_rotor,u1_rotor,x1_tank,u1_tank,x1_cart,x2_cart,x3_cart,u1_cart,u2_cart"
+    header = "step,time,x1_rotor,x2_rotor,u1_rotor,x1_tank,u1_tank,"
+    header += "x1_cart,x2_cart,x3_cart,u1_cart,u2_cart"
     assert (tmp_path / "out.csv").read_text().split("\n")[0] == header
 
 

@@ -1,4 +1,4 @@
-"""The studies, against reference figures from an independent prototype, and against closed forms."""
+"""The studies, against an independent prototype's figures, and against closed forms."""
 
 import csv
 import json

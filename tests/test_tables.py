@@ -9,7 +9,10 @@ north,0.003,0.000092,0.000075,5
 2,0.0015,0.000102,0.00005,
 """
 LINES = "from,to,resistance\nnorth,2,1.75\n"
-WITH_UNITS = "ID,Resistance (mOhm),Inductance [µH],capacitance_uF, Load Current / A \nnorth,3,92,75,5\n2,1.5,102,0.05 mF,\n"
+WITH_UNITS = """ID,Resistance (mOhm),Inductance [µH],capacitance_uF, Load Current / A
+north,3,92,75,5
+2,1.5,102,0.05 mF,
+"""
 EUROPEAN = DGUS.replace(",", ";").replace(".", ",")
 
 
@@ -43,6 +46,7 @@ SAME = {
     "crlf": DGUS.replace("\n", "\r\n"),
     "cr": DGUS.replace("\n", "\r"),
     "units": WITH_UNITS,
+    "capitals": WITH_UNITS.replace("Inductance [µH]", "Inductance [µH]".upper()),
     "windows-1252": WITH_UNITS.encode("cp1252"),
     "decimal commas": EUROPEAN,
     "excel's hint": "sep=;\n" + EUROPEAN,
@@ -84,12 +88,19 @@ def test_a_saved_table_gives_the_same_result(load, form):
         ),
         ('from,to,resistance,notes\nnorth,2,1,"open\nnorth,2,1,x\n', "not a CSV table"),
         ("north,2,1\n", "found no header row"),
+        ("FROM,TO,RESISTANCE (MΩ)\nnorth,2,50\n", "M may be milli or mega"),
+        ("from,to,resistance\nnorth,2,50 MOHM\n", "is ambiguous"),
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_a_doubtful_table_names_the_cause(load, lines, reason):
     with pytest.raises(passigrid.ScenarioError, match=f"lines.csv: .*{reason}"):
         load(lines=lines)
+
+
+def test_a_row_of_totals_is_not_taken_for_a_unit(load):
+    with pytest.raises(passigrid.ScenarioError, match="row 4: 'Total' looks like a row of totals"):
+        load(DGUS + "Total,0.0045,0.000194,0.000125,7\n")
 
 
 def test_options_settle_what_a_file_leaves_open(load):

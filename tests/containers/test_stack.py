@@ -132,9 +132,10 @@ LOOK_AROUND = r"""
 import os
 found = []
 for folder, names, files in os.walk("/"):
-    names[:] = [n for n in names if os.path.join(folder, n) not in ("/proc", "/sys", "/usr", "/dev")]
-    found += [os.path.join(folder, f) for f in files if f.endswith((".toml", ".key", ".jsonl", ".bin"))
-              or f in ("scenario.json", "controller.json")]
+    if folder == "/":
+        names[:] = set(names) - {"proc", "sys", "usr", "dev"}
+    telling = (".toml", ".key", ".jsonl", ".bin", "scenario.json", "controller.json")
+    found += [os.path.join(folder, f) for f in files if f.endswith(telling)]
 print(os.getuid(), *sorted(found))
 """
 
