@@ -19,6 +19,7 @@ from protocol.transport import Dealer
 
 _POLL_SECONDS = 0.25
 _HELLO_AGAIN_SECONDS = 2.0
+_BURST, _RATE = 5000, 50  # messages in a row that need no answer: at once, and more each second
 _MOST_DISMISSALS_IN_A_ROW = 20  # each within a second of hello
 
 
@@ -68,7 +69,8 @@ class _Process:
         endpoint = Endpoint(self.unit, folder, synthesise)
         with closing(Dealer(self.address, self.key, _POLL_SECONDS)) as dealer:
             answer: bytes | None = endpoint.hello()
-            silent, born = 0.0, time.monotonic()
+            silent, unasked = 0.0, 0
+            born = asked = time.monotonic()
             while endpoint.state is not State.CLOSED:
                 if answer is not None:
                     capture.sending(answer)
@@ -85,6 +87,11 @@ class _Process:
                 silent = 0.0
                 capture.received(frame)
                 answer = endpoint.receive(frame)
+                unasked = 0 if answer else unasked + 1
+                if unasked == 1:
+                    asked = time.monotonic()
+                elif unasked > _BURST and unasked - _BURST > _RATE * (time.monotonic() - asked):
+                    raise PeerError("a flood of messages that ask for nothing")
                 if endpoint.state is State.PARKED:
                     self._check_run(endpoint)
             self.dismissals = self.dismissals + 1 if time.monotonic() - born < 1 else 0

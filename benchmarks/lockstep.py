@@ -18,7 +18,7 @@ from scenarios.starter import starter
 PEERS = {
     "sockets": ["unix"],
     "pyzmq": ["ipc", "tcp"],
-    "helics": ["ipc+global", "tcp+global", "zmq+global", "ipc", "tcp"],
+    "helics": ["ipc+global", "tcp+global", "zmq+global"],
     "mosaik": ["nocache", "cache"],
 }
 
@@ -94,7 +94,7 @@ class Contest:
 
 def compare(agents: int, rounds: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        contest = Contest(Path(folder), agents, steps=max(12_000 // agents, 300))
+        contest = Contest(Path(folder), agents, steps=max(6000 // agents, 200))
         print(f"{agents} agents, {contest.steps} steps, medians of {rounds} interleaved rounds")
         helics, mosaik = ((name, contest.best_variant(name)) for name in ("helics", "mosaik"))
         entrants = [("sockets", "unix"), ("pyzmq", "ipc"), ("pyzmq", "tcp")]
@@ -133,12 +133,12 @@ def start_up(rounds: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--agents", type=int, nargs="*", default=[6, 24, 60])
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     print(machine())
     for agents in arguments.agents:
         compare(agents, arguments.rounds)
-    start_up(arguments.rounds)
+    start_up(5)
 
 
 if __name__ == "__main__":

@@ -48,5 +48,5 @@ def exact_matrices(plant: Plant) -> tuple[Array, Array]:
     A, B = (
         each if isinstance(each, np.ndarray) else each.toarray() for each in (linear.A, linear.B)
     )
-    steps = np.column_stack([linear.flow(column) for column in np.hstack([A, B]).T])
+    steps = linear.flow(np.hstack([A, B]))
     return np.eye(len(A)) + steps[:, : len(A)], steps[:, len(A) :]

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from contextlib import closing
 from pathlib import Path
 
@@ -195,6 +196,27 @@ def test_an_agent_refuses_a_bad_plant_server(tmp_path, frame, reason):
         server.join()
     assert log(tmp_path, 1)[-1]["event"] == "refused"
     assert frame in (tmp_path / "agents/1/capture.bin").read_bytes()
+
+
+def test_an_agent_does_not_let_a_flood_fill_its_disk(tmp_path):
+    own, theirs = keys.generate(["1"])
+    over = threading.Event()
+    with closing(Router("tcp://127.0.0.1:*", own)) as router:
+
+        def flood():
+            peer = until(lambda: router.receive(()))[0]
+            for _ in range(10**7):
+                time.sleep(0)  # lets the agent, a thread of this process, have its turn
+                if over.is_set() or not router.send(peer, msgpack.packb({"kind": "wait"})):
+                    return
+
+        server = threading.Thread(target=flood)
+        server.start()
+        with pytest.raises(AgentError, match="a flood"):
+            serve("1", router.address, tmp_path, theirs["1"], PATIENCE)
+        over.set()
+        server.join()
+    assert (tmp_path / "capture.bin").stat().st_size < 10**6
 
 
 def test_an_agent_will_not_add_to_another_runs_results(tmp_path, demo):

@@ -7,7 +7,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,7 @@ class Truth:
     def __init__(self, record: Record) -> None:
         self.record, self.scenario = record, record.scenario
         self.index = {unit: i for i, unit in enumerate(record.ids)}
+        self._read_row = lru_cache(32)(record.read)  # every agent's summaries are of the same steps
         self.aborted = record.summary["status"] != "completed"
         self.served: dict[str, list[list[int]]] = defaultdict(list)  # [first step, stop step]
         self.verdicts: dict[str, list[dict[str, Any]]] = defaultdict(list)
@@ -160,8 +161,9 @@ class Truth:
                 yield from {(float(reference), float(load)) for reference, load in pairs}
 
     def rows(self, i: int, start: int, stop: int) -> list[Row]:
+        read = self._read_row if stop == start + 1 else self.record.read
         signals, layout, unit = (
-            self.record.read(start, stop),
+            read(start, stop),
             self.record.layout,
             self.record.ids[i],
         )
