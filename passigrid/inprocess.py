@@ -3,7 +3,6 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -16,8 +15,8 @@ from agents.law import Regulator, Seat
 from agents.outcome import Outcome
 from coordinator.fleet import Loss
 from coordinator.plant import Plant
-from coordinator.recorder import Entry
 from passigrid.fleet_design import design_one
+from passigrid.replay import Faults
 from protocol.messages import (
     Briefing,
     Decision,
@@ -29,25 +28,6 @@ from protocol.messages import (
     Verdict,
 )
 from scenarios.models import Array
-
-
-@dataclass
-class Faults:
-    """The unscripted losses and returns of an earlier run, by step and phase."""
-
-    units: dict[tuple[int, str], dict[int, Loss]] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, entries: list[Entry], ids: list[str]) -> "Faults":
-        faults = cls()
-        for entry in entries:
-            if entry["kind"] in ("lost", "missing", "rejoined") and entry["phase"] != "script":
-                at = faults.units.setdefault((entry["step"], entry["phase"]), {})
-                at[ids.index(entry["unit"])] = Loss("as in the run that is replayed")
-        return faults
-
-    def at(self, step: int, phase: str, among: Collection[int]) -> dict[int, Loss]:
-        return {i: loss for i, loss in self.units.get((step, phase), {}).items() if i in among}
 
 
 class _Bank:
@@ -104,8 +84,9 @@ class LocalFleet:
         folder.flush()
         return verdict
 
-    def _brief(self, i: int, briefing: Briefing) -> Verdict:
+    def _brief(self, step: int, i: int, briefing: Briefing) -> Verdict:
         folder = Folder(self._folder / "agents" / self._ids[i], self._ids[i], eager=False)
+        self._faults.restore(step, briefing, folder)
         self._agents[i] = Agent(folder, partial(self._design, i), lambda _: self._seats[i]), folder
         return self._ask(i, briefing)
 
@@ -114,7 +95,7 @@ class LocalFleet:
         here = {i: briefing for i, briefing in briefings.items() if i not in absent}
         if not self._begun:
             self._prepared, self._begun = dict(self._first_designs(here)), True
-        verdicts = {i: self._brief(i, briefing) for i, briefing in here.items()}
+        verdicts = {i: self._brief(step, i, briefing) for i, briefing in here.items()}
         self._prepared.clear()
         return {**verdicts, **absent}
 
@@ -122,7 +103,7 @@ class LocalFleet:
         self, step: int, vacant: Collection[int], brief: Callable[[int], Briefing]
     ) -> dict[int, tuple[Briefing, Verdict]]:
         briefings = {i: brief(i) for i in self._faults.at(step, "arrival", vacant)}
-        return {i: (briefing, self._brief(i, briefing)) for i, briefing in briefings.items()}
+        return {i: (briefing, self._brief(step, i, briefing)) for i, briefing in briefings.items()}
 
     def _losses(self, step: int, phase: str, among: Collection[int]) -> dict[int, Loss]:
         losses = self._faults.at(step, phase, among)

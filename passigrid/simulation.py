@@ -21,8 +21,9 @@ from passigrid.designs import Design
 from passigrid.errors import RunError
 from passigrid.fleet_design import design_all
 from passigrid.folders import claim
-from passigrid.inprocess import Faults, LocalFleet
+from passigrid.inprocess import LocalFleet
 from passigrid.networks import Network
+from passigrid.replay import Faults
 from passigrid.runs import Run
 from protocol.messages import Briefing
 from scenarios.loader import vary

@@ -124,6 +124,22 @@ def test_signals_in_mid_run_and_their_replay(tmp_path, cli):
     assert np.array_equal(table(passigrid.open_run("again")), table(run))
 
 
+def test_a_replay_finds_a_gain_that_the_plant_server_never_heard_of(tmp_path, cli):
+    """Agent 4 designs for its line, too late, and comes back with that gain once it is open."""
+    network = bundled(steps=600, event=[event(1, "open", between=[2, 4])])
+    with Rig(network, tmp_path, pace=20, design=4) as rig:
+        rig.agents(but=[4])
+        late = rig.agent(4, signal_while_solving=signal.SIGSTOP)
+        rig.serve()
+        until_step(rig.folder, 3)
+        os.kill(late.pid, signal.SIGCONT)
+        until(lambda: journal(rig.folder, "rejoined", 4))
+        run = rig.finish()
+    assert "its saved controller" in journal(run.folder, "rejoined", 4)[0]["text"]
+    assert cli("replay", run.folder, "--out", "again").code == 0
+    assert np.array_equal(table(passigrid.open_run("again")), table(run))
+
+
 def test_a_slow_agent_is_not_lost(tmp_path):
     with Rig(bundled(steps=100), tmp_path, pace=50) as rig:
         agent = rig.agents()["4"]

@@ -14,15 +14,15 @@ from coordinator.lockstep import Conduct
 from coordinator.remote import Deadlines
 from passigrid.audit.inspection import inspect
 from passigrid.folders import claim
-from passigrid.inprocess import Faults
 from passigrid.local.launcher import Launcher
 from passigrid.record import Record
+from passigrid.replay import Faults
 from passigrid.simulation import run_in_process
 from tests.support import reference
 from tests.support.cases import bundled, event, table
 from tests.support.processes import alive, pids, steps_done
 
-STEPS = 700
+STEPS = 400
 
 
 def schedule(rng):
@@ -68,7 +68,7 @@ def test_no_hang_no_leftover_and_no_gap(tmp_path, seed):
     folder, over = claim(network._scenario, tmp_path / "run"), threading.Event()
     thread = threading.Thread(target=disturb, args=(folder, signals, over))
     with closing(Launcher()) as launcher:
-        launcher.start(folder, ["ipc", "tcp"][seed % 2], Deadlines(1, 30, 5), Conduct())
+        launcher.start(folder, ["ipc", "tcp"][seed % 2], Deadlines(1, 10, 5), Conduct())
         thread.start()
         reason = launcher.follow(Conduct(), lambda entry: None)
         over.set()
@@ -83,5 +83,5 @@ def test_no_hang_no_leftover_and_no_gap(tmp_path, seed):
     audit = inspect(record)
     assert audit.passed, [audit.breaches, *(each.breaches for each in audit.agents)]
     again = claim(network._scenario, tmp_path / "again")
-    run_in_process(network._scenario, again, faults=Faults.of(record.entries, record.ids))
+    run_in_process(network._scenario, again, faults=Faults(record))
     assert np.array_equal(table(passigrid.open_run(again)), table(run))

@@ -15,8 +15,8 @@ from passigrid.local.launcher import MOST_AGENTS, Launcher
 
 if TYPE_CHECKING:
     from coordinator.lockstep import Conduct
-    from passigrid.inprocess import Faults
     from passigrid.record import Record
+    from passigrid.replay import Faults
     from scenarios.schema import Scenario
 
 MANY_UNITS = 100  # from here on, a pool of processes pays for its start
@@ -128,11 +128,11 @@ def _in_process(
 def replay(folder: o.RunFolder, out: o.Out = None) -> None:
     """Run again in process, with the same losses and returns at the same steps."""
     from coordinator.lockstep import Conduct
-    from passigrid.inprocess import Faults
     from passigrid.record import Record
+    from passigrid.replay import Faults
 
     record = Record(folder)
-    faults = Faults.of(record.entries, record.ids)
+    faults = Faults(record)
     _in_process(record.scenario, out, Conduct(), faults=faults)
 
 

@@ -1,0 +1,61 @@
+"""What an earlier run left to chance: its losses and returns, and the gains that came back."""
+
+import json
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+from agents.folder import CONTROLLER, LOG, Folder
+from agents.outcome import certified
+from coordinator.fleet import Loss
+from passigrid.fleet_design import design_one
+from passigrid.record import Record
+from protocol.messages import Briefing, Neighbour
+
+
+class Faults:
+    """With no record, there are none."""
+
+    def __init__(self, record: Record | None = None) -> None:
+        self.units: dict[tuple[int, str], dict[int, Loss]] = {}
+        self._verdicts: dict[tuple[int, str], dict[str, Any]] = {}  # of agents that came later
+        self._logs: dict[str, Path] = {}
+        for entry in record.entries if record else ():
+            kind, step, unit = entry["kind"], entry["step"], entry.get("unit")
+            if record is None or kind not in ("lost", "missing", "rejoined", "added"):
+                continue
+            i = record.ids.index(str(unit))
+            if entry.get("phase", "script") != "script":
+                at = self.units.setdefault((step, entry["phase"]), {})
+                at[i] = Loss("as in the run that is replayed")
+            if kind in ("rejoined", "added"):
+                self._verdicts[step, str(unit)] = entry["verdicts"][unit]
+                self._logs[str(unit)] = record.agent_folder(i) / LOG
+
+    def at(self, step: int, phase: str, among: Collection[int]) -> dict[int, Loss]:
+        return {i: loss for i, loss in self.units.get((step, phase), {}).items() if i in among}
+
+    def _links_told(self, briefing: Briefing) -> Iterator[list[Neighbour]]:
+        yield briefing.neighbours
+        path = self._logs[briefing.unit]
+        for line in path.read_bytes().split(b"\n")[:-1] if path.exists() else ():
+            told = json.loads(line).get("received", {})
+            if "neighbours" in told:
+                yield [Neighbour.model_validate(each) for each in told["neighbours"]]
+
+    def restore(self, step: int, briefing: Briefing, folder: Folder) -> None:
+        """Leave in `folder` the saved controller that the unit's agent came with at this step.
+
+        That may stem from a design that the plant server never heard of, for links of that time.
+        Designs repeat exactly, so it is the one, among those for all the links in the agent's log,
+        that has the capacity in the journal.
+        """
+        verdict = self._verdicts.get((step, briefing.unit), {})
+        if verdict.get("reused") is False:
+            (folder.path / CONTROLLER).unlink(missing_ok=True)
+        for links in self._links_told(briefing) if verdict.get("reused") else ():
+            found = design_one(briefing.model_copy(update={"neighbours": links}), advise=False)
+            outcome = found.controller and certified(briefing, found.controller)
+            if found.controller and outcome and outcome.verdict.capacity == verdict["capacity"]:
+                folder.save(briefing, found.controller)
+                return
