@@ -15,7 +15,7 @@ from protocol.errors import PeerError, SetupError
 from protocol.keys import AgentKey
 from protocol.messages import Dismissal, Message, Refusal, Stop
 from protocol.states import State
-from protocol.transport import Dealer
+from protocol.transport import connect
 
 _POLL_SECONDS = 0.25
 _HELLO_AGAIN_SECONDS = 2.0
@@ -67,7 +67,7 @@ class _Process:
     def incarnation(self, folder: Folder, capture: Capture) -> Message | None:
         """Converse until told to end, and return that message."""
         endpoint = Endpoint(self.unit, folder, synthesise)
-        with closing(Dealer(self.address, self.key, _POLL_SECONDS)) as dealer:
+        with closing(connect(self.address, self.key, _POLL_SECONDS)) as dealer:
             answer: bytes | None = endpoint.hello()
             silent, unasked = 0.0, 0
             born = asked = time.monotonic()

@@ -23,7 +23,12 @@ _DEADLINE = 3600
 
 
 def measure(layout: str, units: int, steps: int, in_process: bool) -> list[object]:
-    """Memory is the peak of the proportional set size, summed over all the run's processes."""
+    """Memory is the peak of a sum over the run's processes: of their resident sizes in process,
+    and of their proportional ones for agents, which share most of their pages."""
+
+    def size(process: psutil.Process) -> int:
+        return process.memory_info().rss if in_process else process.memory_full_info().pss
+
     with tempfile.TemporaryDirectory() as scratch:
         scenario, out = Path(scratch, "grid.toml"), Path(scratch, "run")
         scenario.write_text(starter(layout, units))
@@ -34,7 +39,7 @@ def measure(layout: str, units: int, steps: int, in_process: bool) -> list[objec
             while run.poll() is None and time.perf_counter() - start < _DEADLINE:
                 with suppress(psutil.Error):
                     family = [run, *run.children(recursive=True)]
-                    peak = max(peak, sum(each.memory_full_info().pss for each in family))
+                    peak = max(peak, sum(map(size, family)))
                 time.sleep(0.25 if in_process else 2)
             seconds = time.perf_counter() - start
             if run.poll() is None:

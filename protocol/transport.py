@@ -13,6 +13,7 @@ import zmq
 from protocol.codec import MAX_AGENT_FRAME, MAX_SERVER_FRAME
 from protocol.errors import SetupError
 from protocol.keys import AgentKey, ServerKey
+from protocol.zmtp import DirectDealer
 
 ROUTING_ID_BYTES = 16
 POLL_SECONDS = 0.05
@@ -153,15 +154,23 @@ class Router:
         self._context.term()
 
 
-class Dealer:
+def connect(address: str, key: AgentKey | None, poll_seconds: float) -> "Dealer | DirectDealer":
     """One incarnation's socket. Its random routing id is a secret that names the connection."""
+    _check_address(address, key is not None)
+    routing_id = secrets.token_hex(ROUTING_ID_BYTES).encode()
+    if key is None:
+        return DirectDealer(address.removeprefix("ipc://"), routing_id, poll_seconds)
+    return Dealer(address, key, routing_id, poll_seconds)
 
-    def __init__(self, address: str, key: AgentKey | None, poll_seconds: float) -> None:
-        _check_address(address, key is not None)
+
+class Dealer:
+    """An agent's socket with CURVE."""
+
+    def __init__(self, address: str, key: AgentKey, routing_id: bytes, poll_seconds: float) -> None:
         self._context, socket = _open(zmq.DEALER)
         self._socket = socket
         socket.linger = 0
-        socket.routing_id = secrets.token_hex(ROUTING_ID_BYTES).encode()
+        socket.routing_id = routing_id
         socket.rcvtimeo = int(poll_seconds * 1000)
         socket.rcvhwm = 16
         socket.maxmsgsize = 2 * MAX_SERVER_FRAME
@@ -170,10 +179,9 @@ class Dealer:
             socket.heartbeat_ivl = 2000
             socket.heartbeat_timeout = 6000
             socket.connect_timeout = 2000
-        if key is not None:
-            socket.curve_serverkey = key.server.encode()
-            socket.curve_publickey = key.public.encode()
-            socket.curve_secretkey = key.secret.encode()
+        socket.curve_serverkey = key.server.encode()
+        socket.curve_publickey = key.public.encode()
+        socket.curve_secretkey = key.secret.encode()
         try:
             socket.connect(address)
         except zmq.ZMQError as error:
