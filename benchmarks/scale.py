@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import subprocess
 import tempfile
 import time
@@ -33,7 +34,7 @@ def measure(layout: str, units: int, steps: int, in_process: bool) -> list[objec
         scenario, out = Path(scratch, "grid.toml"), Path(scratch, "run")
         scenario.write_text(starter(layout, units))
         command = [*PASSIGRID, "run", scenario, "--out", out, "--steps", str(steps)]
-        start, peak = time.perf_counter(), 0
+        start, used, peak = time.perf_counter(), sum(os.times()[2:4]), 0
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         with psutil.Popen(command + ["--in-process"] * in_process, env=ONE_THREAD, **quiet) as run:
             while run.poll() is None and time.perf_counter() - start < _DEADLINE:
@@ -51,6 +52,7 @@ def measure(layout: str, units: int, steps: int, in_process: bool) -> list[objec
         return [
             f"{layout} of {units:,}, {steps:,} steps, {how}",
             round(seconds),
+            round(sum(os.times()[2:4]) - used),
             round(peak / 1e6),
             f"{summary['steps_per_second']:,.0f}",
             f"{(out / 'report.html').stat().st_size / 1e6:.2f}",
@@ -62,4 +64,4 @@ if __name__ == "__main__":
     parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
     print(machine())
     rows = [measure(*case) for name in parser.parse_args().cases for case in CASES[name]]
-    print_table(["run", "seconds", "peak MB", "steps a second", "report MB"], rows)
+    print_table(["run", "seconds", "CPU seconds", "peak MB", "steps a second", "report MB"], rows)

@@ -167,7 +167,7 @@ class Painter:
     def overview(self) -> Figure:
         """The whole run, and beside it the largest transient unless that fills the run."""
         whole, *transients = self._windows
-        close_up = [each for each in transients[:1] if each.stop - each.start < 0.6 * whole.stop]
+        close_up = [each for each in transients[:1] if each.stop - each.start < 0.4 * whole.stop]
         rows = self._rows + ["storage"] * ("storage" in whole.panels)
         return self._figure([whole, *close_up], rows, [1.35] + [1.0] * len(close_up))
 
