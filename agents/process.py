@@ -21,6 +21,7 @@ _POLL_SECONDS = 0.25
 _HELLO_AGAIN_SECONDS = 2.0
 _BURST, _RATE = 5000, 50  # messages in a row that need no answer: at once, and more each second
 _MOST_DISMISSALS_IN_A_ROW = 20  # each within a second of hello
+_signalled: list[str] = []
 
 
 class AgentError(Exception):
@@ -28,13 +29,9 @@ class AgentError(Exception):
 
 
 def end_on_signals(reason: str) -> None:
-    """Make SIGTERM and SIGINT an AgentError, which leaves its reason in the log."""
-
-    def give_up(*_: object) -> None:
-        raise AgentError(reason)
-
+    """Make SIGTERM and SIGINT end the agent between two frames, so that no record is torn."""
     for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, give_up)
+        signal.signal(number, lambda *_: _signalled.append(reason))
 
 
 def _earlier_run(path: Path) -> str | None:
@@ -75,6 +72,8 @@ class _Process:
                 if answer is not None:
                     capture.sending(answer)
                     dealer.send(answer)
+                if _signalled:
+                    raise AgentError(_signalled[0])
                 frame = dealer.receive()
                 if frame is None:
                     # Counted in polls, so that time spent frozen is not held against the peer.

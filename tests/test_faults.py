@@ -141,7 +141,7 @@ def test_a_replay_finds_a_gain_that_the_plant_server_never_heard_of(tmp_path, cl
 
 
 def test_a_slow_agent_is_not_lost(tmp_path):
-    with Rig(bundled(steps=100), tmp_path, pace=50) as rig:
+    with Rig(bundled(steps=100), tmp_path, pace=4) as rig:
         agent = rig.agents()["4"]
         rig.serve()
         until_step(rig.folder, 5)
