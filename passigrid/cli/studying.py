@@ -30,7 +30,6 @@ def _carry_out(
     scenario: Any,
     arguments: dict[str, Any],
     flatten: Callable[[dict[str, Any]], Rows],
-    *,
     as_json: bool,
     out: Path | None,
     scheduler: str | None,
@@ -98,8 +97,7 @@ def discretisation(
         ]
 
     arguments = {"steps": steps, "seed": seed}
-    how: Any = {"as_json": as_json, "out": out, "scheduler": scheduler}
-    _carry_out("discretisation", o.load(scenario), arguments, flatten, **how)
+    _carry_out("discretisation", o.load(scenario), arguments, flatten, as_json, out, scheduler)
 
 
 @app.command()
@@ -123,8 +121,9 @@ def suboptimality(
         ]
 
     arguments = {"runs": runs, "seed": seed}
-    how: Any = {"as_json": as_json, "out": out, "scheduler": scheduler}
-    _carry_out("suboptimality", o.load(scenario, eps0=eps0), arguments, flatten, **how)
+    _carry_out(
+        "suboptimality", o.load(scenario, eps0=eps0), arguments, flatten, as_json, out, scheduler
+    )
 
 
 @app.command()
@@ -136,9 +135,8 @@ def eps0(
     scheduler: o.Scheduler = None,
 ) -> None:
     """Damping, overshoot and settling time as eps0 grows, up to where no gain is left."""
-    how: Any = {"as_json": as_json, "out": out, "scheduler": scheduler}
     chosen = o.load(scenario, certificate=certificate)
-    result = _carry_out("eps0", chosen, {}, lambda result: result["rows"], **how)
+    result = _carry_out("eps0", chosen, {}, lambda result: result["rows"], as_json, out, scheduler)
     if not as_json and result["largest_eps0"]:
         say(
             f"\nEvery cost turns infeasible just above eps0 = {result['largest_eps0']:g},"
@@ -161,9 +159,8 @@ def margins(
     def flatten(result: dict[str, Any]) -> Rows:
         return [row | {"ended_by": row["ended_by"] or "end of search"} for row in result["rows"]]
 
-    how: Any = {"as_json": as_json, "out": out, "scheduler": scheduler}
     chosen = o.load(scenario, certificate=certificate, cost=cost, eps0=eps0)
-    result = _carry_out("margins", chosen, {}, flatten, **how)
+    result = _carry_out("margins", chosen, {}, flatten, as_json, out, scheduler)
     if result["status"] != "certified":
         say(f"error: the design is {result['status']}: `passigrid design` says why", err=True)
         raise typer.Exit(1)
