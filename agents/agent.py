@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from agents.check import check
 from agents.folder import Folder
 from agents.law import Seat
 from agents.outcome import Outcome, certified
@@ -158,9 +157,7 @@ class Agent:
         if self._outcome is None or found is not self._outcome.controller:
             self.seat.install(briefing, found)
         self.briefing, self._outcome = briefing, outcome
-        result = check(briefing.model, briefing.neighbours, briefing.options.admission, found)
-        margin = result.margins["passivity"]
-        self._folder.save(briefing, found, capacity=result.capacity, margin=margin)
+        self._folder.save(briefing, found, capacity=outcome.verdict.capacity, margin=outcome.margin)
         if not found.optimal:
             self._folder.log("design", "the cost could not be minimised; took a certified gain")
 

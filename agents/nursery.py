@@ -18,7 +18,6 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from agents.process import AgentError, end_on_signals, serve
-from agents.synthesis import rehearse
 from protocol import keys
 from protocol.errors import SetupError
 
@@ -111,7 +110,6 @@ class _Nursery:
 
 
 def main() -> None:
-    rehearse()
     gc.freeze()  # or each agent's collector would touch, and so copy, every inherited page
     gc.enable()
     nursery = _Nursery()

@@ -11,6 +11,7 @@ from protocol.messages import Briefing, Verdict
 class Outcome:
     verdict: Verdict
     controller: Controller | None = None
+    margin: float | None = None  # by which the check passed Lemma 1
 
 
 def certified(briefing: Briefing, controller: Controller, reused: bool = False) -> Outcome | None:
@@ -18,4 +19,5 @@ def certified(briefing: Briefing, controller: Controller, reused: bool = False) 
     result = check(briefing.model, briefing.neighbours, briefing.options.admission, controller)
     if not result.passed:
         return None
-    return Outcome(Verdict(status="certified", capacity=result.capacity, reused=reused), controller)
+    verdict = Verdict(status="certified", capacity=result.capacity, reused=reused)
+    return Outcome(verdict, controller, result.margins["passivity"])

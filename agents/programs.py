@@ -1,4 +1,4 @@
-"""The semidefinite programs, in scaled coordinates. Each is compiled once per shape.
+"""The semidefinite programs, in scaled coordinates. cvxpy compiles each once per shape.
 
 What they return is a candidate: only agents/check.py calls a design certified.
 """
@@ -6,11 +6,13 @@ What they return is a candidate: only agents/check.py calls a design certified.
 import threading
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from agents import conic
 from agents.controller import Array, Controller
 from agents.scaling import Point, Scaling, symmetric
 
@@ -42,22 +44,17 @@ class _Program:
             return None
         for name, parameter in self.parameters.items():
             parameter.save_value(np.asarray(data[name]))
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                # No warm start: a gain must not depend on which unit was solved before it.
-                self.problem.solve(
-                    solver=cp.CLARABEL,
-                    warm_start=False,
-                    max_threads=1,
-                    chordal_decomposition_enable=False,
-                    accept_unknown=True,
-                )
-        except cp.SolverError:
-            return None
-        except BaseException as error:
-            if type(error).__name__ != "PanicException":  # Clarabel's way to report a breakdown
-                raise
-            return None
+        with (
+            conic.surviving_panic(),
+            suppress(cp.SolverError),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            # No warm start: a gain must not depend on which unit was solved before it.
+            self.problem.solve(cp.CLARABEL, warm_start=False, accept_unknown=True, **conic.SETTINGS)
+            return self._values()
+        return None
+
+    def _values(self) -> list[Array] | None:
         values = [
             each.value if isinstance(each, cp.Expression) else each.dual_value
             for each in self.outputs
@@ -192,33 +189,26 @@ def least_feedthrough(s: Scaling, margin: float, K: Array, Gamma: Array) -> Cont
 
     [ P - Gamma    C'/2 ]     [ Acl' ]
     [ C/2          D    ]  -  [ F'   ] P [ Acl  F ]  >=  margin I,      P >= 0
+
+    Most designs need no other program, so this one goes to Clarabel directly.
     """
-
-    def build(step: Any, constant: Any, shape: Any) -> Any:
-        n, size = step.shape
-        P, d = _square(n, False), cp.Variable()
-        half = cp.Variable((n, size))  # P [Acl F], so that each product is linear in the parameters
-        state = np.eye(n, size)
-        lmi = constant + d * shape + state.T @ P @ state - step.T @ half
-        # The trace keeps P finite where the coupling does not (F = 0).
-        cost = d + 1e-6 * cp.trace(P)
-        return cp.Problem(cp.Minimize(cost), [lmi >> 0, P >> 0, half == P @ step]), [P, d]
-
     n, p = s.F.shape
+    step, state = np.hstack([s.A + s.B @ s.gain(K), s.F]), np.eye(n, n + p)
     D_shape = s.S_bound / s.S_bound.max()
-    constant, shape = np.zeros((2, n + p, n + p))
-    constant[:n, :n] = -s.T.T @ Gamma @ s.T
-    constant[n:, :n] = s.C
-    shape[n:, n:] = D_shape
-    data = {
-        "step": np.hstack([s.A + s.B @ s.gain(K), s.F]),
-        "constant": symmetric(constant) - margin * np.eye(n + p),
-        "shape": shape,
-    }
-    values = _solve("fixed gain", n, build, data)
-    if values is None:
+    constant = np.zeros((n + p, n + p))
+    constant[:n, :n], constant[n:, :n] = -s.T.T @ Gamma @ s.T, s.C
+    # The variables are the coordinates of P, and then d.
+    per_P = np.concatenate([conic.symmetric_basis(n), np.zeros((1, n, n))])
+    lmi = state.T @ per_P @ state - step.T @ per_P @ step
+    lmi[-1, n:, n:] = D_shape
+    # The trace keeps P finite where the coupling does not (F = 0).
+    cost = 1e-6 * np.trace(per_P, axis1=1, axis2=2)
+    cost[-1] = 1.0
+    lmis = [(symmetric(constant) - margin * np.eye(n + p), lmi), (np.zeros((n, n)), per_P)]
+    x = conic.minimise(cost, lmis)
+    if x is None:
         return None
-    P, d = values
+    P, d = np.tensordot(x, per_P, 1), x[-1]
     return Controller(K, s.storage(P), Gamma, s.feedthrough(d * D_shape), s.problem.eps0)
 
 

@@ -14,7 +14,7 @@ from agents.outcome import Outcome, certified
 from agents.problem import Problem, local_lqr, matrices, natural_eps0, pose
 from agents.programs import CustomCost
 from agents.scaling import Point, Scaling
-from protocol.messages import Briefing, Cause, Model, Options, Target, Verdict
+from protocol.messages import Briefing, Cause, Verdict
 
 _MARGIN = 1e-7  # asked of the scaled LMI
 _RESCALINGS = 6
@@ -149,25 +149,6 @@ def synthesise(briefing: Briefing, cost: CustomCost | None = None, advise: bool 
             cause=cause,
             workable_coupling=_workable_coupling(briefing) if advise else None,
             workable_eps0=_workable_eps0(briefing) if advise else None,
-        )
-    )
-
-
-def rehearse() -> None:
-    """Design for a made-up unit of a DGU's shape, so that forks inherit the compiled program."""
-    column = [[1.0], [0.0], [0.0]]
-    model = Model(A=np.eye(3, k=-1).tolist(), B=column, F=column, C=[[1.0, 0.0, 0.0]])
-    options = Options(certificate="degree", admission="degree", cost="lqr-gain")
-    target = Target(reference=[0.0] * 3, feedforward=[0.0])
-    synthesise(
-        Briefing(
-            unit="0",
-            steps=0,
-            model=model,
-            target=target,
-            limits=None,
-            options=options,
-            neighbours=[],
         )
     )
 

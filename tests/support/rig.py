@@ -22,7 +22,7 @@ from protocol.transport import Router
 from tests.support.processes import PATIENCE
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload([__name__, "tests.support.warm"])
+_FORKS.set_forkserver_preload([__name__])
 
 
 def _agent(unit, address, folder, key, timeout, signal_while_solving):
