@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import passigrid
-from agents import programs
+from agents import conic, programs
 from agents.check import check
 from agents.synthesis import synthesise
 from coordinator.briefing import Briefer, central_lqr
@@ -137,9 +137,21 @@ def test_a_lying_solver_gets_nothing_certified(monkeypatch):
     monkeypatch.setattr(
         programs._Program, "solve", lambda *a: [-0.5 * v for v in honest(*a) or []] or None
     )
+    monkeypatch.setattr(conic, "minimise", lambda cost, lmis: np.ones(len(cost)))
     design = passigrid.design(bundled(dgu=bundled().to_dict()["dgu"][:1], line=[], event=[]))
     assert design.units["1"].status == "infeasible"
     assert design.units["1"].explanation.startswith("the solver failed")
+
+
+@pytest.mark.parametrize("size", [1, 3, 4, 7])
+def test_clarabel_alone_finds_a_largest_eigenvalue(size):
+    M = np.random.default_rng(size).standard_normal((size, size))
+    M += M.T
+    least, most = np.linalg.eigvalsh(M)[[0, -1]]
+    above, one = (-M, np.eye(size)[None]), np.ones(1)
+    assert conic.minimise(one, [above]) == pytest.approx([most], abs=1e-6)
+    assert conic.minimise(one, [above, (np.array([[least - 1]]), -np.ones((1, 1, 1)))]) is None
+    assert conic.minimise(one, [(M * np.inf, above[1])]) is None
 
 
 def pair(ratio, **design):
