@@ -17,8 +17,10 @@ from numpy.polynomial import Polynomial
 from scenarios.models import Array
 
 DENSE_UP_TO = 300  # states
+EXACT = 2e-13  # the error that rounding leaves of a sparse step
 _STIFF_FROM = 60.0  # |A| T, beyond which sparse solves are cheaper than a series
 _SERIES_NORM = 2.0
+_LAST_TERM = 5e-5  # of the allowed error: the norm is of a scaled A, and terms are cheap
 _PADE_DEGREE = 6
 
 Flow = Callable[[Array], Array]  # f -> Psi f
@@ -45,12 +47,12 @@ def compact(matrix: Any) -> Any:
     return matrix.toarray() if max(matrix.shape) <= DENSE_UP_TO else matrix.tocsr()
 
 
-def flow(A: Any, T: float) -> Flow:
-    """Multiplication by Psi, to rounding error. For a sparse A, Psi itself is never formed."""
+def flow(A: Any, T: float, error: float = EXACT) -> Flow:
+    """Multiplication by Psi, within a relative `error`. For a sparse A, Psi is never formed."""
     if isinstance(A, np.ndarray):
         return hold(A, np.eye(len(A)), T)[1].dot
     norm = _balanced_norm(A) * T
-    return _series(A, T, norm) if norm < _STIFF_FROM else _rational(A, T)
+    return _series(A, T, norm, error) if norm < _STIFF_FROM else _rational(A, T, error)
 
 
 def _balanced_norm(A: Any) -> float:
@@ -73,11 +75,12 @@ def _in_substeps(A: Any, count: int, short: Flow) -> Flow:
     return integrate
 
 
-def _series(A: Any, T: float, norm: float) -> Flow:
+def _series(A: Any, T: float, norm: float, error: float) -> Flow:
     """Taylor's series. scipy's expm_multiply draws random numbers, so runs would not repeat."""
     count = max(1, math.ceil(norm / _SERIES_NORM))
     h = T / count
-    terms = next(k for k in range(4, 40) if (norm / count) ** k / math.factorial(k + 1) < 1e-17)
+    least = error * _LAST_TERM
+    terms = next(k for k in range(4, 40) if (norm / count) ** k / math.factorial(k + 1) < least)
     step = A * h
 
     def short(f: Array) -> Array:
@@ -91,14 +94,15 @@ def _series(A: Any, T: float, norm: float) -> Flow:
     return _in_substeps(A, count, short)
 
 
-def _rational(A: Any, T: float) -> Flow:
-    """An L-stable Pade approximant r of exp, in as many substeps as reach rounding error.
+def _rational(A: Any, T: float, error: float) -> Flow:
+    """An L-stable Pade approximant r of exp, in as many substeps as reach `error`.
 
+    Its numerator is two degrees short, so a stiff mode dies as 1/z^2 in each substep.
     Psi is h (r(z) - 1) / z at z = h A, in partial fractions: one sparse solve per pair of poles.
     """
     q, choose, falling = _PADE_DEGREE, math.comb, math.perm
-    top = Polynomial([choose(q - 1, k) / falling(2 * q - 1, k) for k in range(q)])
-    bottom = Polynomial([(-1) ** k * choose(q, k) / falling(2 * q - 1, k) for k in range(q + 1)])
+    top = Polynomial([choose(q - 2, k) / falling(2 * q - 2, k) for k in range(q - 1)])
+    bottom = Polynomial([(-1) ** k * choose(q, k) / falling(2 * q - 2, k) for k in range(q + 1)])
     roots: Any = bottom.roots()
     poles = roots[roots.imag > 0]
     poles -= bottom(poles) / bottom.deriv()(poles)
@@ -127,7 +131,7 @@ def _rational(A: Any, T: float) -> Flow:
     for doubling in range(2, 15):
         fine = build(2**doubling)
         better = fine(probe)
-        if np.abs(better - answer).max() <= 2e-13 * max(1.0, np.abs(better).max()):
+        if np.abs(better - answer).max() <= error * max(1.0, np.abs(better).max()):
             break
         coarse, answer = fine, better
     return coarse

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
-from coordinator.discretisation import compact, flow
+from coordinator.discretisation import EXACT, Flow, compact, flow
 from coordinator.plant import RAMP_STEPS, Linear, Mode, Plant
 from protocol.messages import Target
 from scenarios.models import Array, matrices
@@ -38,8 +38,12 @@ class GenericPlant(Plant):
             A = A - scipy.sparse.eye_array(len(self.z))
         rows = scipy.sparse.diags_array(moving.astype(float))
         A, B = compact(rows @ A), compact(rows @ self._inputs)
-        step = np.asarray if discrete else flow(A, self.scenario.sample_time)
-        self._linear, self._coupling = Linear(A, B, step, moving), compact(coupling)
+
+        def make_flow(error: float = EXACT) -> Flow:
+            return np.asarray if discrete else flow(A, self.scenario.sample_time, error)
+
+        self._linear, self._coupling = Linear(A, B, make_flow, moving), compact(coupling)
+        self._flow = make_flow()
         self.stale = False
 
     def target(self, i: int) -> Target:
@@ -53,7 +57,7 @@ class GenericPlant(Plant):
 
     def advance(self) -> None:
         linear = self.linearise()
-        self.z += linear.flow(linear.A @ self.z + linear.B @ self.u)
+        self.z += self._flow(linear.A @ self.z + linear.B @ self.u)
 
     def failure(self) -> str | None:
         size = np.abs(self.z)

@@ -11,6 +11,7 @@ load that is switched on.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -233,4 +234,4 @@ class Microgrid(Plant):
         B = compact(scipy.sparse.csr_array(entries, shape=(len(self.z), len(V))))
         parts = np.column_stack([~self.having(Mode.OFF), on, controlled]).ravel()
         moving = np.concatenate([parts, self.wiring.live()[self._coils]])
-        return Linear(A, B, flow(A, self._T), moving)
+        return Linear(A, B, partial(flow, A, self._T), moving)

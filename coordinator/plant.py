@@ -1,7 +1,7 @@
 """What the lock-step loop needs of a plant, and the layout of its vectors."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import Enum
 from itertools import accumulate, pairwise
@@ -43,7 +43,7 @@ class Linear:
 
     A: Any
     B: Any
-    flow: Flow
+    make_flow: Callable[..., Flow]  # exact, unless it is given an error to allow
     moving: Mask
 
 

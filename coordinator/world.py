@@ -48,5 +48,5 @@ def exact_matrices(plant: Plant) -> tuple[Array, Array]:
     A, B = (
         each if isinstance(each, np.ndarray) else each.toarray() for each in (linear.A, linear.B)
     )
-    steps = linear.flow(np.hstack([A, B]))
+    steps = linear.make_flow()(np.hstack([A, B]))
     return np.eye(len(A)) + steps[:, : len(A)], steps[:, len(A) :]

@@ -15,6 +15,7 @@ from scenarios.models import Array
 
 DENSE_UP_TO = 1000  # states
 _POWER = 25  # steps per Arnoldi iteration: the power spreads out the eigenvalues near one
+_STEP_ERROR = 1e-7  # far under the iteration's own, and a cheaper step than the exact one
 
 Gains = Mapping[int, Array]
 
@@ -74,12 +75,13 @@ def spectral_radius(plant: Plant, gains: Gains, dense_up_to: int = DENSE_UP_TO) 
         values = np.linalg.eigvals(exact_loop(plant, gains)[0])
         return Radius(float(np.abs(values).max(initial=0.0)), exact=True)
     linear, K, m = plant.linearise(), stacked_gain(plant, gains), plant.layout.inputs
+    flow = linear.make_flow(_STEP_ERROR)
 
     def steps(state: Array, count: int = _POWER) -> Array:
         z, queue = state[:size] * linear.moving, state[size:]
         for _ in range(count):
             queue = np.concatenate([queue, K @ z])
-            z, queue = z + linear.flow(linear.A @ z + linear.B @ queue[:m]), queue[m:]
+            z, queue = z + flow(linear.A @ z + linear.B @ queue[:m]), queue[m:]
         return np.concatenate([z, queue])
 
     start: Array = np.random.default_rng(0).standard_normal(size + delay * m)

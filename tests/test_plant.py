@@ -103,6 +103,15 @@ def test_the_sparse_step_equals_the_dense_exponential(tmp_path, line):
     assert np.abs(stepped - expected).max() <= 1e-12 * max(1, np.abs(expected).max())
 
 
+@pytest.mark.parametrize("line", [{}, {"inductance": 2e-6}, {"inductance": 1e-8}])
+def test_the_cheaper_step_of_a_large_stability_check_finds_the_radius(tmp_path, monkeypatch, line):
+    design = passigrid.design(mesh(tmp_path, 25, **line))
+    exact = design.spectral_radius
+    monkeypatch.setattr(discretisation, "DENSE_UP_TO", 0)
+    estimate = spectral_radius(make_plant(design._scenario), design._gains, dense_up_to=0)
+    assert estimate.value == pytest.approx(exact, abs=1e-4)
+
+
 def test_a_sparse_run_and_radius_equal_the_dense_ones(tmp_path, monkeypatch):
     design = passigrid.design(mesh(tmp_path, 30))
     dense, radius = table(passigrid.simulate(design, steps=150)), design.spectral_radius
