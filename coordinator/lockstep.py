@@ -85,6 +85,7 @@ class LockStep:
         plant, channel, members, conduct = self._plant, self._channel, self._members, self._conduct
         events, state = deque(plant.scenario.event), plant.z[: plant.layout.states]
         extras = list(self._extras.values())
+        conduct.progress(0)
         due = shown = self._began = time.perf_counter()
         for step in range(plant.scenario.steps):
             conduct.halt.check()

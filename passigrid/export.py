@@ -7,6 +7,7 @@ from typing import IO
 import numpy as np
 
 from passigrid.errors import RunError
+from passigrid.progress import Meter, unmetered
 from passigrid.record import Record
 from scenarios.models import Array
 
@@ -22,23 +23,26 @@ def _columns(record: Record) -> tuple[list[str], list[int]]:
     return names, places
 
 
-def _blocks(record: Record, places: list[int]) -> Iterator[tuple[int, Array]]:
+def _blocks(record: Record, places: list[int], meter: Meter) -> Iterator[tuple[int, Array]]:
     for first, signals in record.chunks():
+        meter("exporting", first, record.steps)
         values = np.hstack([signals["x"], signals["u"]])[:, places]
         time = np.arange(first, first + len(values)) * record.scenario.sample_time
         yield first, np.column_stack([time, values])
 
 
-def _write(record: Record, suffix: str, file: IO[bytes]) -> None:
+def _write(record: Record, suffix: str, file: IO[bytes], meter: Meter) -> None:
     names, places = _columns(record)
     names = ["time", *names]
     if suffix == ".csv":
         file.write(",".join(["step", *names]).encode() + b"\n")
-        for first, block in _blocks(record, places):
+        for first, block in _blocks(record, places, meter):
             rows = enumerate(block.tolist(), first)
             file.write("".join(f"{k},{','.join(map(repr, row))}\n" for k, row in rows).encode())
         return
-    table = np.concatenate([np.zeros((0, len(names))), *(b for _, b in _blocks(record, places))])
+    table = np.zeros((record.steps, len(names)))
+    for first, block in _blocks(record, places, meter):
+        table[first : first + len(block)] = block
     arrays = {"step": np.arange(record.steps), **dict(zip(names, table.T, strict=True))}
     if suffix == ".npz":
         np.savez(file, allow_pickle=False, **arrays)
@@ -49,7 +53,7 @@ def _write(record: Record, suffix: str, file: IO[bytes]) -> None:
         scipy.io.savemat(file, variables, oned_as="column")
 
 
-def export(record: Record, path: Path) -> None:
+def export(record: Record, path: Path, meter: Meter = unmetered) -> None:
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".npz", ".mat"):
         raise RunError(f"cannot export to {path}: the name must end in .csv, .npz or .mat")
@@ -58,7 +62,7 @@ def export(record: Record, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             with draft.open("wb") as file:
-                _write(record, suffix, file)
+                _write(record, suffix, file, meter)
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)

@@ -1,6 +1,6 @@
 """The plant's switches and loads through a run, rebuilt from its journal."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -49,3 +49,8 @@ def stretches(record: Record) -> Iterator[tuple[int, int, Plant]]:
         for entry in by_step[start]:
             _apply(plant, entry)
         yield start, stop, plant
+
+
+def final_plant(record: Record) -> Plant:
+    last = deque(stretches(record), maxlen=1)
+    return last[0][2] if last else make_plant(record.scenario)

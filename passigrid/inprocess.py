@@ -16,6 +16,7 @@ from agents.outcome import Outcome
 from coordinator.fleet import Loss
 from coordinator.plant import Plant
 from passigrid.fleet_design import design_one
+from passigrid.progress import Meter, counted
 from passigrid.replay import Faults
 from protocol.messages import (
     Briefing,
@@ -58,10 +59,11 @@ class LocalFleet:
         first_designs: Callable[[Mapping[int, Briefing]], Mapping[int, Outcome]],
         costs: Mapping[str, Any],
         faults: Faults,
+        meter: Meter,
     ) -> None:
         self._folder, self._costs, self._faults = folder, costs, faults
         self._ids, self._layout, self._steps = plant.wiring.ids, plant.layout, plant.scenario.steps
-        self._first_designs, self._begun = first_designs, False
+        self._first_designs, self._begun, self._meter = first_designs, False, meter
         self._prepared: dict[int, Outcome] = {}
         groups = defaultdict(list)
         for i, shape in enumerate(plant.layout.shapes):
@@ -95,7 +97,9 @@ class LocalFleet:
         here = {i: briefing for i, briefing in briefings.items() if i not in absent}
         if not self._begun:
             self._prepared, self._begun = dict(self._first_designs(here)), True
-        verdicts = {i: self._brief(step, i, briefing) for i, briefing in here.items()}
+        verdicts = {
+            i: self._brief(step, i, here[i]) for i in counted(here, "starting agents", self._meter)
+        }
         self._prepared.clear()
         return {**verdicts, **absent}
 

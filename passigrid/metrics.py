@@ -11,6 +11,7 @@ import numpy as np
 
 from coordinator.plant import Mode
 from passigrid.history import stretches
+from passigrid.progress import Meter, unmetered
 from passigrid.record import Record, Signals
 from passigrid.stability import spectral_radius
 from scenarios.models import Array
@@ -72,7 +73,7 @@ class Transient:
     peak: float
 
 
-def analyse(record: Record) -> tuple[dict[str, Any], list[Transient]]:
+def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], list[Transient]]:
     """The summary, with each unit's response and the final closed loop's spectral radius."""
     transients: list[Transient] = []
     scenario, summary, T = record.scenario, dict(record.summary), record.scenario.sample_time
@@ -84,6 +85,7 @@ def analyse(record: Record) -> tuple[dict[str, Any], list[Transient]]:
     floor = _NEGLIGIBLE * (first["reference"][0] if scenario.is_microgrid else size)
     peak, settling, overshoot, saturated = np.zeros((4, len(record.ids)))
     for start, stop, plant in stretches(record):
+        meter("measuring the responses", start, record.steps)
         found, controlled = _stretch(record, start, stop, floor), plant.having(Mode.CONTROLLED)
         settled = found.settling < stop - start
         settling = np.maximum(settling, found.settling * (settled & controlled))
@@ -109,6 +111,7 @@ def analyse(record: Record) -> tuple[dict[str, Any], list[Transient]]:
         }
     gains = {i: saved[0].K for i, saved in record.controllers.items()}
     if controlled.any() and all(i in gains for i in np.flatnonzero(controlled)):
+        meter("checking the exact plant", 0, None)
         radius = spectral_radius(plant, gains)
         summary |= {
             "spectral_radius": radius.value,

@@ -23,6 +23,7 @@ from passigrid.fleet_design import design_all
 from passigrid.folders import claim
 from passigrid.inprocess import LocalFleet
 from passigrid.networks import Network
+from passigrid.progress import Meter, unmetered
 from passigrid.replay import Faults
 from passigrid.runs import Run
 from protocol.messages import Briefing
@@ -38,10 +39,11 @@ def run_in_process(
     observe: Callable[[Entry], None] = lambda entry: None,
     costs: Mapping[str, Any] | None = None,
     faults: Faults | None = None,
+    meter: Meter = unmetered,
 ) -> dict[str, Any]:
     """Run into a claimed folder, and return the summary."""
     plant = make_plant(scenario)
-    fleet = LocalFleet(plant, folder, first_designs, costs or {}, faults or Faults())
+    fleet = LocalFleet(plant, folder, first_designs, costs or {}, faults or Faults(), meter)
     with (
         closing(Recorder(folder, observe)) as recorder,
         np.errstate(over="ignore", invalid="ignore"),

@@ -5,16 +5,18 @@ from passigrid.audit.findings import Audit
 from passigrid.audit.records import Records
 from passigrid.audit.truth import Truth
 from passigrid.errors import RunError
+from passigrid.progress import Meter, counted, unmetered
 from passigrid.record import Record
 
 
-def inspect(record: Record) -> Audit:
+def inspect(record: Record, meter: Meter = unmetered) -> Audit:
     on_wire = record.header["transport"] != "memory"
+    meter("checking the couplings", 0, None)
     try:
         truth = Truth(record)
         breaches = list(truth.coupling_errors())
         agents = []
-        for i in range(len(record.ids)):
+        for i in counted(range(len(record.ids)), "auditing", meter):
             records = Records(truth, i)
             records.examine(on_wire)
             agents.append(records.findings)

@@ -25,7 +25,7 @@ def design(
     from passigrid.parallel import workers
 
     chosen = o.load(scenario, certificate=certificate, cost=cost, eps0=eps0)
-    with workers(scheduler, len(chosen.units) >= MANY_UNITS) as executor, Bar() as bar:
+    with workers(scheduler, len(chosen.units) >= MANY_UNITS) as executor, Bar("briefing") as bar:
         found = Design(chosen, {}, executor, lambda done, total: bar.show("designing", done, total))
         bar.show("checking the exact plant")
         result = found.to_dict()

@@ -60,7 +60,7 @@ def coordinator(
     own = keys.load(keys.ServerKey, key) if key else None
     if keyless := [unit for unit in chosen.ids if own and unit not in own.agents]:
         raise UsageError(f"{key} has no key for unit {', '.join(keyless[:10])}")
-    with closing(Router(bind, own)) as router, Bar() as bar:
+    with closing(Router(bind, own)) as router, Bar("waiting for the agents' designs") as bar:
         folder = claim(chosen, out, agents_may_exist=True)
         say(f"{chosen.name}: waiting for {len(chosen.units)} agents at {router.address}")
         conduct = Conduct(

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from passigrid.cli.terminal import Bar
+
 if TYPE_CHECKING:
     from scenarios.schema import Scenario
 
@@ -53,7 +55,8 @@ def load(name: str, **changes: Any) -> "Scenario":
     from scenarios.plausibility import doubts
 
     warnings: list[str] = []
-    scenario = loader.vary(loader.load(name, warnings), **changes)
+    with Bar("reading the scenario"):
+        scenario = loader.vary(loader.load(name, warnings), **changes)
     warnings += [f"{name}: {doubt}" for doubt in doubts(scenario)]
     for warning in warnings[:20] + [f"and {len(warnings) - 20} more"] * (len(warnings) > 20):
         typer.echo(f"warning: {warning}", err=True)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from passigrid.cli import options as o
-from passigrid.cli.terminal import MOST_ROWS, print_json, say
+from passigrid.cli.terminal import MOST_ROWS, Bar, print_json, say
 from passigrid.errors import RunError
 
 
@@ -18,8 +18,9 @@ def export(
     from passigrid.export import export as write
     from passigrid.record import Record
 
-    record = Record(folder)
-    write(record, to)
+    with Bar("reading the run") as bar:
+        record = Record(folder)
+        write(record, to, bar.show)
     say(f"Wrote {record.steps:,} steps to {to}.")
 
 
@@ -28,7 +29,9 @@ def report(folder: o.RunFolder) -> None:
     from passigrid.record import Record
     from passigrid.report.page import write_report
 
-    say(f"Wrote {write_report(Record(folder))}.")
+    with Bar("reading the run") as bar:
+        path = write_report(Record(folder), bar.show)
+    say(f"Wrote {path}.")
 
 
 def audit(folder: o.RunFolder, as_json: o.Json = False) -> None:
@@ -37,7 +40,8 @@ def audit(folder: o.RunFolder, as_json: o.Json = False) -> None:
     from passigrid.audit.inspection import inspect
     from passigrid.record import Record
 
-    result = inspect(Record(folder))
+    with Bar("reading the run") as bar:
+        result = inspect(Record(folder), bar.show)
     if as_json:
         print_json(result.to_dict())
     else:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import closing, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -67,8 +68,7 @@ def run(
             )
         folder = claim(chosen, out)
         say(f"{chosen.name}: a plant server and {units} agent processes, {chosen.steps:,} steps")
-        with Bar() as bar:
-            bar.show("designing")
+        with Bar("designing") as bar:
             conduct = Conduct(
                 pace, require_all, progress=lambda k: bar.show("stepping", k, chosen.steps)
             )
@@ -106,21 +106,21 @@ def _in_process(
     from passigrid.parallel import workers
     from passigrid.simulation import run_in_process
 
-    with workers(scheduler, len(scenario.units) >= MANY_UNITS) as executor, Bar() as bar:
+    with workers(scheduler, len(scenario.units) >= MANY_UNITS) as executor, Bar("briefing") as bar:
         folder = claim(scenario, out)
         say(f"{scenario.name}: {len(scenario.units):,} units in process, {scenario.steps:,} steps")
 
-        def designed(done: int, total: int) -> None:
+        def meter(task: str, done: int, total: int | None) -> None:
             conduct.halt.check()
-            bar.show("designing", done, total)
+            bar.show(task, done, total)
 
         def first_designs(briefings: Mapping[int, Any]) -> Mapping[int, Any]:
-            return design_all(briefings, None, executor, designed)
+            return design_all(briefings, None, executor, partial(meter, "designing"))
 
         watched = replace(conduct, progress=lambda k: bar.show("stepping", k, scenario.steps))
         with halting(conduct.halt):
             summary = run_in_process(
-                scenario, folder, first_designs, watched, Narrator(), None, faults
+                scenario, folder, first_designs, watched, Narrator(), None, faults, meter
             )
     conclude(folder, scenario, summary["reason"])
 
@@ -174,9 +174,8 @@ def conclude(folder: Path, scenario: "Scenario | None", reason: str | None) -> N
     if reason and not (folder / SUMMARY).exists():
         record.summary["reason"] = reason
     try:
-        with Bar() as bar:
-            bar.show("writing the report")
-            summary = finish(record)
+        with Bar("reading the run") as bar:
+            summary = finish(record, bar.show)
     except OSError as error:
         say(f"error: cannot write the report to {folder}: {error.strerror}", err=True)
         reason = reason or "its results could not be written"

@@ -3,21 +3,23 @@
 import json
 import signal
 import sys
-import time
+import threading
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from coordinator.fleet import Halt
 
 MOST_ROWS = 30
+_DRAW_EVERY = 0.1  # seconds
 _LINE_EVERY = 2.0  # seconds between progress lines where there is no terminal
 
 
 def say(text: str = "", err: bool = False) -> None:
     safe = "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
-    print(safe, file=sys.stderr if err else sys.stdout, flush=True)
+    # One write, so that a progress line cannot come between a text and its end.
+    print(safe + "\n", end="", file=sys.stderr if err else sys.stdout, flush=True)
 
 
 def print_json(document: Any) -> None:
@@ -42,34 +44,60 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], most: int = MOST
 
 
 class Bar:
-    """A progress bar on a terminal; elsewhere, a line now and then."""
+    """A progress bar on a terminal; elsewhere, a line now and then if there is news."""
 
-    def __init__(self) -> None:
+    def __init__(self, task: str = "starting") -> None:
         from rich.console import Console
         from rich.progress import MofNCompleteColumn, Progress
 
         columns = *Progress.get_default_columns(), MofNCompleteColumn()
-        self._live = sys.stderr.isatty()
         self._bar = Progress(
-            *columns, console=Console(stderr=True), transient=True, disable=not self._live
+            *columns,
+            console=Console(stderr=True),
+            transient=True,
+            auto_refresh=False,
+            redirect_stdout=sys.stdout.isatty(),  # or output meant for a file would go above the bar
         )
-        self._task = self._bar.add_task("starting", total=None)
-        self._shown = time.monotonic()
+        self._live = sys.stderr.isatty()
+        self._state: tuple[str, int, int | None] = task, 0, None
+        self._over = threading.Event()
+        # A thread, so that a task which makes no call for a long time is still named.
+        self._thread = threading.Thread(
+            target=self._draw if self._live else self._tell, daemon=True
+        )
 
     def __enter__(self) -> "Bar":
         if self._live:
             self._bar.start()
+        self._thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._over.set()
+        self._thread.join(_LINE_EVERY)
         if self._live:
             self._bar.stop()
 
     def show(self, task: str, done: int = 0, total: int | None = None) -> None:
-        self._bar.update(self._task, description=task, completed=done, total=total)
-        if not self._live and time.monotonic() - self._shown > _LINE_EVERY:
-            self._shown = time.monotonic()
-            say(task + (f": {done:,} of {total:,}" if total else ""), err=True)
+        self._state = task, done, total
+
+    def _draw(self) -> None:
+        current = None
+        while not self._over.wait(_DRAW_EVERY):
+            task, done, total = self._state
+            if task != current:  # a new row, or its time left would be judged by the last task's
+                for row in self._bar.task_ids:
+                    self._bar.remove_task(row)
+                current, row = task, self._bar.add_task(task, total=total)
+            self._bar.update(row, completed=done, refresh=True)
+
+    def _tell(self) -> None:
+        told = None
+        with suppress(OSError):  # nobody reads it any longer
+            while not self._over.wait(_LINE_EVERY):
+                if told != self._state:
+                    task, done, total = told = self._state
+                    say(task + (f": {done:,} of {total:,}" if total else ""), err=True)
 
 
 class Narrator:

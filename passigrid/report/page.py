@@ -7,12 +7,12 @@ import jinja2
 from markupsafe import Markup
 
 from coordinator.recorder import SUMMARY, write_json
-from coordinator.world import make_plant
 from passigrid import __version__, wording
 from passigrid.audit.findings import LIMITS
 from passigrid.audit.inspection import inspect
-from passigrid.history import stretches
+from passigrid.history import final_plant
 from passigrid.metrics import Transient, analyse
+from passigrid.progress import Meter, unmetered
 from passigrid.record import Record
 from passigrid.report import figures, graph, traces
 
@@ -59,14 +59,12 @@ def _figures(record: Record, summary: dict[str, Any], transients: list[Transient
         return [Markup(figures.svg(each)) for each in (overview, others) if each is not None]
 
 
-def finish(record: Record) -> dict[str, Any]:
+def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
     """Complete summary.json and return it; write the plot and the report."""
-    summary, transients = analyse(record)
+    summary, transients = analyse(record, meter)
     write_json(record.folder / SUMMARY, summary)
-    audit = inspect(record)
-    plant = make_plant(record.scenario)
-    for _, _, plant in stretches(record):  # noqa: B007 - what is wanted is how it ends up
-        pass
+    audit = inspect(record, meter)
+    meter("drawing the report", 0, None)
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -82,7 +80,7 @@ def finish(record: Record) -> dict[str, Any]:
         statements=wording.coverage(summary)
         + wording.stability(summary, summary["covered_at_end"]),
         transport=record.header["transport"],
-        drawing=graph.draw(plant, summary),
+        drawing=graph.draw(final_plant(record), summary),
         figures=_figures(record, summary, transients),
         units=units[:_MOST_UNITS],
         unit_count=len(units),
@@ -98,6 +96,6 @@ def finish(record: Record) -> dict[str, Any]:
     return summary
 
 
-def write_report(record: Record) -> Path:
-    finish(record)
+def write_report(record: Record, meter: Meter = unmetered) -> Path:
+    finish(record, meter)
     return record.folder / REPORT
