@@ -56,7 +56,7 @@ class Bar:
             console=Console(stderr=True),
             transient=True,
             auto_refresh=False,
-            redirect_stdout=sys.stdout.isatty(),  # or output meant for a file would go above the bar
+            redirect_stdout=sys.stdout.isatty(),  # or a file would lose its lines to the bar
         )
         self._live = sys.stderr.isatty()
         self._state: tuple[str, int, int | None] = task, 0, None
