@@ -64,12 +64,10 @@ def check(scenario: o.ScenarioName, as_json: o.Json = False) -> None:
     if as_json:
         print_json(chosen.to_dict())
         return
-    units, branches = ("DGUs", "lines") if chosen.is_microgrid else ("subsystems", "links")
-    say(
-        f"{scenario} is valid: {len(chosen.units):,} {units}, {len(chosen.branches):,} {branches},"
-        f" {len(chosen.event):,} events, {chosen.steps:,} steps of"
-        f" {wording.quantity(chosen.sample_time, 's')}."
-    )
+    nouns = *(("DGU", "line") if chosen.is_microgrid else ("subsystem", "link")), "event", "step"
+    counts = len(chosen.units), len(chosen.branches), len(chosen.event), chosen.steps
+    parts = (f"{n:,} {noun}{'s' * (n != 1)}" for n, noun in zip(counts, nouns, strict=True))
+    say(f"{scenario} is valid: {', '.join(parts)} of {wording.quantity(chosen.sample_time, 's')}.")
     for line in wording.stability({"beyond_certificate": beyond_certificate(chosen)}, False):
         say(line)
 
