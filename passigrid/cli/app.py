@@ -62,7 +62,9 @@ def run_app() -> None:
     except BrokenPipeError:
         os._exit(1)
     except Exception as error:
-        if not (_is_bad_input(error) or isinstance(error, OSError)):
+        from coordinator.fleet import Aborted
+
+        if not (_is_bad_input(error) or isinstance(error, OSError | Aborted)):
             raise
         for line in str(error).split("\n"):
             say(f"error: {line}", err=True)

@@ -103,7 +103,7 @@ def _in_process(
 
     from passigrid.fleet_design import design_all
     from passigrid.folders import claim
-    from passigrid.parallel import workers
+    from passigrid.parallel import aborting_without_workers, workers
     from passigrid.simulation import run_in_process
 
     with workers(scheduler, len(scenario.units) >= MANY_UNITS) as executor, Bar("briefing") as bar:
@@ -115,7 +115,8 @@ def _in_process(
             bar.show(task, done, total)
 
         def first_designs(briefings: Mapping[int, Any]) -> Mapping[int, Any]:
-            return design_all(briefings, None, executor, partial(meter, "designing"))
+            with aborting_without_workers():  # here too, so that the run ends in order
+                return design_all(briefings, None, executor, partial(meter, "designing"))
 
         watched = replace(conduct, progress=lambda k: bar.show("stepping", k, scenario.steps))
         with halting(conduct.halt):
