@@ -94,19 +94,28 @@ def _series(A: Any, T: float, norm: float, error: float) -> Flow:
     return _in_substeps(A, count, short)
 
 
-def _rational(A: Any, T: float, error: float) -> Flow:
-    """An L-stable Pade approximant r of exp, in as many substeps as reach `error`.
+def _partial_fractions() -> tuple[Any, Any]:
+    """The upper poles of (r(z) - 1) / z and their residues, for a Pade approximant r of exp.
 
-    Its numerator is two degrees short, so a stiff mode dies as 1/z^2 in each substep.
-    Psi is h (r(z) - 1) / z at z = h A, in partial fractions: one sparse solve per pair of poles.
+    Its numerator is two degrees short, so a stiff mode dies as 1/z^2 in each substep. An error in
+    these numbers adds up over each radian that a line rings, so they are found in extra precision.
     """
-    q, choose, falling = _PADE_DEGREE, math.comb, math.perm
-    top = Polynomial([choose(q - 2, k) / falling(2 * q - 2, k) for k in range(q - 1)])
-    bottom = Polynomial([(-1) ** k * choose(q, k) / falling(2 * q - 2, k) for k in range(q + 1)])
-    roots: Any = bottom.roots()
-    poles = roots[roots.imag > 0]
+    q, choose, falling, one = _PADE_DEGREE, math.comb, math.perm, np.longdouble(1)
+    top = Polynomial([one * choose(q - 2, k) / falling(2 * q - 2, k) for k in range(q - 1)])
+    bottom = Polynomial([(-one) ** k * choose(q, k) / falling(2 * q - 2, k) for k in range(q + 1)])
+    roots: Any = Polynomial(bottom.coef.astype(float)).roots()
+    poles = roots[roots.imag > 0] * one
     poles -= bottom(poles) / bottom.deriv()(poles)
     residues = top(poles) / (poles * bottom.deriv()(poles))
+    return poles.astype(complex), residues.astype(complex)
+
+
+def _rational(A: Any, T: float, error: float) -> Flow:
+    """An L-stable approximant r of exp, in as many substeps as reach `error`.
+
+    Psi is h (r(z) - 1) / z at z = h A, in partial fractions: one sparse solve per pair of poles.
+    """
+    poles, residues = _partial_fractions()
     identity = scipy.sparse.identity(A.shape[0])
 
     def build(count: int) -> Flow:

@@ -96,11 +96,31 @@ def mesh(tmp_path, units, **line):
     ],
 )
 def test_the_sparse_step_equals_the_dense_exponential(tmp_path, line):
-    A = make_plant(mesh(tmp_path, 25, **line)._scenario).linearise().A
+    assert sparse_step_error(mesh(tmp_path, 25, **line)) <= 1e-12
+
+
+def sparse_step_error(network):
+    A = make_plant(network._scenario).linearise().A
     x = np.random.default_rng(0).standard_normal(len(A))
     stepped = x + discretisation.flow(scipy.sparse.csr_array(A), 1e-5)(A @ x)
     expected = scipy.linalg.expm(A * 1e-5) @ x
-    assert np.abs(stepped - expected).max() <= 1e-12 * max(1, np.abs(expected).max())
+    return np.abs(stepped - expected).max() / max(1, np.abs(expected).max())
+
+
+def ringing_mesh(tmp_path, seed):
+    """Lines from 1 mOhm and from 1 nH: many ring through several periods within one step."""
+    rng, network = np.random.default_rng(seed), mesh(tmp_path, 25)
+    least = rng.uniform(-9, -6)
+    lines = network.to_dict()["line"]
+    for line in lines:
+        line["resistance"] = 10 ** rng.uniform(-3, 0.5)
+        line["inductance"] = 10 ** rng.uniform(least, least + 1.5) * (rng.random() < 0.8)
+    return network.replace(line=lines)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_sparse_step_holds_where_lines_ring(tmp_path, seed):
+    assert sparse_step_error(ringing_mesh(tmp_path, seed)) <= 1e-12
 
 
 @pytest.mark.parametrize("line", [{}, {"inductance": 2e-6}, {"inductance": 1e-8}])
