@@ -1,6 +1,7 @@
 """The plant of a network of linear subsystems."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 import scipy.sparse
@@ -39,11 +40,11 @@ class GenericPlant(Plant):
         rows = scipy.sparse.diags_array(moving.astype(float))
         A, B = compact(rows @ A), compact(rows @ self._inputs)
 
+        @cache
         def make_flow(error: float = EXACT) -> Flow:
             return np.asarray if discrete else flow(A, self.scenario.sample_time, error)
 
         self._linear, self._coupling = Linear(A, B, make_flow, moving), compact(coupling)
-        self._flow = make_flow()
         self.stale = False
 
     def target(self, i: int) -> Target:
@@ -57,7 +58,7 @@ class GenericPlant(Plant):
 
     def advance(self) -> None:
         linear = self.linearise()
-        self.z += self._flow(linear.A @ self.z + linear.B @ self.u)
+        self.z += linear.make_flow()(linear.A @ self.z + linear.B @ self.u)
 
     def failure(self) -> str | None:
         size = np.abs(self.z)

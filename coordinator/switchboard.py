@@ -136,8 +136,6 @@ class Switchboard:
         self.alive(session)
 
     def in_range(self, u: Sequence[float]) -> bool:
-        if len(u) == 1:  # `min` and `max` are slow on the path of every step
-            return self.low <= u[0] <= self.high
         return self.low <= min(u) and max(u) <= self.high
 
     def alive(self, session: Session) -> None:

@@ -6,9 +6,12 @@ import sys
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rich.progress import Progress
+
     from coordinator.fleet import Halt
 
 MOST_ROWS = 30
@@ -43,31 +46,33 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], most: int = MOST
         say(f"... and {len(rows) - most:,} more")
 
 
+def _terminal_bar() -> "Progress":
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    return Progress(
+        *Progress.get_default_columns(),
+        MofNCompleteColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        auto_refresh=False,
+        redirect_stdout=sys.stdout.isatty(),  # or a file would lose its lines to the bar
+    )
+
+
 class Bar:
     """A progress bar on a terminal; elsewhere, a line now and then if there is news."""
 
     def __init__(self, task: str = "starting") -> None:
-        from rich.console import Console
-        from rich.progress import MofNCompleteColumn, Progress
-
-        columns = *Progress.get_default_columns(), MofNCompleteColumn()
-        self._bar = Progress(
-            *columns,
-            console=Console(stderr=True),
-            transient=True,
-            auto_refresh=False,
-            redirect_stdout=sys.stdout.isatty(),  # or a file would lose its lines to the bar
-        )
-        self._live = sys.stderr.isatty()
+        self._bar = _terminal_bar() if sys.stderr.isatty() else None
         self._state: tuple[str, int, int | None] = task, 0, None
         self._over = threading.Event()
         # A thread, so that a task which makes no call for a long time is still named.
-        self._thread = threading.Thread(
-            target=self._draw if self._live else self._tell, daemon=True
-        )
+        work = self._tell if self._bar is None else partial(self._draw, self._bar)
+        self._thread = threading.Thread(target=work, daemon=True)
 
     def __enter__(self) -> "Bar":
-        if self._live:
+        if self._bar is not None:
             self._bar.start()
         self._thread.start()
         return self
@@ -75,21 +80,21 @@ class Bar:
     def __exit__(self, *_: object) -> None:
         self._over.set()
         self._thread.join(_LINE_EVERY)
-        if self._live:
+        if self._bar is not None:
             self._bar.stop()
 
     def show(self, task: str, done: int = 0, total: int | None = None) -> None:
         self._state = task, done, total
 
-    def _draw(self) -> None:
+    def _draw(self, bar: "Progress") -> None:
         current = None
         while not self._over.wait(_DRAW_EVERY):
             task, done, total = self._state
             if task != current:  # a new row, or its time left would be judged by the last task's
-                for row in self._bar.task_ids:
-                    self._bar.remove_task(row)
-                current, row = task, self._bar.add_task(task, total=total)
-            self._bar.update(row, completed=done, refresh=True)
+                for old in bar.task_ids:
+                    bar.remove_task(old)
+                current, row = task, bar.add_task(task, total=total)
+            bar.update(row, completed=done, refresh=True)
 
     def _tell(self) -> None:
         told = None
