@@ -5,12 +5,15 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
+from agents.controller import Controller
 from agents.folder import CONTROLLER, LOG, Folder
 from agents.outcome import certified
 from coordinator.fleet import Loss
 from passigrid.fleet_design import design_one
 from passigrid.record import Record
 from protocol.messages import Briefing, Neighbour
+
+_SAME_CAPACITY = 1e-2  # relative
 
 
 class Faults:
@@ -47,15 +50,17 @@ class Faults:
         """Leave in `folder` the saved controller that the unit's agent came with at this step.
 
         That may stem from a design that the plant server never heard of, for links of that time.
-        Designs repeat exactly, so it is the one, among those for all the links in the agent's log,
-        that has the capacity in the journal.
+        Gains repeat exactly, so it is the one, among those for all the links in the agent's log,
+        whose capacity is nearest to the journal's. Another release or solver may have rounded that
+        figure differently.
         """
         verdict = self._verdicts.get((step, briefing.unit), {})
         if verdict.get("reused") is False:
             (folder.path / CONTROLLER).unlink(missing_ok=True)
+        misses: dict[Controller, float] = {}
         for links in self._links_told(briefing) if verdict.get("reused") else ():
             found = design_one(briefing.model_copy(update={"neighbours": links}), advise=False)
-            outcome = found.controller and certified(briefing, found.controller)
-            if found.controller and outcome and outcome.verdict.capacity == verdict["capacity"]:
-                folder.save(briefing, found.controller)
-                return
+            if found.controller and (outcome := certified(briefing, found.controller)):
+                misses[found.controller] = abs(outcome.verdict.capacity - verdict["capacity"])
+        if misses and min(misses.values()) <= _SAME_CAPACITY * verdict["capacity"]:
+            folder.save(briefing, min(misses, key=misses.__getitem__))

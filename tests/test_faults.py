@@ -138,6 +138,13 @@ def test_a_replay_finds_a_gain_that_the_plant_server_never_heard_of(tmp_path, cl
     assert "its saved controller" in journal(run.folder, "rejoined", 4)[0]["text"]
     assert cli("replay", run.folder, "--out", "again").code == 0
     assert np.array_equal(table(passigrid.open_run("again")), table(run))
+    # As an earlier release may have recorded it: the same gain, its capacity a little off.
+    recorded = journal(run.folder, "rejoined", 4)[0]["verdicts"]["4"]["capacity"]
+    path = run.folder / "events.jsonl"
+    assert repr(recorded) in path.read_text()
+    path.write_text(path.read_text().replace(repr(recorded), repr(recorded * (1 + 1e-6))))
+    assert cli("replay", run.folder, "--out", "later").code == 0
+    assert np.array_equal(table(passigrid.open_run("later")), table(run))
 
 
 def test_a_slow_agent_is_not_lost(tmp_path):
