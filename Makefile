@@ -22,10 +22,10 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 test-containers: $(READY)
-	base=$$(tests/containers/base-image.sh) && PASSIGRID_BASE_IMAGE=$$base $(BIN)/pytest -m containers
+	base=$$(tests/passigrid/running/containers/base-image.sh) && PASSIGRID_BASE_IMAGE=$$base $(BIN)/pytest -m containers
 
 soak: $(READY)
-	PASSIGRID_SOAK=200 $(BIN)/pytest --numprocesses 2 tests/test_soak.py
+	PASSIGRID_SOAK=200 $(BIN)/pytest --numprocesses 2 tests/passigrid/running/test_soak.py
 
 reproduce: OUT := runs/reproduce-$(shell date +%Y%m%d-%H%M%S)
 reproduce: $(READY)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from agents.certificate.outcome import Outcome, certified
+from agents.control.law import Seat
 from agents.folder import Folder
-from agents.law import Seat
-from agents.outcome import Outcome, certified
 from protocol.errors import PeerError
 from protocol.messages import (
     Briefing,

@@ -5,9 +5,9 @@ import secrets
 from collections.abc import Callable, Sequence
 
 from agents.agent import Agent, summary_period
+from agents.certificate.outcome import Outcome
+from agents.control.law import Regulator, Seat
 from agents.folder import Folder
-from agents.law import Regulator, Seat
-from agents.outcome import Outcome
 from protocol.codec import Template, decode, encode
 from protocol.errors import PeerError
 from protocol.messages import VERSION, Briefing, Hello, Message, Step, Welcome

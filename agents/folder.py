@@ -8,8 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from agents import controller
-from agents.controller import Controller
+from agents.control import controller
+from agents.control.controller import Controller
 from protocol.messages import Briefing
 
 LOG, CONTROLLER, CAPTURE = "log.jsonl", "controller.json", "capture.bin"

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
+from agents.design.synthesis import synthesise
 from agents.endpoint import Endpoint
 from agents.folder import CAPTURE, LOG, Folder
-from agents.synthesis import synthesise
 from protocol.capture import Capture
 from protocol.errors import PeerError, SetupError
 from protocol.keys import AgentKey

@@ -11,15 +11,15 @@ import cvxpy as cp
 import numpy as np
 
 import passigrid
-from agents.check import check
-from agents.controller import Controller
-from agents.problem import local_lqr, matrices, natural_eps0
-from agents.synthesis import synthesise
+from agents.certificate.check import check
+from agents.control.controller import Controller
+from agents.design.problem import local_lqr, matrices, natural_eps0
+from agents.design.synthesis import synthesise
 from benchmarks.tools import machine, print_table
 from coordinator.briefing import Briefer
-from coordinator.world import make_plant
-from passigrid.fleet_design import design_all
-from passigrid.parallel import run_jobs, workers
+from coordinator.plant.world import make_plant
+from passigrid.designing.batch import design_all
+from passigrid.support.parallel import run_jobs, workers
 from protocol.messages import Briefing
 from scenarios.builder import build
 from scenarios.starter import starter

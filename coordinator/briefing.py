@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from coordinator.discretisation import lm_model
-from coordinator.plant import Plant
-from coordinator.world import exact_matrices, ideal, make_plant
+from coordinator.plant.base import Plant
+from coordinator.plant.discretisation import lm_model
+from coordinator.plant.world import exact_matrices, ideal, make_plant
 from protocol.messages import Briefing, Certificate, Model, Neighbour, Options
 from scenarios.errors import ScenarioError
 from scenarios.models import Array, matrices

@@ -7,10 +7,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from coordinator.channel import Channel
 from coordinator.fleet import Aborted, Fleet, Halt
 from coordinator.membership import Membership
-from coordinator.plant import Plant
+from coordinator.plant.base import Plant
+from coordinator.plant.channel import Channel
 from coordinator.plug import Change
 from coordinator.recorder import SUMMARY, Recorder, write_json
 from coordinator.summary import summarise

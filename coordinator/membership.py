@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from coordinator.briefing import Briefer
-from coordinator.channel import Channel
 from coordinator.fleet import Aborted, Fleet, Loss
-from coordinator.plant import Mode, Plant
+from coordinator.plant.base import Mode, Plant
+from coordinator.plant.channel import Channel
 from coordinator.recorder import Recorder
 from protocol.messages import Briefing, Setpoint, Start, Verdict
 from protocol.verdicts import degree, explain

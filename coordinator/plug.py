@@ -9,7 +9,7 @@ from typing import Any
 
 from coordinator.fleet import Loss
 from coordinator.membership import Membership
-from coordinator.plant import Mode
+from coordinator.plant.base import Mode
 from protocol.messages import Decision, Proposal, Verdict
 from scenarios.schema import Event
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
 from coordinator.fleet import Halt, Loss
-from coordinator.plant import Plant
+from coordinator.plant.base import Plant
 from coordinator.switchboard import LOGGED_PER_SENDER, Session, Switchboard
 from protocol.codec import Template
 from protocol.messages import (

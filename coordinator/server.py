@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from coordinator.lockstep import Conduct, LockStep
+from coordinator.plant.world import make_plant
 from coordinator.recorder import Entry, Recorder
 from coordinator.remote import Deadlines, RemoteFleet, Supervisor
-from coordinator.world import make_plant
 from protocol.transport import Router
 from scenarios.schema import Scenario
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from coordinator.plant.world import beyond_certificate
 from coordinator.recorder import FORMAT, Entry
-from coordinator.world import beyond_certificate
 from scenarios.schema import Scenario
 
 _NOT_IN_FORCE = ("refused", "turned-away")

@@ -43,7 +43,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
-            import_module("passigrid.siblings").require_ours()
+            import_module("passigrid.support.siblings").require_ours()
             return getattr(import_module(module), name)
     raise AttributeError(f"module 'passigrid' has no attribute {name!r}")
 

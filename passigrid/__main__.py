@@ -3,7 +3,7 @@
 import gc
 import os
 
-from passigrid.siblings import ignore_working_directory
+from passigrid.support.siblings import ignore_working_directory
 
 
 def main() -> None:

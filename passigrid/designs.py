@@ -9,13 +9,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from agents.outcome import Outcome
+from agents.certificate.outcome import Outcome
 from coordinator.briefing import Briefer
-from coordinator.world import beyond_certificate, ideal, make_plant
-from passigrid.fleet_design import MOST_ADVISED, design_all, workable_sample_time
+from coordinator.plant.world import beyond_certificate, ideal, make_plant
+from passigrid.designing.batch import MOST_ADVISED, design_all, workable_sample_time
+from passigrid.designing.stability import Radius, exact_loop, lm_loop, spectral_radius
 from passigrid.networks import Network
-from passigrid.parallel import Progress
-from passigrid.stability import Radius, exact_loop, lm_loop, spectral_radius
+from passigrid.support.parallel import Progress
 from protocol.messages import Briefing
 from protocol.verdicts import degree, explain
 from scenarios.models import Array

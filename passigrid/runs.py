@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from passigrid.export import export
 from passigrid.networks import Network
-from passigrid.record import Record
+from passigrid.results.export import export
+from passigrid.results.record import Record
 from scenarios.models import Array
 from scenarios.schema import Scenario
 
@@ -63,7 +63,7 @@ class Run:
 
     def report(self) -> Path:
         """Write report.html into the run folder, and return its path."""
-        from passigrid.report.page import write_report
+        from passigrid.results.report.page import write_report
 
         return write_report(self._record)
 

@@ -13,19 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from agents.outcome import Outcome
+from agents.certificate.outcome import Outcome
 from coordinator.lockstep import Conduct, LockStep
+from coordinator.plant.world import make_plant
 from coordinator.recorder import Entry, Recorder
-from coordinator.world import make_plant
+from passigrid.designing.batch import design_all
 from passigrid.designs import Design
 from passigrid.errors import RunError
-from passigrid.fleet_design import design_all
-from passigrid.folders import claim
-from passigrid.inprocess import LocalFleet
 from passigrid.networks import Network
-from passigrid.progress import Meter, unmetered
-from passigrid.replay import Faults
+from passigrid.running.memory_fleet import LocalFleet
+from passigrid.running.new_folder import claim
+from passigrid.running.replay import Faults
 from passigrid.runs import Run
+from passigrid.support.progress import Meter, unmetered
 from protocol.messages import Briefing
 from scenarios.loader import vary
 from scenarios.schema import Scenario

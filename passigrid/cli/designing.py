@@ -5,11 +5,11 @@ from typing import Annotated, Literal
 
 import typer
 
-from passigrid import wording
 from passigrid.cli import options as o
 from passigrid.cli.running import MANY_UNITS, require_briefable
 from passigrid.cli.terminal import MOST_ROWS, Bar, print_json, say, table
 from passigrid.errors import UsageError
+from passigrid.results import wording
 
 
 def design(
@@ -22,7 +22,7 @@ def design(
 ) -> None:
     """Solve and check every unit's program, and check the exact plant's closed loop."""
     from passigrid.designs import Design
-    from passigrid.parallel import workers
+    from passigrid.support.parallel import workers
 
     chosen = o.load(scenario, certificate=certificate, cost=cost, eps0=eps0)
     with workers(scheduler, len(chosen.units) >= MANY_UNITS) as executor, Bar("briefing") as bar:
@@ -57,7 +57,7 @@ def design(
 
 def check(scenario: o.ScenarioName, as_json: o.Json = False) -> None:
     """Validate a scenario, and warn of values that look like a slip of units."""
-    from coordinator.world import beyond_certificate
+    from coordinator.plant.world import beyond_certificate
 
     chosen = o.load(scenario)
     require_briefable(chosen)

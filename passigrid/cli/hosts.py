@@ -47,9 +47,9 @@ def coordinator(
     from coordinator.lockstep import Conduct
     from coordinator.remote import Deadlines
     from coordinator.server import serve
-    from passigrid import wording
     from passigrid.cli.running import require_briefable
-    from passigrid.folders import claim
+    from passigrid.results import wording
+    from passigrid.running.new_folder import claim
     from protocol import keys
     from protocol.transport import Router
 
@@ -133,7 +133,7 @@ def compose(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
 ) -> None:
     """Write a folder in which `docker compose up` runs the scenario."""
-    from passigrid.containers.project import write_project
+    from passigrid.running.containers.project import write_project
     from scenarios.loader import locate
 
     chosen = o.load(scenario)
@@ -145,7 +145,7 @@ def compose(
 
 def container_setup(units: list[str]) -> None:
     """The first container: makes the folders and the keys."""
-    from passigrid.containers.setup import prepare
+    from passigrid.running.containers.setup import prepare
 
     say(prepare(Path("/project/runs"), Path("/keys"), units))
 
@@ -153,7 +153,7 @@ def container_setup(units: list[str]) -> None:
 def container_report(folder: o.RunFolder) -> None:
     """The last container: waits for the run to end, and reports on it."""
     from passigrid.cli.running import conclude
-    from passigrid.containers.setup import await_end
+    from passigrid.running.containers.setup import await_end
 
     await_end(folder)
     conclude(folder, None, None)

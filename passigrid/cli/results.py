@@ -15,8 +15,8 @@ def export(
     to: Annotated[Path, typer.Option(metavar="FILE", help="Ending in .csv, .npz or .mat.")],
 ) -> None:
     """Write a run's trajectory to a file."""
-    from passigrid.export import export as write
-    from passigrid.record import Record
+    from passigrid.results.export import export as write
+    from passigrid.results.record import Record
 
     with Bar("reading the run") as bar:
         record = Record(folder)
@@ -26,8 +26,8 @@ def export(
 
 def report(folder: o.RunFolder) -> None:
     """Write DIR/report.html."""
-    from passigrid.record import Record
-    from passigrid.report.page import write_report
+    from passigrid.results.record import Record
+    from passigrid.results.report.page import write_report
 
     with Bar("reading the run") as bar:
         path = write_report(Record(folder), bar.show)
@@ -36,9 +36,9 @@ def report(folder: o.RunFolder) -> None:
 
 def audit(folder: o.RunFolder, as_json: o.Json = False) -> None:
     """Hold every agent's records against the scenario and the trajectory."""
-    from passigrid.audit.findings import LIMITS
-    from passigrid.audit.inspection import inspect
-    from passigrid.record import Record
+    from passigrid.results.audit.findings import LIMITS
+    from passigrid.results.audit.inspection import inspect
+    from passigrid.results.record import Record
 
     with Bar("reading the run") as bar:
         result = inspect(Record(folder), bar.show)
@@ -67,7 +67,7 @@ def logs(
     ] = False,
 ) -> None:
     """Print an agent's log, or its capture."""
-    from passigrid.audit.reading import capture_lines, log_lines
+    from passigrid.results.audit.reading import capture_lines, log_lines
 
     known = sorted(path.name for path in folder.glob("agents/*"))
     if unit not in known:

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from passigrid import wording
 from passigrid.cli import options as o
 from passigrid.cli.terminal import Bar, Narrator, halting, say, table
 from passigrid.errors import UsageError
-from passigrid.local.launcher import MOST_AGENTS, Launcher
+from passigrid.results import wording
+from passigrid.running.processes.launcher import MOST_AGENTS, Launcher
 
 if TYPE_CHECKING:
     from coordinator.lockstep import Conduct
-    from passigrid.record import Record
-    from passigrid.replay import Faults
+    from passigrid.results.record import Record
+    from passigrid.running.replay import Faults
     from scenarios.schema import Scenario
 
 MANY_UNITS = 100  # from here on, a pool of processes pays for its start
@@ -53,7 +53,7 @@ def run(
     with nullcontext() if in_process else closing(Launcher()) as launcher:
         from coordinator.lockstep import Conduct
         from coordinator.remote import Deadlines
-        from passigrid.folders import claim
+        from passigrid.running.new_folder import claim
 
         changes = {"certificate": certificate, "cost": cost, "eps0": eps0, "on_loss": on_loss}
         chosen = o.load(scenario, steps=steps, **changes)
@@ -76,7 +76,7 @@ def run(
                 launcher.start(
                     folder, transport, Deadlines(deadline, join_deadline, design_deadline), conduct
                 )
-                import passigrid.report.page  # noqa: F401 - while the agents start
+                import passigrid.results.report.page  # noqa: F401 - while the agents start
 
                 reason = launcher.follow(conduct, Narrator())
     conclude(folder, chosen, reason)
@@ -101,10 +101,10 @@ def _in_process(
 ) -> None:
     from dataclasses import replace
 
-    from passigrid.fleet_design import design_all
-    from passigrid.folders import claim
-    from passigrid.parallel import aborting_without_workers, workers
+    from passigrid.designing.batch import design_all
+    from passigrid.running.new_folder import claim
     from passigrid.simulation import run_in_process
+    from passigrid.support.parallel import aborting_without_workers, workers
 
     with workers(scheduler, len(scenario.units) >= MANY_UNITS) as executor, Bar("briefing") as bar:
         folder = claim(scenario, out)
@@ -129,8 +129,8 @@ def _in_process(
 def replay(folder: o.RunFolder, out: o.Out = None) -> None:
     """Run again in process, with the same losses and returns at the same steps."""
     from coordinator.lockstep import Conduct
-    from passigrid.record import Record
-    from passigrid.replay import Faults
+    from passigrid.results.record import Record
+    from passigrid.running.replay import Faults
 
     record = Record(folder)
     faults = Faults(record)
@@ -139,9 +139,9 @@ def replay(folder: o.RunFolder, out: o.Out = None) -> None:
 
 def _explain_infeasible(record: "Record") -> None:
     from coordinator.briefing import Briefer
-    from coordinator.world import make_plant
+    from coordinator.plant.world import make_plant
+    from passigrid.designing.batch import MOST_ADVISED, workable_sample_time
     from passigrid.designs import sample_time_advice
-    from passigrid.fleet_design import MOST_ADVISED, workable_sample_time
 
     verdicts = [record.summary["units"][unit].get("verdict", {}) for unit in record.ids]
     failed = [i for i, verdict in enumerate(verdicts) if verdict.get("status") == "infeasible"]
@@ -168,8 +168,8 @@ def show_results(record: "Record", summary: dict[str, Any]) -> None:
 def conclude(folder: Path, scenario: "Scenario | None", reason: str | None) -> None:
     """Write the report, print the results, and exit with the run's status."""
     from coordinator.recorder import SUMMARY
-    from passigrid.record import Record
-    from passigrid.report.page import finish
+    from passigrid.results.record import Record
+    from passigrid.results.report.page import finish
 
     record = Record(folder, scenario)
     if reason and not (folder / SUMMARY).exists():

@@ -10,7 +10,7 @@ import typer
 from passigrid.cli import options as o
 from passigrid.cli.terminal import Bar, print_json, say, table
 from passigrid.errors import UsageError
-from passigrid.wording import quantity
+from passigrid.results.wording import quantity
 
 app = typer.Typer(
     help="Reproduce the paper's results, or find a design's margins.",
@@ -37,7 +37,7 @@ def _carry_out(
     """Run a study, print its table or its JSON, and save it."""
     from passigrid import studies
     from passigrid.networks import Network
-    from passigrid.parallel import workers
+    from passigrid.support.parallel import workers
 
     files = [out / f"{name}.{suffix}" for suffix in ("csv", "png")] if out else []
     for file in files:

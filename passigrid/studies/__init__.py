@@ -1,6 +1,6 @@
 """Studies of a network. Each function returns what `passigrid study ... --json` prints."""
 
-from passigrid.siblings import require_ours
+from passigrid.support.siblings import require_ours
 
 require_ours()
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from agents.controller import Controller
+from agents.control.controller import Controller
 from coordinator.briefing import Briefer
-from coordinator.plant import Plant
-from coordinator.world import ideal, make_plant
+from coordinator.plant.base import Plant
+from coordinator.plant.world import ideal, make_plant
+from passigrid.designing.batch import design_all
 from passigrid.errors import UsageError
-from passigrid.fleet_design import design_all
 from passigrid.networks import Network
 from scenarios import loader
 from scenarios.models import Array

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from coordinator.briefing import Briefer
-from coordinator.world import exact_matrices, make_plant
-from passigrid.metrics import response
+from coordinator.plant.world import exact_matrices, make_plant
 from passigrid.networks import Network
-from passigrid.parallel import Progress, run_jobs
+from passigrid.results.metrics import response
 from passigrid.studies import common
+from passigrid.support.parallel import Progress, run_jobs
 from scenarios import loader
 from scenarios.models import Array
 from scenarios.schema import Scenario
@@ -23,7 +23,7 @@ _DECADES = 4  # below the limit
 
 def _limit(scenario: Scenario, i: int) -> float | None:
     """The largest eps0 that unit i can certify, to 1 %. The cost has no part in feasibility."""
-    from agents.synthesis import solvable
+    from agents.design.synthesis import solvable
 
     briefing = Briefer(make_plant(loader.vary(scenario, cost="feasible"))).briefing(i)
 

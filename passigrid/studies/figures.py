@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from passigrid.report.figures import COLOURS, styled
+from passigrid.results.report.figures import COLOURS, styled
+from passigrid.results.wording import prefix
 from passigrid.studies.common import COSTS
-from passigrid.wording import prefix
 
 
 def _number(value: float | None) -> float:

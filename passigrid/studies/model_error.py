@@ -7,13 +7,13 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from coordinator.discretisation import lm_model
-from coordinator.plant import Plant
-from coordinator.world import exact_matrices, make_plant
+from coordinator.plant.base import Plant
+from coordinator.plant.discretisation import lm_model
+from coordinator.plant.world import exact_matrices, make_plant
 from passigrid.errors import UsageError
 from passigrid.networks import Network
-from passigrid.parallel import run_jobs
 from passigrid.studies.common import TABLE_1, is_the_papers, linear_case
+from passigrid.support.parallel import run_jobs
 from scenarios.models import Array, matrices
 from scenarios.schema import Scenario
 

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.linalg
 
 from coordinator.briefing import central_lqr
-from coordinator.plant import Plant
-from coordinator.world import exact_matrices, make_plant
+from coordinator.plant.base import Plant
+from coordinator.plant.world import exact_matrices, make_plant
 from passigrid.networks import Network
-from passigrid.parallel import Progress, run_jobs
 from passigrid.studies import common
+from passigrid.support.parallel import Progress, run_jobs
 from scenarios.models import Array
 from scenarios.schema import Scenario
 

@@ -9,11 +9,11 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
-from coordinator.world import make_plant
+from coordinator.plant.world import make_plant
+from passigrid.designing.stability import Gains, spectral_radius
 from passigrid.networks import Network
-from passigrid.parallel import Progress, run_jobs
-from passigrid.stability import Gains, spectral_radius
 from passigrid.studies import common
+from passigrid.support.parallel import Progress, run_jobs
 from scenarios.models import equilibrium
 from scenarios.schema import Actual, Scenario
 

@@ -16,7 +16,7 @@ import passigrid
 from coordinator.lockstep import Conduct
 from coordinator.remote import Deadlines
 from coordinator.server import serve
-from passigrid.folders import claim
+from passigrid.running.new_folder import claim
 from protocol import keys
 from protocol.transport import Router
 from tests.support.processes import PATIENCE

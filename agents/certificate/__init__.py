@@ -1,0 +1,1 @@
+"""The checks that decide whether a gain is certified. They know no solver."""

@@ -1,0 +1,1 @@
+"""A gain at work: the law, its monitor, and the saved controller."""

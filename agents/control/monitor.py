@@ -1,0 +1,86 @@
+"""A unit's running account of Lemma 1, from its own x and v.
+
+    V(x+) - V(x)  <=  v'(C x + D v)  -  x'Gamma x
+    storage           supply            dissipation
+
+x is measured from the set-point. The inequality is proved for the design model, which holds v
+over a step. The real v moves within the step, so the left side may exceed the right. That excess
+is the discretisation defect: a figure to read, not an alarm.
+"""
+
+import numpy as np
+
+from agents.control.controller import Array, Controller
+from protocol.messages import Model
+
+_FIELDS = (
+    "storage",
+    "peak_storage",
+    "supply",
+    "dissipation",
+    "defect",
+    "worst_defect",
+    "saturated",
+)
+
+
+def _form(matrix: Array, left: Array, right: Array) -> Array:
+    """left' matrix right, for each step (first axis) and unit (last axis)."""
+    total = np.zeros_like(left[:, 0])
+    for i, row in enumerate(matrix):
+        total += left[:, i] * (row * right).sum(axis=1)
+    return total
+
+
+class Monitor:
+    def __init__(self, units: int, shape: tuple[int, int, int]) -> None:
+        n, m, p = self._shape = shape
+        self._P, self._Gamma = np.zeros((2, n, n, units))
+        self._C, self._D = np.zeros((p, n, units)), np.zeros((p, p, units))
+        self._offset = np.zeros((n, units))  # of the state, per unit of bias
+        self._last: Array = np.zeros((1, n + p + 2 * m, units))
+        self._continues = np.zeros(units, dtype=bool)
+        self._totals = np.zeros((len(_FIELDS), units))
+
+    def install(self, row: int, model: Model, c: Controller) -> None:
+        self._P[..., row], self._Gamma[..., row] = c.P, c.Gamma
+        self._C[..., row], self._D[..., row] = model.C, c.D
+        self._offset[:, row] = 0.0
+        if model.integrator is not None and c.K[0, model.integrator] != 0:
+            self._offset[model.integrator, row] = 1 / c.K[0, model.integrator]
+
+    def interrupt(self, row: int) -> None:
+        """The set-point or the gain changes here, so the step across this point says nothing."""
+        self._continues[row] = False
+
+    def clear(self, row: int) -> None:
+        for array in (self._P, self._Gamma, self._C, self._D, self._totals):
+            array[..., row] = 0.0
+
+    @np.errstate(all="ignore")
+    def book(self, tape: Array) -> None:
+        """Add steps. Each is the error and v, then for each input its bias and what was clipped."""
+        n, _, p = self._shape
+        error, v, rest = np.split(np.concatenate([self._last, tape]), [n, n + p], axis=1)
+        bias, cut = rest[:, 0::2], rest[:, 1::2]
+        # The bias of a step's start shifts both of its ends, so even a clipped step is one of Acl.
+        shift = self._offset * bias[:-1, :1]
+        x, following, v = error[:-1] + shift, error[1:] + shift, v[:-1]
+        counts = self._offset.any(axis=0) | (np.abs(bias[:-1]) + np.abs(cut[:-1]) < 1e-12).all(1)
+        counts[0] &= self._continues
+        storage, stored_next = _form(self._P, x, x), _form(self._P, following, following)
+        supply = (_form(self._C, v, x) + _form(self._D, v, v)) * counts
+        dissipation = _form(self._Gamma, x, x) * counts
+        defect = np.maximum((stored_next - storage) * counts - supply + dissipation, 0.0)
+        totals = self._totals
+        totals[0] = stored_next[-1]
+        totals[1] = np.maximum(totals[1], stored_next.max(axis=0))
+        totals[2:5] += supply.sum(axis=0), dissipation.sum(axis=0), defect.sum(axis=0)
+        totals[5] = np.maximum(totals[5], defect.max(axis=0))
+        totals[6] += (cut[1:] != 0).any(axis=1).sum(axis=0)
+        self._last = tape[-1:].copy()
+        self._continues[:] = True
+
+    def account(self, row: int) -> dict[str, float]:
+        """Supply, dissipation and defect are sums; `saturated` counts steps."""
+        return dict(zip(_FIELDS, np.nan_to_num(self._totals[:, row]).tolist(), strict=True))

@@ -1,0 +1,1 @@
+"""The physics. Nothing here knows an agent or a socket."""

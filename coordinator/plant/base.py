@@ -1,0 +1,113 @@
+"""What the lock-step loop needs of a plant, and the layout of its vectors."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from enum import Enum
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from coordinator.plant.discretisation import Flow
+from coordinator.plant.wiring import Mask, Wiring
+from protocol.messages import Limits, Target
+from scenarios.models import Array
+from scenarios.schema import Event, Scenario
+
+RAMP_STEPS = 200
+
+
+class Mode(Enum):
+    CONTROLLED = "controlled"
+    OFF = "isolate"
+    HOLD = "hold"
+    TRIP = "trip"
+
+
+class Layout:
+    """Where each unit's part lies in the network's stacked x, u and v."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.shapes = [unit.shape for unit in scenario.units]
+        self.x, self.u, self.v = (
+            [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+            for sizes in zip(*self.shapes, strict=True)
+        )
+        self.states, self.inputs, self.outputs = self.x[-1].stop, self.u[-1].stop, self.v[-1].stop
+
+
+@dataclass(frozen=True)
+class Linear:
+    """z+ = z + flow(A z + B u), in deviations, for the states that `moving` selects."""
+
+    A: Any
+    B: Any
+    make_flow: Callable[..., Flow]  # exact, unless it is given an error to allow
+    moving: Mask
+
+
+class Plant(ABC):
+    """`z` starts with the stacked unit states; `u` is the input that is being applied."""
+
+    z: Array
+    u: Array
+    limits: Limits | None = None
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.wiring, self.layout = Wiring(scenario), Layout(scenario)
+        self.modes = [Mode.CONTROLLED if unit.present else Mode.OFF for unit in scenario.units]
+        self.driven = np.repeat(self.wiring.present, [m for _, m, _ in self.layout.shapes])
+        self.retargeted: dict[int, bool] = {}  # unit -> whether its set-point moved by a ramp
+        self.stale = True  # the matrices no longer fit the switches
+
+    def set_mode(self, i: int, mode: Mode) -> None:
+        self.modes[i] = mode
+        self.driven[self.layout.u[i]] = mode is Mode.CONTROLLED
+        if mode is Mode.OFF:
+            self.wiring.attached[i] = False
+        if mode in (Mode.OFF, Mode.TRIP):
+            self.u[self.layout.u[i]] = 0.0
+        self.stale = True
+
+    def attach(self, i: int) -> None:
+        self.wiring.attached[i] = self.stale = True
+
+    def having(self, *modes: Mode) -> Mask:
+        return np.array([mode in modes for mode in self.modes])
+
+    def signals(self) -> dict[str, Array]:
+        """What to record besides x, u and v. The arrays are live: they change in place."""
+        return {}
+
+    def shed(self) -> list[int]:
+        """Switch off the loads that cannot be fed any longer, and name their units."""
+        return []
+
+    def set(self, i: int, event: Event) -> None:
+        """Act on a load or reference event."""
+        raise ValueError(f"a {event.kind} event is for DGUs only")
+
+    @abstractmethod
+    def target(self, i: int) -> Target: ...
+
+    @abstractmethod
+    def measure(self) -> tuple[Array, Array]:
+        """The stacked x and v."""
+
+    @abstractmethod
+    def advance(self) -> None:
+        """One step, with `u` held."""
+
+    @abstractmethod
+    def failure(self) -> str | None:
+        """Why the run cannot go on, if a unit has diverged or collapsed. Call it once a step."""
+
+    @abstractmethod
+    def resume(self, i: int) -> Iterator[bool]:
+        """Give unit i back to an agent now. Each item is a step; True is that of attaching."""
+
+    @abstractmethod
+    def linearise(self) -> Linear:
+        """The plant around its set-points."""

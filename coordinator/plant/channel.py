@@ -1,0 +1,51 @@
+"""Noise, delay and loss between the plant and its agents. They are seeded, so runs repeat."""
+
+import numpy as np
+
+from coordinator.plant.base import Plant
+from scenarios.models import Array
+
+
+class Channel:
+    def __init__(self, plant: Plant) -> None:
+        self._plant, self._settings = plant, plant.scenario.plant
+        settings, layout = self._settings, plant.layout
+        self.command = plant.u.copy()  # the agents' latest answers
+        self.noise = np.zeros(layout.states)
+        self._spread = np.full(layout.states, settings.state_noise)
+        if plant.scenario.is_microgrid:
+            self._spread[0::3], self._spread[1::3] = settings.voltage_noise, settings.current_noise
+        self._noisy = bool(self._spread.any())
+        self._noises, self._losses = np.random.default_rng(settings.seed).spawn(2)
+        self._inputs = [m for _, m, _ in layout.shapes]
+        self._queue = np.tile(plant.u, (settings.input_delay, 1))
+
+    def signals(self) -> dict[str, Array]:
+        """What the record needs besides the plant's own x and u to tell what was on the wire."""
+        signals = {"noise": self.noise} if self._noisy else {}
+        if self._settings.input_delay or self._settings.message_loss:
+            signals["command"] = self.command
+        return signals
+
+    def sense(self, x: Array) -> Array:
+        if not self._noisy:
+            return x
+        self.noise[:] = self._spread * self._noises.standard_normal(len(x))
+        return x + self.noise
+
+    def restart(self, i: int) -> None:
+        """Forget what unit i's last agent still had under way."""
+        part = self._plant.layout.u[i]
+        self._queue[:, part] = self.command[part] = self._plant.u[part]
+
+    def deliver(self, step: int) -> None:
+        """Apply the commands that reach the plant in this step."""
+        arriving, reached = self.command, self._plant.driven
+        if len(self._queue):
+            slot = self._queue[step % len(self._queue)]
+            arriving = slot.copy()
+            slot[:] = self.command
+        if self._settings.message_loss:
+            kept = self._losses.random(len(self._inputs)) >= self._settings.message_loss
+            reached = reached & np.repeat(kept, self._inputs)
+        np.copyto(self._plant.u, arriving, where=reached)

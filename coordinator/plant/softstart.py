@@ -1,0 +1,59 @@
+"""How a DGU comes back, or joins: without a step in any voltage, current or duty cycle."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from coordinator.plant.base import RAMP_STEPS
+
+if TYPE_CHECKING:
+    from coordinator.plant.microgrid import Microgrid
+
+_MATCH = 1e-4  # of the reference: the largest voltage across the breaker when it closes
+
+
+def _ease(progress: float) -> float:
+    """From 0 to 1, with neither slope nor curvature at the ends: the loop lags behind both."""
+    t = min(max(progress, 0.0), 1.0)
+    return t * t * t * (10 + t * (6 * t - 15))
+
+
+def _grid_voltage(grid: "Microgrid", i: int) -> float:
+    """The voltage at which unit i's lines would carry no net current."""
+    links = grid.wiring.links(i, grid.wiring.attached)
+    if not links:
+        return float(grid.wanted[i])
+    total = math.fsum(l_ij for l_ij, _ in links.values())
+    return math.fsum(l_ij * float(grid.V[j]) for j, (l_ij, _) in links.items()) / total
+
+
+def _ramp(grid: "Microgrid", i: int, steps: int, goal: float | None) -> Iterator[bool]:
+    """To `goal`, or to the unit's own reference. The load comes on in the second half."""
+    start, share = float(grid.reference[i]), float(grid.share[i])
+    for step in range(1, steps + 1):
+        end = float(grid.wanted[i]) if goal is None else goal
+        reference = end + (start - end) * (1 - _ease(step / steps))
+        grid.steer(i, reference, 1 + (share - 1) * (1 - _ease(2 * step / steps - 1)))
+        yield False
+
+
+def soft_start(grid: "Microgrid", i: int) -> Iterator[bool]:
+    """Ramp to the grid's voltage alone, close the lines when it matches, then to the reference."""
+    steps = grid.scenario.ramp_steps or max(RAMP_STEPS, math.ceil(2 * grid.period[i]))
+    tolerance = _MATCH * float(grid.wanted[i])
+    yield False  # the step of the take-over itself
+    while not grid.wiring.attached[i]:
+        goal = min(max(_grid_voltage(grid, i), 0.0), 0.98 * float(grid.source[i]))
+        yield from _ramp(grid, i, steps, goal)
+        before = math.inf
+        for _ in range(steps):
+            V = float(grid.V[i])
+            if abs(V - _grid_voltage(grid, i)) <= tolerance and abs(V - before) <= tolerance / 10:
+                grid.attach(i)
+                yield True
+                break
+            before = V
+            yield False
+    yield from _ramp(grid, i, steps, None)
+    grid.starting.discard(i)
+    grid.steer(i, float(grid.wanted[i]), 1.0, ramp=False)

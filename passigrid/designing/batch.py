@@ -1,0 +1,56 @@
+"""Many units' designs in one call. Each still sees nothing but its own briefing."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any
+
+from agents.certificate.outcome import Outcome
+from coordinator.briefing import design_model
+from passigrid.support.parallel import Progress, run_jobs
+from protocol.messages import Briefing
+from scenarios.errors import ScenarioError
+from scenarios.schema import Scenario
+
+if TYPE_CHECKING:
+    from agents.design.programs import CustomCost
+
+MOST_ADVISED = 10  # units; the search for a way out takes about a second for each
+
+
+def design_one(
+    briefing: Briefing, cost: "CustomCost | None" = None, advise: bool = True
+) -> Outcome:
+    from agents.design.synthesis import synthesise
+
+    return synthesise(briefing, cost, advise)
+
+
+def design_all(
+    briefings: Mapping[int, Briefing],
+    costs: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+    advise: bool = True,
+) -> dict[int, Outcome]:
+    jobs = {i: (each, (costs or {}).get(each.unit)) for i, each in briefings.items()}
+    quick = run_jobs(design_one, [(*job, False) for job in jobs.values()], executor, progress)
+    outcomes = dict(zip(jobs, quick, strict=True))
+    failed = [i for i in outcomes if outcomes[i].controller is None][: MOST_ADVISED * advise]
+    advised = run_jobs(design_one, [jobs[i] for i in failed], executor)
+    return outcomes | dict(zip(failed, advised, strict=True))
+
+
+def workable_sample_time(scenario: Scenario, i: int, briefing: Briefing) -> float | None:
+    """A shorter sample time at which unit i is certified. Its agent cannot look for one: it has
+    only the discrete model."""
+    from agents.design.synthesis import solvable
+
+    for share in (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 1e-3) if scenario.domain != "discrete" else ():
+        T = float(f"{scenario.sample_time * share:.3g}")
+        try:
+            model = design_model(scenario.model_copy(update={"sample_time": T}), scenario.units[i])
+        except ScenarioError:
+            continue
+        if solvable(briefing.model_copy(update={"model": model})):
+            return T
+    return None

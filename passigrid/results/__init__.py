@@ -1,0 +1,1 @@
+"""Reading a run folder: its record, metrics, export, audit and report."""

@@ -1,0 +1,199 @@
+"""Is what a message holds this unit's own? One method for each kind of message."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from passigrid.results.audit.findings import Findings
+from passigrid.results.audit.truth import Links, Row, Truth
+from protocol.messages import (
+    Briefing,
+    Message,
+    Neighbour,
+    Proposal,
+    Setpoint,
+    Start,
+    Target,
+    Verdict,
+)
+from scenarios.models import matrices
+
+_DISCLOSURE = (
+    "its block of the inverse central Riccati solution, which depends on every unit's model"
+    " (cost lqr-storage)"
+)
+
+
+def _near(found: Any, expected: Any, tolerance: float = 1e-11) -> bool:
+    """Equal, but for the rounding by which two machines' matrix functions may differ."""
+    found, expected = np.asarray(found, dtype=float), np.asarray(expected, dtype=float)
+    if found.shape != expected.shape:
+        return False
+    bound = tolerance * (np.abs(expected) + 1e-3 * np.abs(expected).max())
+    return bool((np.abs(found - expected) <= bound).all())
+
+
+class Contents:
+    def __init__(self, truth: Truth, i: int, findings: Findings) -> None:
+        self._truth, self._i, self._findings, self._breach = truth, i, findings, findings.breach
+        self._unit = truth.scenario.units[i]
+        self._first, self._rows = 0, list[Row]()
+        self._briefed: list[Neighbour] | None = (
+            None  # until a Start tells the step that they are of
+        )
+        self._verdict: Verdict | None = None
+        self._target: tuple[list[float], list[float]] | None = None
+        self._aimed_for: Any = ()
+        saved = truth.record.controllers.get(i)
+        private = [saved[0].K, saved[0].P, saved[0].Gamma] if saved else []
+        self._secrets = {n for each in private for n in each.ravel().tolist()} - {0.0, 1.0, -1.0}
+
+    def row(self, step: int, window: int = 1) -> Row | None:
+        """None for the step in which a run was cut short: it has no row."""
+        record = self._truth.record
+        if step >= record.steps:
+            if step > record.steps or not self._truth.aborted:
+                self._breach(f"a record is of step {step}, which the run never reached")
+            return None
+        if not self._first <= step < self._first + len(self._rows):
+            stop = step + min(window, record.chunk_steps)
+            self._first, self._rows = step, self._truth.rows(self._i, step, stop)
+        return self._rows[step - self._first]
+
+    def message(self, message: Message) -> None:
+        if isinstance(message, Briefing):
+            self._briefing(message)
+        elif isinstance(message, Verdict):
+            self._findings.verdicts += 1
+            self._verdict = message
+            self._keeps_secrets(
+                [v for v in dict(message).values() if isinstance(v, float)], "verdict"
+            )
+        elif isinstance(message, Proposal):
+            if message.step < self._truth.record.steps:
+                self._links(
+                    message.neighbours, message.step, f"the proposal of step {message.step}"
+                )
+            self._learn(message.neighbours)
+        elif isinstance(message, Start):
+            self._start(message)
+        elif isinstance(message, Setpoint):
+            row = self.row(message.step)
+            self._aim(message.target, [row] if row else [], f"the set-point of step {message.step}")
+        if message.kind in ("start", "decision"):
+            self._verdict_was_journalled()
+
+    def _keeps_secrets(self, numbers: Sequence[float], what: str) -> None:
+        if not self._secrets.isdisjoint(numbers):
+            self._breach(f"its {what} holds an entry of its K, P or Gamma")
+
+    def _verdict_was_journalled(self) -> None:
+        verdict, self._verdict = self._verdict, None
+        said = verdict and verdict.model_dump(exclude={"kind"}, exclude_none=True).items()
+        if said and not any(said <= each.items() for each in self._truth.verdicts[self._unit.id]):
+            self._breach("a verdict differs from the one that the plant server recorded")
+
+    def _learn(self, neighbours: list[Neighbour]) -> None:
+        scenario, index = self._truth.scenario, self._truth.index
+        paper = scenario.option(self._unit, "certificate") == "paper"
+        for other in neighbours:
+            facts = self._findings.neighbours.setdefault(other.unit, set())
+            facts |= {"l_ij", "l_ji"} | ({"C_j"} if other.C else set())
+            if other.C is not None and other.unit in index:
+                C = matrices(scenario.units[index[other.unit]], scenario.sample_time)[3]
+                if not paper or C.tolist() != other.C:
+                    self._breach(
+                        f"it was told a matrix of unit {other.unit} that it has no claim to"
+                    )
+
+    def _links(self, neighbours: list[Neighbour], step: int | None, what: str) -> None:
+        def same(links: Links) -> bool:
+            return sorted(links) == sorted(j.unit for j in neighbours) and all(
+                math.isclose(told, true, rel_tol=1e-12)
+                for j in neighbours
+                for told, true in zip((j.l_ij, j.l_ji), links[j.unit], strict=True)
+            )
+
+        if not any(map(same, self._truth.links(self._unit.id, step))):
+            self._breach(f"{what} does not list its true neighbours and their weights")
+
+    def _briefing(self, briefing: Briefing) -> None:
+        truth, unit, scenario = self._truth, self._unit, self._truth.scenario
+        self._findings.briefings += 1
+        for name, matrix in truth.model(self._i).items():
+            if not _near(getattr(briefing.model, name), matrix):
+                self._breach(f"the {name} in its briefing is not its own")
+        options, limits = briefing.options, briefing.limits
+        weights = (scenario.option(unit, key) for key in ("state_weight", "input_weight"))
+        expected = [
+            *(unit.id, scenario.steps, 2 if scenario.is_microgrid else None),
+            (0.0, 1.0) if scenario.is_microgrid and scenario.saturation else None,
+            *(scenario.option(unit, key) for key in ("certificate", "cost", "eps0")),
+            *(weight and [list(row) for row in weight] for weight in weights),
+        ]
+        found = [
+            *(briefing.unit, briefing.steps, briefing.model.integrator),
+            limits and (limits.low, limits.high),
+            *(options.certificate, options.cost, options.eps0, options.Q, options.R),
+        ]
+        if found != expected:
+            self._breach("the id, limits or options in its briefing are not its own")
+        if options.storage_target is not None:
+            own = truth.record.layout.x[self._i]
+            wanted = scenario.option(unit, "cost") == "lqr-storage"
+            if not (
+                wanted and _near(options.storage_target, truth.central_inverse[own, own], 1e-6)
+            ):
+                self._breach("its briefing has a storage target that it has no claim to")
+            self._findings.disclosures[:] = [_DISCLOSURE]
+        self._target, self._aimed_for = (briefing.target.reference, briefing.target.feedforward), ()
+        if all(truth.target(self._i, each) != self._target for each in truth.settings(self._i)):
+            self._breach("the set-point in its briefing is not its own")
+        self._links(briefing.neighbours, None, "its briefing")
+        self._learn(briefing.neighbours)
+        self._briefed = briefing.neighbours
+
+    def _aim(self, target: Target, rows: list[Row], what: str) -> None:
+        self._target, self._aimed_for = (target.reference, target.feedforward), ()
+        if rows and all(self._truth.target(self._i, row.setting) != self._target for row in rows):
+            self._breach(f"{what} is not its own")
+
+    def _start(self, start: Start) -> None:
+        truth, step, what = self._truth, start.step, f"the start of step {start.step}"
+        if self._briefed is not None:
+            self._links(self._briefed, step, "its briefing")
+            self._briefed = None
+        earlier = self.row(step - 1) if step else truth.at_rest(self._i)
+        now = self.row(step)
+        rows = [] if now is None or earlier is None else [now] + [earlier] * (step == 0)
+        self._aim(start.target, rows, what)
+        if not rows or earlier is None:
+            return
+        inputs = [earlier.applied, [0.0] * len(earlier.applied)]
+        if truth.scenario.is_microgrid:
+            idle = start.x[0] / truth.scenario.dgu[self._i].real("source_voltage")
+            inputs.append([min(max(idle, 0.0), 1.0)])
+        if not (
+            any(_near(start.x, row.x) for row in rows)
+            and any(_near(start.u or u, u) for u in inputs)
+        ):
+            self._breach(f"{what} has a state or an input that is not its own")
+
+    def step(self, step: int, numbers: tuple[float, ...], window: int = 1024) -> None:
+        row = self.row(step, window)
+        if row is None:
+            return
+        if numbers != row.sent:
+            self._breach(f"the x and v of step {step} are not this unit's own")
+        if window > 1 and row.setting != self._aimed_for:
+            self._aimed_for = row.setting
+            if self._truth.target(self._i, row.setting) != self._target:
+                self._breach(f"the record of the set-point for step {step} is missing")
+
+    def input(self, step: int, u: tuple[float, ...]) -> None:
+        row = self.row(step)
+        if row is not None and row.answer not in (None, u):
+            self._breach(f"its input of step {step} is not the one that the plant server took")
+        self._keeps_secrets(u, f"input of step {step}")

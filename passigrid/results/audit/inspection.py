@@ -1,0 +1,29 @@
+"""The audit of a whole run folder."""
+
+from coordinator.recorder import is_running
+from passigrid.errors import RunError
+from passigrid.results.audit.findings import Audit
+from passigrid.results.audit.records import Records
+from passigrid.results.audit.truth import Truth
+from passigrid.results.record import Record
+from passigrid.support.progress import Meter, counted, unmetered
+
+
+def inspect(record: Record, meter: Meter = unmetered) -> Audit:
+    on_wire = record.header["transport"] != "memory"
+    meter("checking the couplings", 0, None)
+    try:
+        truth = Truth(record)
+        breaches = list(truth.coupling_errors())
+        agents = []
+        for i in counted(range(len(record.ids)), "auditing", meter):
+            records = Records(truth, i)
+            records.examine(on_wire)
+            agents.append(records.findings)
+    except RunError as error:
+        if is_running(record.folder):
+            raise
+        return Audit([], [str(error)], on_wire)
+    strangers = {path.name for path in record.folder.glob("agents/[!.]*")} - set(record.ids)
+    breaches += [f"agents/{name} belongs to no unit of this run" for name in sorted(strangers)]
+    return Audit(agents, breaches, on_wire)

@@ -1,0 +1,70 @@
+"""A trajectory as CSV, NumPy or MATLAB data. All three have the same columns, at full precision."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from passigrid.errors import RunError
+from passigrid.results.record import Record
+from passigrid.support.progress import Meter, unmetered
+from scenarios.models import Array
+
+
+def _columns(record: Record) -> tuple[list[str], list[int]]:
+    """The names after step and time, and each one's place in a row of x followed by u."""
+    layout, names, places = record.layout, [], []
+    for i, (unit, (n, m, _)) in enumerate(zip(record.ids, layout.shapes, strict=True)):
+        generic = [f"x{k + 1}" for k in range(n)] + [f"u{k + 1}" for k in range(m)]
+        names += [f"{s}_{unit}" for s in ("VIsd" if record.scenario.is_microgrid else generic)]
+        places += [layout.x[i].start + k for k in range(n)]
+        places += [layout.states + layout.u[i].start + k for k in range(m)]
+    return names, places
+
+
+def _blocks(record: Record, places: list[int], meter: Meter) -> Iterator[tuple[int, Array]]:
+    for first, signals in record.chunks():
+        meter("exporting", first, record.steps)
+        values = np.hstack([signals["x"], signals["u"]])[:, places]
+        time = np.arange(first, first + len(values)) * record.scenario.sample_time
+        yield first, np.column_stack([time, values])
+
+
+def _write(record: Record, suffix: str, file: IO[bytes], meter: Meter) -> None:
+    names, places = _columns(record)
+    names = ["time", *names]
+    if suffix == ".csv":
+        file.write(",".join(["step", *names]).encode() + b"\n")
+        for first, block in _blocks(record, places, meter):
+            rows = enumerate(block.tolist(), first)
+            file.write("".join(f"{k},{','.join(map(repr, row))}\n" for k, row in rows).encode())
+        return
+    table = np.zeros((record.steps, len(names)))
+    for first, block in _blocks(record, places, meter):
+        table[first : first + len(block)] = block
+    arrays = {"step": np.arange(record.steps), **dict(zip(names, table.T, strict=True))}
+    if suffix == ".npz":
+        np.savez(file, allow_pickle=False, **arrays)
+    else:
+        import scipy.io
+
+        variables = {name.replace("-", "_"): array for name, array in arrays.items()}
+        scipy.io.savemat(file, variables, oned_as="column")
+
+
+def export(record: Record, path: Path, meter: Meter = unmetered) -> None:
+    suffix = path.suffix.lower()
+    if suffix not in (".csv", ".npz", ".mat"):
+        raise RunError(f"cannot export to {path}: the name must end in .csv, .npz or .mat")
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as file:
+                _write(record, suffix, file, meter)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror}") from None

@@ -1,0 +1,123 @@
+"""Reads a run folder: also one whose plant server crashed, or is still running."""
+
+import json
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import accumulate, pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agents.control import controller
+from agents.control.controller import Controller
+from agents.folder import CONTROLLER
+from coordinator import recorder
+from coordinator.plant.base import Layout
+from coordinator.recorder import Entry
+from coordinator.summary import summarise
+from passigrid.errors import RunError
+from scenarios.builder import build
+from scenarios.models import Array
+from scenarios.schema import Scenario
+
+CRASHED = "the plant server ended before it could close the run"
+_CHUNK_NUMBERS = 500_000
+
+Signals = dict[str, Array]  # by name; one row a step
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise RunError(f"{path} cannot be read: {error}") from None
+    found = content.get("format") if isinstance(content, dict) else None
+    if found != recorder.FORMAT:
+        raise RunError(f"{path} has format {found!r}; this release reads {recorder.FORMAT}")
+    return dict(content)
+
+
+class Record:
+    def __init__(self, folder: Path, scenario: Scenario | None = None) -> None:
+        self.folder = folder
+        path = folder / recorder.SCENARIO
+        if not path.is_file():
+            raise RunError(f"{folder} is not a run folder: it has no {recorder.SCENARIO}")
+        self.scenario = scenario or build(_read_json(path), str(path))
+        self.layout, self.ids = Layout(self.scenario), self.scenario.ids
+        layout = self.layout
+        least = {"x": layout.states, "u": layout.inputs, "v": layout.outputs}
+        if self.scenario.is_microgrid:
+            least |= {"reference": len(self.ids), "load": len(self.ids)}
+        self.header: dict[str, Any] = {"signals": least, "transport": None, "run": None}
+        if (folder / recorder.HEADER).exists():
+            self.header = _read_json(folder / recorder.HEADER)
+        widths = self.header.get("signals")
+        if not isinstance(widths, dict) or not least.items() <= widths.items():
+            raise RunError(f"{folder / recorder.HEADER} does not fit {recorder.SCENARIO}")
+        ends = pairwise(accumulate(widths.values(), initial=0))
+        self.columns = {name: slice(*pair) for name, pair in zip(widths, ends, strict=True)}
+        self._width = sum(widths.values())
+        self.chunk_steps = max(1, _CHUNK_NUMBERS // self._width)
+        rows = folder / recorder.ROWS
+        # A crash may leave part of a row at the end.
+        self.steps: int = rows.stat().st_size // (8 * self._width) if rows.exists() else 0
+
+    @cached_property
+    def entries(self) -> list[Entry]:
+        path = self.folder / recorder.JOURNAL
+        lines = path.read_bytes().split(b"\n")[:-1] if path.exists() else []
+        try:
+            return [json.loads(line) for line in lines]
+        except ValueError as error:
+            raise RunError(f"{path} is damaged: {error}") from None
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        path = self.folder / recorder.SUMMARY
+        if path.exists():
+            summary = _read_json(path)
+            if summary.get("steps") != self.steps:
+                raise RunError(
+                    f"{self.folder / recorder.ROWS} holds {self.steps} steps, but"
+                    f" {recorder.SUMMARY} says {summary.get('steps')}: the folder is damaged"
+                )
+            return summary
+        if recorder.is_running(self.folder):
+            raise RunError(f"the run in {self.folder} has not ended yet")
+        return summarise(self.scenario, self.entries, self.steps, 0.0, CRASHED)
+
+    def read(self, start: int, stop: int) -> Signals:
+        """Views of the file, so that only the columns that are used are read."""
+        shape = max(min(stop, self.steps) - start, 0), self._width
+        rows = np.zeros(shape)
+        if shape[0]:
+            offset = 8 * start * self._width
+            rows = np.asarray(np.memmap(self.folder / recorder.ROWS, "<f8", "r", offset, shape))
+        return {name: rows[:, part] for name, part in self.columns.items()}
+
+    def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, Signals]]:
+        """The steps in pieces of bounded size, each with the number of its first step."""
+        stop = self.steps if stop is None else min(stop, self.steps)
+        for first in range(start, stop, self.chunk_steps):
+            yield first, self.read(first, min(first + self.chunk_steps, stop))
+
+    def agent_folder(self, i: int) -> Path:
+        return self.folder / "agents" / self.ids[i]
+
+    @cached_property
+    def controllers(self) -> dict[int, tuple[Controller, dict[str, Any]]]:
+        """The latest controller of each unit whose folder is here, and the rest of its file."""
+        found = {}
+        for i, (n, m, _) in enumerate(self.layout.shapes):
+            path = self.agent_folder(i) / CONTROLLER
+            try:
+                found[i] = controller.load(path)
+            except FileNotFoundError:
+                continue
+            except (OSError, ValueError) as error:
+                raise RunError(str(error)) from None
+            if (found[i][0].K.shape, found[i][0].P.shape) != ((m, n), (n, n)):
+                raise RunError(f"{path} does not fit unit {self.ids[i]}")
+        return found

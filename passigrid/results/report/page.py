@@ -1,0 +1,102 @@
+"""Puts the report together."""
+
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+
+from coordinator.recorder import SUMMARY, write_json
+from passigrid import __version__
+from passigrid.results import wording
+from passigrid.results.audit.findings import LIMITS
+from passigrid.results.audit.inspection import inspect
+from passigrid.results.metrics import Transient, analyse
+from passigrid.results.record import Record
+from passigrid.results.report import figures, graph, traces
+from passigrid.results.stretches import final_plant
+from passigrid.support.progress import Meter, unmetered
+
+REPORT, PLOT = "report.html", "plot.png"
+_MOST_UNITS, _MOST_EVENTS, _MOST_AUDITED = 1000, 300, 30
+
+
+def _unit_rows(record: Record, summary: dict[str, Any]) -> list[dict[str, Any]]:
+    rows = []
+    for i, name in enumerate(record.ids):
+        unit = summary["units"][name]
+        verdict, saved = unit.get("verdict", {}), record.controllers.get(i)
+        used = verdict["degree"] / verdict["capacity"] if verdict.get("capacity") else None
+        margin = saved[1].get("margin") if saved else None
+        rows.append({**unit, "id": name, "verdict": verdict, "used": used, "margin": margin})
+        rows[-1] |= {"standing": wording.standing(unit), "settling": wording.settling(unit)}
+    if len(rows) > _MOST_AUDITED:
+        rows.sort(key=lambda row: (row["standing"] == "certified", -row.get("peak_error", 0)))
+    return rows
+
+
+def _headline(summary: dict[str, Any], private: bool) -> tuple[str, str]:
+    """A class for the banner, and its words."""
+    if summary["status"] != "completed":
+        return "bad", f"Aborted after {summary['steps']:,} steps"
+    radius = summary["spectral_radius"]
+    if radius is not None and radius >= 1:
+        return "bad", "Completed, but the closed loop is not stable"
+    if not private:
+        return "bad", "Completed, but the privacy audit failed"
+    if not summary["covered_throughout"] or summary["beyond_certificate"]:
+        return "warn", "Completed, partly outside the certificate"
+    return "good", "Completed and certified"
+
+
+def _figures(record: Record, summary: dict[str, Any], transients: list[Transient]) -> list[Markup]:
+    if not record.steps:
+        return []
+    with figures.styled():
+        painter = figures.Painter(record, traces.collect(record, summary, transients))
+        overview, others = painter.overview(), painter.transients()
+        overview.savefig(record.folder / PLOT, dpi=110, pil_kwargs={"compress_level": 3})
+        # matplotlib escapes the text that it writes.
+        return [Markup(figures.svg(each)) for each in (overview, others) if each is not None]
+
+
+def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
+    """Complete summary.json and return it; write the plot and the report."""
+    summary, transients = analyse(record, meter)
+    write_json(record.folder / SUMMARY, summary)
+    audit = inspect(record, meter)
+    meter("drawing the report", 0, None)
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["quantity"] = wording.quantity
+    units = _unit_rows(record, summary)
+    page = environment.get_template("template.html").render(
+        scenario=record.scenario,
+        summary=summary,
+        headline=_headline(summary, audit.passed),
+        statements=wording.coverage(summary)
+        + wording.stability(summary, summary["covered_at_end"]),
+        transport=record.header["transport"],
+        drawing=graph.draw(final_plant(record), summary),
+        figures=_figures(record, summary, transients),
+        units=units[:_MOST_UNITS],
+        unit_count=len(units),
+        certified=sum(unit["verdict"].get("status") == "certified" for unit in units),
+        infeasible=[unit for unit in units if unit["verdict"].get("status") == "infeasible"][:30],
+        events=summary["events"][:_MOST_EVENTS],
+        audit=audit,
+        audited=sorted(audit.agents, key=lambda agent: not agent.breaches)[:_MOST_AUDITED],
+        limits=LIMITS,
+        version=__version__,
+    )
+    (record.folder / REPORT).write_text(page, encoding="utf-8", errors="replace")
+    return summary
+
+
+def write_report(record: Record, meter: Meter = unmetered) -> Path:
+    finish(record, meter)
+    return record.folder / REPORT

@@ -1,0 +1,53 @@
+"""Writes a compose project: the compose file, the scenario, and all that builds the image."""
+
+import json
+import shutil
+from pathlib import Path
+
+import jinja2
+
+from passigrid import __version__
+from passigrid.errors import UsageError
+from passigrid.running.containers.setup import USER
+from passigrid.support.siblings import ROOT, SIBLINGS
+from scenarios.loader import BUNDLED
+from scenarios.schema import Scenario
+
+_HERE = Path(__file__).parent
+_BUILD_FILES = ("Dockerfile", ".dockerignore", "constraints.txt")
+
+
+def compose_file(scenario: Scenario, source: str) -> str:
+    """`source` is the scenario's file in the project. Of a user's text, only ids get in."""
+    kind = "dgu" if scenario.is_microgrid else "unit"
+    agents = [{"id": unit, "service": f"{kind}-{unit.lower()}"} for unit in scenario.ids]
+    template = jinja2.Template(
+        (_HERE / "compose.yml.jinja").read_text(), trim_blocks=True, keep_trailing_newline=True
+    )
+    file = source.rpartition("/")[2]
+    text: str = template.render(
+        agents=agents, source=source, file=file, version=__version__, user=USER
+    )
+    return text
+
+
+def write_project(scenario: Scenario, origin: Path, out: Path) -> None:
+    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise UsageError(f"{out} is not an empty folder: name a new one")
+    if any(out.resolve().is_relative_to(ROOT / package) for package in ("passigrid", *SIBLINGS)):
+        raise UsageError(f"{out} lies inside passigrid's own source: name another folder")
+    out.mkdir(parents=True, exist_ok=True)
+    unwanted = shutil.ignore_patterns("__pycache__", "bundled", "context")
+    for package in ("passigrid", *SIBLINGS):
+        shutil.copytree(ROOT / package, out / package, ignore=unwanted)
+    packaged = _HERE / "context"  # in a wheel; a checkout has these files at its top
+    for name in _BUILD_FILES:
+        shutil.copyfile((packaged if packaged.is_dir() else ROOT) / name, out / name)
+    if origin.parent == BUNDLED:
+        source, text = f"./scenarios/bundled/{origin.name}", origin.read_text()
+        (out / source).parent.mkdir()
+    else:
+        source, text = "./scenario.json", json.dumps(scenario.to_dict(), indent=1) + "\n"
+    (out / source).write_text(text)
+    (out / source).chmod(0o644)  # the plant server's container is another user
+    (out / "docker-compose.yml").write_text(compose_file(scenario, source))

@@ -1,0 +1,159 @@
+"""A fleet of agents in this process. They are the same agents, stepped many at a time."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from agents.agent import Agent, summary_period
+from agents.certificate.outcome import Outcome
+from agents.control.law import Regulator, Seat
+from agents.folder import Folder
+from coordinator.fleet import Loss
+from coordinator.plant.base import Plant
+from passigrid.designing.batch import design_one
+from passigrid.running.replay import Faults
+from passigrid.support.progress import Meter, counted
+from protocol.messages import (
+    Briefing,
+    Decision,
+    Dismissal,
+    Proposal,
+    Setpoint,
+    Start,
+    Stop,
+    Verdict,
+)
+from scenarios.models import Array
+
+
+class _Bank:
+    """The units of one shape, and where their numbers lie in the stacked vectors."""
+
+    def __init__(self, plant: Plant, members: list[int]) -> None:
+        layout = plant.layout
+        self.regulator = Regulator(len(members), layout.shapes[members[0]])
+        self._single = len(members) == 1
+        self._x, self._v, self._u = (
+            np.array([range(parts[i].start, parts[i].stop) for i in members]).T
+            for parts in (layout.x, layout.v, layout.u)
+        )
+
+    def step(self, x: Array, v: Array, u: Array) -> None:
+        if self._single:
+            inputs = self.regulator.step(x[self._x[:, 0]].tolist(), v[self._v[:, 0]].tolist())
+            u[self._u[:, 0]] = inputs
+        else:
+            u[self._u] = self.regulator.step(list(x[self._x]), list(v[self._v]))
+
+
+class LocalFleet:
+    def __init__(
+        self,
+        plant: Plant,
+        folder: Path,
+        first_designs: Callable[[Mapping[int, Briefing]], Mapping[int, Outcome]],
+        costs: Mapping[str, Any],
+        faults: Faults,
+        meter: Meter,
+    ) -> None:
+        self._folder, self._costs, self._faults = folder, costs, faults
+        self._ids, self._layout, self._steps = plant.wiring.ids, plant.layout, plant.scenario.steps
+        self._first_designs, self._begun, self._meter = first_designs, False, meter
+        self._prepared: dict[int, Outcome] = {}
+        groups = defaultdict(list)
+        for i, shape in enumerate(plant.layout.shapes):
+            groups[shape].append(i)
+        self._banks = [_Bank(plant, members) for members in groups.values()]
+        self._seats = {
+            i: Seat(bank.regulator, row)
+            for bank, members in zip(self._banks, groups.values(), strict=True)
+            for row, i in enumerate(members)
+        }
+        self._agents: dict[int, tuple[Agent, Folder]] = {}
+
+    def _design(self, i: int, briefing: Briefing) -> Outcome:
+        return self._prepared.pop(i, None) or design_one(briefing, self._costs.get(briefing.unit))
+
+    def _ask(self, i: int, message: Briefing | Proposal) -> Verdict:
+        agent, folder = self._agents[i]
+        verdict = agent.handle(message)
+        assert verdict is not None
+        folder.flush()
+        return verdict
+
+    def _brief(self, step: int, i: int, briefing: Briefing) -> Verdict:
+        folder = Folder(self._folder / "agents" / self._ids[i], self._ids[i], eager=False)
+        self._faults.restore(step, briefing, folder)
+        self._agents[i] = Agent(folder, partial(self._design, i), lambda _: self._seats[i]), folder
+        return self._ask(i, briefing)
+
+    def enlist(self, step: int, briefings: Mapping[int, Briefing]) -> dict[int, Verdict | Loss]:
+        absent = self._faults.at(step, "enlist", briefings)
+        here = {i: briefing for i, briefing in briefings.items() if i not in absent}
+        if not self._begun:
+            self._prepared, self._begun = dict(self._first_designs(here)), True
+        verdicts = {
+            i: self._brief(step, i, here[i]) for i in counted(here, "starting agents", self._meter)
+        }
+        self._prepared.clear()
+        return {**verdicts, **absent}
+
+    def returning(
+        self, step: int, vacant: Collection[int], brief: Callable[[int], Briefing]
+    ) -> dict[int, tuple[Briefing, Verdict]]:
+        briefings = {i: brief(i) for i in self._faults.at(step, "arrival", vacant)}
+        return {i: (briefing, self._brief(step, i, briefing)) for i, briefing in briefings.items()}
+
+    def _losses(self, step: int, phase: str, among: Collection[int]) -> dict[int, Loss]:
+        losses = self._faults.at(step, phase, among)
+        for i in losses:
+            self.kill(i)
+        return losses
+
+    def propose(self, proposals: Mapping[int, Proposal]) -> dict[int, Verdict | Loss]:
+        answers: dict[int, Verdict | Loss] = {}
+        for i, proposal in proposals.items():
+            lost = self._losses(proposal.step, "propose", [i])
+            answers[i] = lost.get(i) or self._ask(i, proposal)
+        return answers
+
+    def tell(self, unit: int, message: Start | Setpoint | Decision) -> None:
+        self._agents[unit][0].handle(message)
+
+    def exchange(self, step: int, x: Array, v: Array, u: Array) -> dict[int, Loss]:
+        losses = self._losses(step, "step", self._agents) if self._faults.units else {}
+        for bank in self._banks:
+            bank.step(x, v, u)
+        if step % summary_period(self._steps) == 0 or step == self._steps - 1:
+            layout, (xs, vs, us) = self._layout, (each.tolist() for each in (x, v, u))
+            for i, (agent, folder) in self._agents.items():
+                agent.summarise(step, xs[layout.x[i]], vs[layout.v[i]], us[layout.u[i]])
+                folder.flush()
+        return losses
+
+    def dismiss(self, unit: int, reason: str, final: bool = False) -> None:
+        if unit in self._agents:
+            self._agents[unit][0].handle(Dismissal(reason=reason))
+        self.kill(unit)
+
+    def kill(self, unit: int) -> None:
+        if unit in self._agents:
+            self._agents.pop(unit)[1].flush()
+            self._seats[unit].leave()
+
+    def restart(self, unit: int) -> None:
+        """A new agent is made when it is enlisted."""
+
+    def idle(self, seconds: float) -> None:
+        time.sleep(max(seconds, 0.0))
+
+    def stop(self, status: Literal["completed", "aborted"]) -> None:
+        for i, (agent, folder) in self._agents.items():
+            agent.handle(Stop(status=status))
+            folder.log("exit", f"agent {self._ids[i]} is done")
+            folder.flush()

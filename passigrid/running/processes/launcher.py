@@ -1,0 +1,101 @@
+"""Starts a local run, follows it, and sees that nothing of it is left."""
+
+import json
+import os
+import select
+import shutil
+import signal
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from subprocess import PIPE
+from typing import TYPE_CHECKING, Any
+
+from passigrid.running.processes.children import Lines, spawn
+
+if TYPE_CHECKING:
+    from coordinator.lockstep import Conduct
+    from coordinator.remote import Deadlines
+
+MOST_AGENTS = 500
+_POLL_SECONDS = 0.1
+_SILENCE = 90.0  # the plant server says each second that it lives
+_LONGEST_FOLDER = 60  # a socket's whole path has about a hundred bytes
+
+
+def _private_folder() -> str:
+    parent = tempfile.gettempdir()
+    short = len(parent.encode()) < _LONGEST_FOLDER
+    return tempfile.mkdtemp(prefix="passigrid-", dir=parent if short else "/tmp")
+
+
+class Launcher:
+    """The plant server starts at once, so that its imports overlap those of the caller."""
+
+    def __init__(self) -> None:
+        # In a session of its own, so that Ctrl-C reaches only the launcher, which ends the run.
+        self._server = spawn(
+            "passigrid.running.processes.server", stderr=PIPE, start_new_session=True
+        )
+        self._news, self._errors = Lines(self._server.stdout), Lines(self._server.stderr)
+        self._private: str | None = None
+
+    def _send(self, data: bytes) -> None:
+        orders: Any = self._server.stdin
+        with suppress(BrokenPipeError):
+            orders.write(data)
+
+    def start(
+        self, folder: Path, transport: str, deadlines: "Deadlines", conduct: "Conduct"
+    ) -> None:
+        """Run the scenario in a claimed folder."""
+        self._private = _private_folder()
+        order = {
+            "folder": str(folder.resolve()),
+            "private": self._private,
+            "transport": transport,
+            "deadlines": asdict(deadlines),
+            "pace": conduct.pace,
+            "require_all": conduct.require_all,
+        }
+        self._send(json.dumps(order).encode() + b"\n")
+
+    def follow(self, conduct: "Conduct", observe: Callable[[dict[str, Any]], None]) -> str | None:
+        """Wait for the run to end. Returns why it aborted, or None if it completed."""
+        ended: list[str | None] = []
+        silent, asked = 0.0, False
+        # Every process of the run holds the error pipe, so it closes when the last one is gone.
+        while pipes := [pipe for pipe in (self._news, self._errors) if not pipe.closed]:
+            if conduct.halt.reason and not asked:
+                asked = True
+                self._send(b"!")
+            heard = select.select(pipes, [], [], _POLL_SECONDS)[0]
+            silent = 0.0 if heard else silent + _POLL_SECONDS
+            if silent > (10.0 if asked else _SILENCE):
+                if self._server.poll() is not None:
+                    break
+                ended.append(f"the plant server was silent for {silent:.0f} s, and was ended")
+                self._server.kill()
+                silent = 0.0
+            for line in self._errors.take():
+                print(line.decode(errors="replace"), file=sys.stderr)
+            for item in map(json.loads, self._news.take()):
+                if "progress" in item:
+                    conduct.progress(item["progress"])
+                elif "entry" in item:
+                    observe(item["entry"])
+                elif "ended" in item:
+                    ended.append(item["ended"])
+        return ended[0] if ended else f"the plant server died (status {self._server.wait(10)})"
+
+    def close(self) -> None:
+        """Whatever is still alive gets no more time. All of it is in the plant server's group."""
+        if not self._errors.closed:
+            with suppress(ProcessLookupError):
+                os.killpg(self._server.pid, signal.SIGKILL)
+        with self._server:
+            if self._private is not None:
+                shutil.rmtree(self._private, ignore_errors=True)

@@ -1,0 +1,1 @@
+"""What the other rooms share: workers, progress, and the guard on our packages' names."""

@@ -1,0 +1,137 @@
+"""Independent jobs on any `concurrent.futures` executor, with results in the jobs' own order."""
+
+import logging
+import multiprocessing
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    ProcessPoolExecutor,
+    wait,
+)
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from coordinator.fleet import Aborted
+from passigrid.errors import UsageError
+
+Result = TypeVar("Result")
+Progress = Callable[[int, int], None]  # jobs done, jobs in all
+
+_STALL_SECONDS = 1800.0
+_POLL_SECONDS = 0.5  # `progress` is called at least this often, and may raise to end the wait
+_LARGEST_BATCH = 50
+
+
+def _batch(function: Callable[..., Result], jobs: Sequence[tuple[Any, ...]]) -> list[Result]:
+    return [function(*job) for job in jobs]
+
+
+def run_jobs(
+    function: Callable[..., Result],
+    jobs: Sequence[tuple[Any, ...]],
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> list[Result]:
+    size = max(1, min(_LARGEST_BATCH, len(jobs) // 16))
+    batches = [jobs[start : start + size] for start in range(0, len(jobs), size)]
+    report = progress or (lambda done, total: None)
+    results: list[Result] = []
+    if executor is None:
+        for batch in batches:
+            results += _batch(function, batch)
+            report(len(results), len(jobs))
+        return results
+    futures = [executor.submit(_batch, function, batch) for batch in batches]
+    pending, done, stalled = set(futures), 0, 0.0
+    try:
+        while pending:
+            finished, pending = wait(pending, _POLL_SECONDS, FIRST_COMPLETED)
+            stalled = 0.0 if finished else stalled + _POLL_SECONDS
+            if stalled >= _STALL_SECONDS:
+                raise TimeoutError(f"no worker has finished a job in {_STALL_SECONDS:g} s")
+            done += sum(len(future.result()) for future in finished)
+            report(done, len(jobs))
+    finally:
+        for future in pending:
+            future.cancel()
+    return [result for future in futures for result in future.result()]
+
+
+@contextmanager
+def aborting_without_workers() -> Iterator[None]:
+    """Turns the ways in which a pool or a cluster fails into an Aborted that says so."""
+    try:
+        yield
+    except BrokenExecutor:
+        raise Aborted("a worker process was killed; the machine may be short of memory") from None
+    except CancelledError:
+        raise Aborted("the Dask scheduler is gone, or has cancelled the work") from None
+    except Exception as error:
+        if isinstance(error, TimeoutError) or type(error).__module__.startswith("distributed."):
+            raise Aborted(f"the workers failed: {error}") from None
+        raise
+
+
+def _follow(parent: int) -> None:
+    """A pool's worker would wait for ever if its parent were killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    os.setpgid(0, 0)  # Ctrl-C is for the parent to handle
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _has_no_traceback(record: logging.LogRecord) -> bool:
+    return not record.exc_info
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise UsageError("--scheduler needs Dask: install passigrid[dask]") from None
+    try:
+        client = Client(address, timeout=15)
+    except (OSError, ValueError) as error:
+        raise UsageError(f"no Dask scheduler answers at {address}: {error}") from None
+    # Dask would log a traceback of its own for each failure that the command is about to name.
+    logging.getLogger("distributed.client").addFilter(_has_no_traceback)
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=60)
+        except TimeoutError:
+            raise UsageError(f"the Dask scheduler at {address} has no worker") from None
+        yield client.get_executor(pure=False)
+
+
+@contextmanager
+def workers(scheduler: str | None, worthwhile: bool) -> Iterator[Executor | None]:
+    """Dask if an address is given, else this machine's cores if the work is `worthwhile`."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if scheduler is not None:
+        with _cluster(scheduler) as executor, aborting_without_workers():
+            yield executor
+    elif worthwhile and (cores or 1) > 1:
+        import agents.design.synthesis  # noqa: F401 - imported once, for all the forks
+
+        pool = ProcessPoolExecutor(
+            cores, multiprocessing.get_context("fork"), _follow, (os.getpid(),)
+        )
+        try:
+            with aborting_without_workers():
+                pool.submit(int).result(60)  # fork now, before a progress bar starts its thread
+                yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
+    else:
+        yield None

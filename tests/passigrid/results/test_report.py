@@ -1,0 +1,115 @@
+"""report.html, and the figures that it gives."""
+
+import json
+import re
+import subprocess
+
+import matplotlib.image
+import numpy as np
+import pytest
+
+import passigrid
+from passigrid.results import record
+from passigrid.results.metrics import analyse
+from passigrid.results.report import traces
+from passigrid.results.report.thinning import BUCKETS, Curve
+from tests.support.cases import bundled, event
+
+HOSTILE = "<script>document.title='owned'</script><img src=x> $\\frac$ {{ 7 * 7 }}"
+
+
+def test_the_report_in_a_browser(tmp_path, tool):
+    events = [event(20, "reference", 2, 50.5), event(100, "kill", 5), event(200, "add", 7)]
+    network = bundled(
+        "six-dgu-plug-and-play", name=HOSTILE, description=HOSTILE, event=events, steps=700
+    )
+    path = passigrid.simulate(network, out=tmp_path / "run").report()
+    browser = [
+        tool("chromium"),
+        "--headless",
+        "--no-sandbox",
+        "--disable-gpu",
+        f"--user-data-dir={tmp_path}/profile",
+    ]
+    browser += [
+        "--disable-background-networking",
+        "--host-resolver-rules=MAP * ~NOTFOUND",
+        "--window-size=1200,1500",
+    ]
+    page = subprocess.run(
+        [*browser, f"--screenshot={tmp_path}/page.png", "--dump-dom", path.as_uri()],
+        capture_output=True,
+        text=True,
+        check=True,
+        timeout=200,
+    ).stdout
+    assert (
+        "&lt;script&gt;document.title='owned'&lt;/script&gt;&lt;img src=x&gt; $\\frac$ {{ 7 * 7 }}"
+        in page
+    )
+    assert not re.search(r"<(script|img|link)\b|(src|href)=\"[^#]|url\([^#]", page)
+    parts = [
+        "Completed and certified",
+        'class="node lost"',
+        'class="node joined"',
+        "5 lost",
+        "Network storage",
+        'id="units"',
+        "The audit passed",
+    ]
+    assert all(part in page for part in parts)
+    assert page.index(parts[0]) < page.index("<svg")
+    pixels = matplotlib.image.imread(tmp_path / "page.png")[700:, :, :3]
+    assert (
+        np.abs(pixels - [0xD5 / 255, 0x5E / 255, 0]).max(axis=2) < 0.2
+    ).sum() > 200  # DGU 2's curve
+
+
+@pytest.mark.parametrize("piece", [997, 10**6])
+def test_thinning_keeps_every_peak_and_gap(piece):
+    signal = np.sin(np.arange(10**6) / 5e4)
+    signal[123_457], signal[876_543], signal[500_000:500_003] = 9, -7, np.nan
+    curve = Curve(0, len(signal))
+    for first in range(0, len(signal), piece):
+        curve.add(first, signal[first : first + piece])
+    assert len(curve.steps) <= 3 * BUCKETS + 2
+    assert {123_457, 876_543, 500_000} <= set(curve.steps)
+    assert np.array_equal(curve.values, signal[curve.steps.astype(int)], equal_nan=True)
+
+
+@pytest.mark.parametrize("numbers", [500_000, 300])
+def test_the_table_holds_the_textbook_figures(monkeypatch, numbers):
+    monkeypatch.setattr(record, "_CHUNK_NUMBERS", numbers)
+    run = passigrid.simulate(bundled(event=[event(10, "reference", 1, 60)], steps=200))
+    unit = analyse(run._record)[0]["units"]["1"]
+    error = run.states(1)[10:, 0] - 60
+    assert unit["peak_error"] == pytest.approx(10)
+    assert unit["overshoot"] == pytest.approx(error.max() / 10)
+    assert unit["settling_time"] == pytest.approx(
+        1e-5 * (np.flatnonzero(np.abs(error) > 0.2)[-1] + 1)
+    )
+    assert unit["time_saturated"] == pytest.approx(1e-5 * np.isin(run.inputs(1), [0, 1]).sum())
+    assert unit["time_saturated"] > 0
+
+
+@pytest.mark.parametrize("policy", ["isolate", "hold", "trip"])
+def test_the_storage_is_measured_from_where_the_grid_comes_to_rest(policy):
+    events = [event(0, "reference", 2, 50.3), event(0, "load", 5, 4), event(0, "kill", 5)]
+    design = passigrid.design(bundled(event=events, on_loss=policy, steps=390))
+    run = passigrid.simulate(design)
+    curve = traces.collect(run._record, *analyse(run._record))[0].panels["storage"][0, 0]
+    rest = passigrid.simulate(design, steps=3000)
+    away = {name: run.states(name) - rest.states(name)[-1] for name in "12346"}
+    expected = sum(np.einsum("ki,ij,kj->k", x, design.units[name].P, x) for name, x in away.items())
+    np.testing.assert_allclose(curve.values[:50], expected[:50], rtol=1e-5)
+
+
+def test_a_large_network_is_drawn_as_a_band(cli, tmp_path):
+    cli("new", "mesh.toml", "--layout", "mesh", "--units", 60)
+    assert cli("run", "mesh.toml", "--in-process", "--steps", 300, "--out", "run").code == 0
+    page = (tmp_path / "run/report.html").read_text()
+    assert ("range of all units" in page, page.count(">DGU ")) == (True, 5)
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    assert summary["spectral_radius"] == pytest.approx(
+        passigrid.design(passigrid.load("mesh.toml")).spectral_radius
+    )

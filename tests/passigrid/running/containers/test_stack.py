@@ -1,0 +1,194 @@
+"""The compose project, really brought up. `make test-containers` runs these."""
+
+import json
+import os
+import secrets
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import passigrid
+from tests.support import reference
+from tests.support.cases import bundled, entries, event, save, table
+from tests.support.processes import command, journal, steps_done, until, until_step
+
+pytestmark = [pytest.mark.containers, pytest.mark.timeout(1200)]
+ROOT = Path(__file__).parents[4]
+OWNER = 4242 if os.getuid() == 0 else os.getuid()
+
+
+def docker(*arguments, check=True):
+    done = subprocess.run(["docker", *arguments], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0 or not check, done.stderr
+    return done
+
+
+class Stack:
+    def __init__(self, folder):
+        self.project, self.results = f"passigridtest{secrets.token_hex(4)}", folder / "runs/compose"
+        plugin = docker("compose", "version", check=False).returncode == 0
+        self._tool = ["docker", "compose"] if plugin else ["docker-compose"]
+        self._folder = folder
+        for path in (folder, folder / "docker-compose.yml"):
+            os.chown(path, OWNER, -1)
+
+    def __call__(self, *arguments, **environment):
+        done = subprocess.run(
+            [*self._tool, "-p", self.project, *arguments],
+            cwd=self._folder,
+            env=os.environ | {"COMPOSE_HTTP_TIMEOUT": "300", **environment},
+            capture_output=True,
+            text=True,
+            timeout=900,
+        )
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    def containers(self):
+        ids = docker(
+            "ps", "-aq", "--filter", f"label=com.docker.compose.project={self.project}"
+        ).stdout
+        found = json.loads(docker("inspect", *ids.split()).stdout)
+        return {each["Config"]["Labels"]["com.docker.compose.service"]: each for each in found}
+
+    def exits(self):
+        return {
+            name: int(docker("wait", each["Id"]).stdout) for name, each in self.containers().items()
+        }
+
+
+@pytest.fixture
+def stack(tmp_path):
+    made = []
+
+    def make(network=None):
+        """The repository's own project, or the one that `passigrid compose` writes."""
+        folder = tmp_path / "stack"
+        if network is None:
+            shutil.copytree(
+                ROOT, folder, ignore=shutil.ignore_patterns(".venv*", ".git", ".*_cache", "runs")
+            )
+        else:
+            assert command("compose", save(network, tmp_path), "--out", folder).returncode == 0
+        made.append(Stack(folder))
+        made[0]("build")
+        return made[0]
+
+    yield make
+    for each in made:
+        each("down", "--volumes", "--timeout", "1")
+
+
+def assert_is_the_local_run(folder, network):
+    """The image's numpy may use other BLAS kernels than the host's."""
+    np.testing.assert_allclose(
+        table(passigrid.open_run(folder)), table(passigrid.simulate(network)), atol=1e-7
+    )
+
+
+def test_up_runs_the_six_agents_and_keeps_earlier_results(stack):
+    compose = stack()
+    compose("up")
+    assert compose.exits() == dict.fromkeys(
+        ["setup", "plant", "report", *(f"dgu-{i}" for i in range(1, 7))], 0
+    )
+    assert_is_the_local_run(compose.results, bundled())
+    assert command("audit", compose.results).returncode == 0
+    assert "over TCP with CURVE" in (compose.results / "report.html").read_text()
+    story = compose("logs", "--no-color", "dgu-3")
+    assert all(
+        words in story for words in ("briefed: my own A, B, F, C", "solved my SDP", "is done")
+    )
+    first = (compose.results / "trajectory.json").read_text()
+    compose("up")
+    assert set(compose.exits().values()) == {0}
+    (earlier,) = compose.results.parent.glob("compose-*")
+    assert (
+        (earlier / "trajectory.json").read_text()
+        == first
+        != (compose.results / "trajectory.json").read_text()
+    )
+    assert [command("audit", each).returncode for each in (earlier, compose.results)] == [0, 0]
+    runs = compose.results.parent
+    assert {path.stat().st_uid for path in [runs, *runs.rglob("*")] if path.is_dir()} == {OWNER}
+    assert {path.stat().st_uid for path in runs.rglob("*") if path.is_file()} == {1000}
+
+
+def test_a_generic_network_with_scripted_faults_in_the_worst_start_order(stack):
+    network = bundled(
+        "directed-trio", event=[event(20, "kill", "tank"), event(50, "restart", "tank")]
+    )
+    compose = stack(network)
+    for service in ("report", "unit-cart", "unit-rotor", "plant", "setup", "unit-tank"):
+        compose("up", "--detach", "--no-deps", service)
+    assert set(compose.exits().values()) == {0}
+    assert_is_the_local_run(compose.results, network)
+
+
+LOOK_AROUND = r"""
+import os
+found = []
+for folder, names, files in os.walk("/"):
+    if folder == "/":
+        names[:] = set(names) - {"proc", "sys", "usr", "dev"}
+    telling = (".toml", ".key", ".jsonl", ".bin", "scenario.json", "controller.json")
+    found += [os.path.join(folder, f) for f in files if f.endswith(telling)]
+print(os.getuid(), *sorted(found))
+"""
+
+
+def test_kill_pause_disconnect_and_restart(stack):
+    compose = stack(bundled(steps=10**6))
+    compose("up", "-d", PASSIGRID_PACE="100")
+    results, ids = (
+        compose.results,
+        {name: each["Id"] for name, each in compose.containers().items()},
+    )
+    until_step(results, 20)
+
+    seen = docker("exec", ids["dgu-3"], "python3", "-c", LOOK_AROUND).stdout.split()
+    assert seen == [
+        "1000",
+        "/keys/secret.key",
+        *(f"/results/{n}" for n in ("capture.bin", "controller.json", "log.jsonl")),
+    ]
+    assert json.loads(docker("exec", ids["dgu-3"], "cat", "/keys/secret.key").stdout)["unit"] == "3"
+    assert docker("exec", ids["plant"], "ls", "/results/agents").stdout == ""
+    network = f"{compose.project}_dgu-3"
+    (details,) = json.loads(docker("network", "inspect", network).stdout)
+    assert (details["Internal"], set(details["Containers"])) == (True, {ids["plant"], ids["dgu-3"]})
+
+    drills = [
+        (3, lambda: compose("kill", "dgu-3"), lambda: compose("start", "dgu-3")),
+        (2, lambda: docker("pause", ids["dgu-2"]), lambda: docker("unpause", ids["dgu-2"])),
+        (
+            3,
+            *(
+                lambda verb=verb: docker("network", verb, network, ids["dgu-3"])
+                for verb in ("disconnect", "connect")
+            ),
+        ),
+        (5, lambda: docker("restart", ids["dgu-5"]), lambda: None),
+    ]
+    for unit, harm, mend in drills:
+        before = len(journal(results, "lost", unit))
+        harm()
+        until(lambda: len(journal(results, "lost", unit)) > before, f"the loss of {unit}")  # noqa: B023
+        mend()
+        until(lambda: len(journal(results, "attached", unit)) > before, f"the return of {unit}")  # noqa: B023
+    docker("start", "--attach", ids["setup"])  # compose may do this at any time
+    until_step(results, steps_done(results) + 350)
+    docker("stop", ids["plant"])
+    compose.exits()
+    run = passigrid.open_run(results)
+    assert run.summary["reason"] == "interrupted"
+    assert [each["unit"] for each in entries(run, "lost")] == ["3", "2", "3", "5"]
+    assert np.abs(run.states()[-1, 0::3] - [50, 50.01, 49.98, 50.03, 49.96, 50.05]).max() < 1e-3
+    assert (
+        np.abs(reference.without_integrators(run.states()) - reference.switched(run)).max() < 1e-7
+    )
+    audit = command("audit", results)
+    assert audit.returncode == 0, audit.stdout
