@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from passigrid.cli import options as o
-from passigrid.cli.running import MANY_UNITS, require_briefable
+from passigrid.cli.options import MANY_UNITS, require_briefable
 from passigrid.cli.terminal import MOST_ROWS, Bar, print_json, say, table
 from passigrid.errors import UsageError
 from passigrid.results import wording

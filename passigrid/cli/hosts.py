@@ -47,7 +47,7 @@ def coordinator(
     from coordinator.lockstep import Conduct
     from coordinator.remote import Deadlines
     from coordinator.server import serve
-    from passigrid.cli.running import require_briefable
+    from passigrid.cli.options import require_briefable
     from passigrid.results import wording
     from passigrid.running.new_folder import claim
     from protocol import keys
@@ -152,7 +152,7 @@ def container_setup(units: list[str]) -> None:
 
 def container_report(folder: o.RunFolder) -> None:
     """The last container: waits for the run to end, and reports on it."""
-    from passigrid.cli.running import conclude
+    from passigrid.cli.conclusion import conclude
     from passigrid.running.containers.setup import await_end
 
     await_end(folder)

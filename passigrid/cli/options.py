@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from scenarios.schema import Scenario
 
 
+MANY_UNITS = 100  # from here on, a pool of processes pays for its start
+
+
 def _positive(value: float | None) -> float | None:
     if value is not None and not 0 < value < math.inf:
         raise typer.BadParameter("must be positive and finite")
@@ -31,7 +34,9 @@ Out = Annotated[
 ]
 Steps = Annotated[int | None, typer.Option(min=1, help="In place of the scenario's steps.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
-Certificate = Annotated[Literal["paper", "degree"] | None, typer.Option(help="For every unit.")]
+Certificate = Annotated[
+    Literal["paper", "degree", "exact"] | None, typer.Option(help="For every unit.")
+]
 Cost = Annotated[
     Literal["feasible", "dissipation", "lqr-storage", "lqr-gain"] | None,
     typer.Option(help="For every unit."),
@@ -61,3 +66,13 @@ def load(name: str, **changes: Any) -> "Scenario":
     for warning in warnings[:20] + [f"and {len(warnings) - 20} more"] * (len(warnings) > 20):
         typer.echo(f"warning: {warning}", err=True)
     return scenario
+
+
+def require_briefable(scenario: "Scenario") -> None:
+    """Raise ScenarioError now, before anything starts, if some briefing cannot be written."""
+    from coordinator.briefing import central_lqr, design_model
+
+    for unit in scenario.subsystem:
+        design_model(scenario, unit)
+    if any(scenario.option(unit, "cost") == "lqr-storage" for unit in scenario.units):
+        central_lqr(scenario)

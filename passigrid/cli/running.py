@@ -9,18 +9,16 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from passigrid.cli import options as o
-from passigrid.cli.terminal import Bar, Narrator, halting, say, table
+from passigrid.cli.conclusion import conclude
+from passigrid.cli.options import MANY_UNITS, require_briefable
+from passigrid.cli.terminal import Bar, Narrator, halting, say
 from passigrid.errors import UsageError
-from passigrid.results import wording
 from passigrid.running.processes.launcher import MOST_AGENTS, Launcher
 
 if TYPE_CHECKING:
     from coordinator.lockstep import Conduct
-    from passigrid.results.record import Record
     from passigrid.running.replay import Faults
     from scenarios.schema import Scenario
-
-MANY_UNITS = 100  # from here on, a pool of processes pays for its start
 
 
 def run(
@@ -82,16 +80,6 @@ def run(
     conclude(folder, chosen, reason)
 
 
-def require_briefable(scenario: "Scenario") -> None:
-    """Raise ScenarioError now, before anything starts, if some briefing cannot be written."""
-    from coordinator.briefing import central_lqr, design_model
-
-    for unit in scenario.subsystem:
-        design_model(scenario, unit)
-    if any(scenario.option(unit, "cost") == "lqr-storage" for unit in scenario.units):
-        central_lqr(scenario)
-
-
 def _in_process(
     scenario: "Scenario",
     out: Path | None,
@@ -135,61 +123,3 @@ def replay(folder: o.RunFolder, out: o.Out = None) -> None:
     record = Record(folder)
     faults = Faults(record)
     _in_process(record.scenario, out, Conduct(), faults=faults)
-
-
-def _explain_infeasible(record: "Record") -> None:
-    from coordinator.briefing import Briefer
-    from coordinator.plant.world import make_plant
-    from passigrid.designing.batch import MOST_ADVISED, workable_sample_time
-    from passigrid.designs import sample_time_advice
-
-    verdicts = [record.summary["units"][unit].get("verdict", {}) for unit in record.ids]
-    failed = [i for i, verdict in enumerate(verdicts) if verdict.get("status") == "infeasible"]
-    for i in failed[:MOST_ADVISED]:
-        briefing = Briefer(make_plant(record.scenario)).briefing(i)
-        advice = sample_time_advice(workable_sample_time(record.scenario, i, briefing))
-        say(f"unit {record.ids[i]}: {verdicts[i]['explanation']}{advice}.", err=True)
-
-
-def show_results(record: "Record", summary: dict[str, Any]) -> None:
-    microgrid, rows = record.scenario.is_microgrid, []
-    for name, unit in summary["units"].items() if record.steps else ():
-        voltage = [f"{unit['final_state'][0]:.4f} V"] * microgrid
-        error = wording.quantity(unit["error"], "V" * microgrid)
-        rows.append([name, wording.standing(unit), *voltage, error, wording.settling(unit)])
-    if rows:
-        say()
-        table(["unit", "verdict", *["final voltage"] * microgrid, "error", "settling time"], rows)
-        say()
-    for line in wording.coverage(summary) + wording.stability(summary, summary["covered_at_end"]):
-        say(line)
-
-
-def conclude(folder: Path, scenario: "Scenario | None", reason: str | None) -> None:
-    """Write the report, print the results, and exit with the run's status."""
-    from coordinator.recorder import SUMMARY
-    from passigrid.results.record import Record
-    from passigrid.results.report.page import finish
-
-    record = Record(folder, scenario)
-    if reason and not (folder / SUMMARY).exists():
-        record.summary["reason"] = reason
-    try:
-        with Bar("reading the run") as bar:
-            summary = finish(record, bar.show)
-    except OSError as error:
-        say(f"error: cannot write the report to {folder}: {error.strerror}", err=True)
-        reason = reason or "its results could not be written"
-    else:
-        show_results(record, summary)
-        reason = reason or summary["reason"]
-        if not reason:
-            say(
-                f"Completed {record.steps:,} steps, at {summary['steps_per_second']:,.0f} a second."
-            )
-        plot = ", plot.png" * bool(record.steps)
-        say(f"Results are in {folder}: report.html{plot}, summary.json, agents/<id>/log.jsonl")
-    if reason:
-        _explain_infeasible(record)
-        say(f"error: the run was aborted after {record.steps:,} steps: {reason}", err=True)
-        raise typer.Exit(1)
