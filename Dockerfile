@@ -5,7 +5,7 @@ FROM ${BASE_IMAGE}
 
 COPY constraints.txt /opt/passigrid/
 RUN python3 -m pip install --no-cache-dir --constraint /opt/passigrid/constraints.txt \
-    clarabel cvxpy jinja2 matplotlib msgpack numpy pydantic pyzmq rich scipy typer
+    bottle clarabel cvxpy defusedxml jinja2 matplotlib msgpack numpy openpyxl pydantic pyzmq rich scipy typer waitress
 
 COPY . /opt/passigrid/
 RUN chmod -R a+rX /opt/passigrid && python3 -m compileall -q /opt/passigrid
