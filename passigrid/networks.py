@@ -8,7 +8,7 @@ import numpy as np
 
 from scenarios import builder, loader
 from scenarios.errors import ScenarioError
-from scenarios.schema import FORMAT, Scenario
+from scenarios.schema import Scenario
 
 
 class Network:
@@ -48,7 +48,7 @@ def build(**keys: Any) -> Network:
     A subsystem may give `system`, a python-control StateSpace, in place of A, B and C. If it gives
     no F either, the system's last inputs, one for each output, are the coupling input v.
     """
-    keys = {"format": FORMAT, "name": "network", "steps": 1000, **keys}
+    keys = {"format": 1, "name": "network", "steps": 1000, **keys}
     if isinstance(keys.get("subsystem"), list | tuple):
         keys["subsystem"] = [_unpack(entry, keys) for entry in keys["subsystem"]]
     return Network(builder.build(keys, str(keys["name"])))

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from scenarios import limits, rules
+from scenarios import design_rules, limits, rules
 from scenarios.errors import ScenarioError, quote, suggest
 from scenarios.schema import (
     ENTRIES,
-    FORMAT,
+    FORMATS,
     Actual,
     Design,
     Event,
@@ -174,7 +174,10 @@ class _Builder:
         found: dict[str, Any] = {
             kind: tuple(entry for _, entry in self.draft.entries[kind]) for kind in ENTRIES
         }
-        return Scenario.model_construct(**dict(settings), **found)
+        scenario = Scenario.model_construct(**dict(settings), **found)
+        if problems := [f"{self.source}: {text}" for text in design_rules.problems(scenario)]:
+            raise ScenarioError(*problems)
+        return scenario
 
 
 def build(
@@ -184,9 +187,10 @@ def build(
     warnings: list[str] | None = None,
 ) -> Scenario:
     """Check `data`. Errors name `source`, and tables are looked for in `folder`."""
-    version = data.get("format", FORMAT)
-    if type(version) is not int or version != FORMAT:
+    version = data.get("format", 1)
+    if type(version) is not int or version not in FORMATS:
+        known = " or ".join(map(str, FORMATS))
         raise ScenarioError(
-            f"{source}: format: is {quote(version)}; this release reads format = {FORMAT}"
+            f"{source}: format: is {quote(version)}; this release reads format = {known}"
         )
     return _Builder(source, folder, [] if warnings is None else warnings).build(dict(data))

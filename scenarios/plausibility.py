@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from scenarios import design_rules
 from scenarios.schema import Scenario
 
 # Key: the range of real hardware, and the unit.
@@ -30,6 +31,7 @@ def _outside(
 
 
 def doubts(scenario: Scenario) -> Iterator[str]:
+    yield from design_rules.doubts(scenario)
     for dgu in scenario.dgu:
         yield from _outside(f"dgu {dgu.id}", dgu, _DGU)
         period = 2 * math.pi * math.sqrt(dgu.inductance * dgu.capacitance)

@@ -14,6 +14,7 @@ DIMENSIONS = {
     "A": "a current",
     "W": "a power",
     "s": "a time",
+    "Hz": "a frequency",
 }
 _SPELLINGS = {
     "Ω": ("ω", "ohm", "ohms"),
@@ -23,6 +24,7 @@ _SPELLINGS = {
     "A": ("a", "amp", "amps", "ampere", "amperes"),
     "W": ("w", "watt", "watts"),
     "s": ("s", "sec", "second", "seconds"),
+    "Hz": ("hz", "hertz"),
 }
 _BASES = {spelling: base for base, spellings in _SPELLINGS.items() for spelling in spellings}
 # The case of a prefix matters: m is milli and M is mega.

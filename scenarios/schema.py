@@ -1,4 +1,4 @@
-"""The tables and keys of a scenario, format 1. Rules that span entries are in rules.py."""
+"""The tables and keys of a scenario. Rules that span entries are in rules.py."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
@@ -9,8 +9,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validat
 from scenarios import limits, values
 from scenarios.values import Flag, Id, Matrix, Pair, counting
 
-FORMAT = 1
-Certificate = Literal["paper", "degree"]
+# The formats differ in one default: the certificate of a unit that names none.
+FORMATS = {1: "degree", 2: "exact"}
+Certificate = Literal["paper", "degree", "exact"]
 Cost = Literal["feasible", "dissipation", "lqr-storage", "lqr-gain"]
 OnLoss = Literal["isolate", "hold", "trip"]
 SETTINGS = ("load", "load-power", "load-resistance", "reference")
@@ -29,6 +30,9 @@ class Design(Table):
     eps0: values.Positive | None = None
     state_weight: Matrix | None = None
     input_weight: Matrix | None = None
+    bandwidth: values.Hertz | None = None
+    tolerance: Annotated[values.NotNegative, Field(lt=1)] | None = None
+    low_voltage: Annotated[values.Positive, Field(lt=1)] | None = None
 
     @field_validator("state_weight", "input_weight")
     @classmethod
@@ -167,7 +171,7 @@ class Imperfections(Table):
 class Settings(Table):
     """Everything but the lists of entries."""
 
-    format: Literal[1]
+    format: Literal[1, 2]
     name: Annotated[str, Field(max_length=200)] = "scenario"
     description: Annotated[str, Field(max_length=2000)] = ""
     domain: Literal["continuous", "discrete"] | None = None
@@ -207,8 +211,9 @@ class Scenario(Settings):
 
     def option(self, unit: Unit, key: str) -> Any:
         """A unit's design option, after the fallbacks."""
-        defaults = {"certificate": "degree", "cost": "lqr-gain"}
-        return getattr(unit, key) or getattr(self.design, key) or defaults.get(key)
+        defaults = {"certificate": FORMATS[self.format], "cost": "lqr-gain", "low_voltage": 0.8}
+        choices = getattr(unit, key), getattr(self.design, key), defaults.get(key)
+        return next((each for each in choices if each is not None), None)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that loads to an equal scenario."""

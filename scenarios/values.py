@@ -113,6 +113,7 @@ Henries = Annotated[float, _as(positive, "H")]
 Farads = Annotated[float, _as(positive, "F")]
 Volts = Annotated[float, _as(positive, "V")]
 Seconds = Annotated[float, _as(positive, "s")]
+Hertz = Annotated[float, _as(positive, "Hz")]
 Moment = Annotated[float, _as(not_negative, "s")]
 Amperes = Annotated[float, _as(number, "A")]  # negative for a bus that injects current
 Watts = Annotated[float, _as(not_negative, "W")]

@@ -126,7 +126,7 @@ def test_a_wrong_entry_is_named(name, kind, changes, reason):
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
-        ({"format": 2}, "this release reads format = 1"),
+        ({"format": 3}, "this release reads format = 1 or 2"),
         ({"dgu": [], "line": [], "event": []}, "has no units"),
         ({"dgu": {"id": 1}}, r"under \[\[dgu\]\]"),
         ({"dgu": [{}] * (limits.UNITS + 1)}, "the limit is 100,000"),

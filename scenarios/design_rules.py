@@ -1,0 +1,47 @@
+"""Which design options go together."""
+
+from collections.abc import Iterator
+
+from scenarios.schema import Scenario
+
+MOST_CONTROLLER_STATES = 64  # under `exact`: a unit's own, and the inputs on their way
+_EXACT_ONLY = ("bandwidth", "tolerance", "low_voltage")
+
+
+def _given(scenario: Scenario, key: str) -> bool:
+    return any(getattr(each, key) is not None for each in (scenario.design, *scenario.units))
+
+
+def problems(scenario: Scenario) -> Iterator[str]:
+    """The first unit that breaks a rule is named; the others usually share its cause."""
+    certificates = {scenario.option(unit, "certificate"): unit.id for unit in scenario.units[::-1]}
+    if "exact" not in certificates:
+        return
+    if other := min(certificates.keys() - {"exact"}, default=None):
+        yield (
+            f"certificate: unit {certificates['exact']} has `exact` and unit {certificates[other]}"
+            f" has `{other}`. They are about different models, so together they would prove"
+            " nothing: give `exact` to every unit or to none"
+        )
+        return
+    for key in ("tolerance", "low_voltage") if scenario.subsystem else ():
+        if _given(scenario, key):
+            yield f"{key}: is for DGUs only"
+    for unit in scenario.units:
+        (n, m, _), delay = unit.shape, scenario.plant.input_delay
+        if scenario.option(unit, "cost") == "lqr-storage":
+            yield f"unit {unit.id}: cost: `lqr-storage` needs the certificate `degree` or `paper`"
+            return
+        if n + delay * m > MOST_CONTROLLER_STATES:
+            yield (
+                f"unit {unit.id}: input_delay: with {delay} steps, its controller would have"
+                f" {n + delay * m} states; under `exact` the limit is {MOST_CONTROLLER_STATES}"
+            )
+            return
+
+
+def doubts(scenario: Scenario) -> Iterator[str]:
+    if scenario.option(scenario.units[0], "certificate") != "exact":
+        for key in _EXACT_ONLY:
+            if _given(scenario, key):
+                yield f"{key}: has no effect, because the certificate is not `exact`"
