@@ -1,10 +1,10 @@
 """The capture file: every frame that crossed an agent's socket, in order."""
 
-import fcntl
-import os
 import struct
 from collections.abc import Iterator
 from pathlib import Path
+
+from protocol.durable import Appender
 
 MAGIC = b"passigrid capture 1\n"
 RECEIVED, SENT = b"<", b">"
@@ -20,12 +20,8 @@ class Capture:
 
     def __init__(self, path: Path) -> None:
         """Raises BlockingIOError if another process is writing this capture."""
-        self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
-        try:
-            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(self._descriptor)
-            raise
+        self._file = Appender(path, "ab")
+        self._file.lock(wait=False)
         self._pending = b"" if path.stat().st_size else MAGIC
 
     def received(self, frame: bytes) -> None:
@@ -40,14 +36,13 @@ class Capture:
 
     def flush(self) -> None:
         data, self._pending = self._pending, b""
-        while data:
-            data = data[os.write(self._descriptor, data) :]
+        self._file.write(data)
 
     def close(self) -> None:
         try:
             self.flush()
         finally:
-            os.close(self._descriptor)
+            self._file.close()
 
 
 def read(path: Path) -> Iterator[tuple[bytes, bytes]]:

@@ -9,6 +9,7 @@ import numpy as np
 from passigrid.errors import RunError
 from passigrid.results.record import Record
 from passigrid.support.progress import Meter, unmetered
+from protocol.durable import replacing
 from scenarios.models import Array
 
 
@@ -57,14 +58,9 @@ def export(record: Record, path: Path, meter: Meter = unmetered) -> None:
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".npz", ".mat"):
         raise RunError(f"cannot export to {path}: the name must end in .csv, .npz or .mat")
-    draft = path.with_name(f".{path.name}.draft")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("wb") as file:
-                _write(record, suffix, file, meter)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+        with replacing(path) as file:
+            _write(record, suffix, file, meter)
     except OSError as error:
         raise RunError(f"cannot write {path}: {error.strerror}") from None

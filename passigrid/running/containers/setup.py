@@ -5,10 +5,11 @@ import time
 from pathlib import Path
 
 from agents.folder import CAPTURE
-from coordinator.recorder import JOURNAL, ROWS, is_locked, is_running
+from coordinator.recorder import JOURNAL, ROWS, is_running
 from passigrid.errors import RunError
 from passigrid.running.new_folder import unused
 from protocol import keys
+from protocol.durable import is_locked
 
 USER = 1000  # and group, of every container but the first
 _START_SECONDS, _STALL_SECONDS, _AGENT_SECONDS = 180.0, 600.0, 5.0
