@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from coordinator.fleet import Aborted, Fleet, Halt
 from coordinator.membership import Membership
@@ -31,6 +31,11 @@ class Conduct:
     progress: Callable[[int], None] = lambda steps: None
 
 
+class Ending(NamedTuple):
+    summary: dict[str, Any]
+    write_error: OSError | None  # if the folder could not take the run
+
+
 class LockStep:
     def __init__(self, plant: Plant, fleet: Fleet, recorder: Recorder, conduct: Conduct) -> None:
         self._plant, self._fleet, self._recorder, self._conduct = plant, fleet, recorder, conduct
@@ -39,11 +44,12 @@ class LockStep:
         self._extras = plant.signals() | self._channel.signals()
         self._began: float | None = None
 
-    def run(self, **header: Any) -> dict[str, Any]:
-        """Run to the end or to an abort, stop the agents, and write and return the summary."""
+    def run(self, **header: Any) -> Ending:
+        """Run to the end or to an abort, stop the agents, and write the summary."""
         recorder, layout = self._recorder, self._plant.layout
         widths = {"x": layout.states, "u": layout.inputs, "v": layout.outputs}
         reason: str | None = "the plant server failed"
+        write_error = None
         try:
             recorder.begin(widths | {k: len(a) for k, a in self._extras.items()}, **header)
             self._members.begin(self._conduct.require_all)
@@ -52,7 +58,7 @@ class LockStep:
         except (Aborted, ScenarioError) as error:
             reason = str(error)
         except OSError as error:
-            reason = f"cannot write to {recorder.folder}: {error.strerror}"
+            write_error, reason = error, f"cannot write to {recorder.folder}: {error.strerror}"
         finally:
             seconds = time.perf_counter() - self._began if self._began else 0.0
             status: Literal["completed", "aborted"] = "aborted" if reason else "completed"
@@ -64,7 +70,8 @@ class LockStep:
         except OSError as error:
             full = f"cannot write to {recorder.folder}: {error.strerror}"
             summary |= {"status": "aborted", "reason": reason or full}
-        return summary
+            write_error = write_error or error
+        return Ending(summary, write_error)
 
     def _act(self, event: Event) -> None:
         members = self._members

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from coordinator.fleet import Halt, Loss
 from coordinator.plant.base import Plant
-from coordinator.switchboard import LOGGED_PER_SENDER, Session, Switchboard
+from coordinator.switchboard import Session, Switchboard
 from protocol.codec import Template
 from protocol.messages import (
     Briefing,
@@ -50,6 +50,14 @@ class Supervisor(Protocol):
         """The units whose process has ended, and has not been started again."""
 
 
+class Oversight(NamedTuple):
+    """What ends a wait for an agent: the time, a request, or the end of its process."""
+
+    deadlines: Deadlines
+    halt: Halt
+    supervisor: Supervisor | None = None
+
+
 class _Clock:
     """Counts only time in which this process ran. If the whole machine stalls, nobody is late."""
 
@@ -74,24 +82,11 @@ class _Stepper(NamedTuple):
 
 class RemoteFleet:
     def __init__(
-        self,
-        router: Router,
-        plant: Plant,
-        run: str,
-        note: Callable[..., None],
-        deadlines: Deadlines,
-        halt: Halt,
-        supervisor: Supervisor | None = None,
+        self, router: Router, board: Switchboard, plant: Plant, oversight: Oversight
     ) -> None:
-        self._router, self._layout, self._ids = router, plant.layout, plant.wiring.ids
-        self._note, self._deadlines, self._halt, self._supervisor = (
-            note,
-            deadlines,
-            halt,
-            supervisor,
-        )
-        inputs = [m for _, m, _ in plant.layout.shapes]
-        self._board = Switchboard(self._ids, inputs, plant.limits, run, router.send, note)
+        self._router, self._board = router, board
+        self._layout, self._ids = plant.layout, plant.wiring.ids
+        self._deadlines, self._halt, self._supervisor = oversight
         self._clock, self._next_round = _Clock(), 0.0
         self._members: dict[int, Session] = {}  # the incarnation that gave the latest verdict
         self._steppers: dict[bytes, _Stepper] = {}
@@ -321,6 +316,4 @@ class RemoteFleet:
                 board.receive(*received)
         for key in self._router.strangers():
             board.log_refusal(None, f"unknown key {key}")
-        for sender, count in board.refusals.items():
-            if count > LOGGED_PER_SENDER:
-                self._note("bad-message", f"refused {count} messages in all from {sender}")
+        board.log_totals()

@@ -10,7 +10,8 @@ from typing import Any
 from coordinator.lockstep import Conduct, LockStep
 from coordinator.plant.world import make_plant
 from coordinator.recorder import Entry, Recorder
-from coordinator.remote import Deadlines, RemoteFleet, Supervisor
+from coordinator.remote import Deadlines, Oversight, RemoteFleet, Supervisor
+from coordinator.switchboard import Switchboard
 from protocol.transport import Router
 from scenarios.schema import Scenario
 
@@ -27,8 +28,8 @@ def serve(
     """Run `scenario` with the agents that reach `router`, and return the summary."""
     plant, run = make_plant(scenario), secrets.token_hex(8)
     with closing(Recorder(folder, observe)) as recorder:
-        fleet = RemoteFleet(router, plant, run, recorder.note, deadlines, conduct.halt, supervisor)
-        transport = router.address.partition(":")[0]
-        return LockStep(plant, fleet, recorder, conduct).run(
-            run=run, transport=transport, pid=os.getpid()
-        )
+        inputs = [m for _, m, _ in plant.layout.shapes]
+        board = Switchboard(scenario.ids, inputs, plant.limits, run, router.send, recorder.note)
+        fleet = RemoteFleet(router, board, plant, Oversight(deadlines, conduct.halt, supervisor))
+        header = {"run": run, "transport": router.address.partition(":")[0], "pid": os.getpid()}
+        return LockStep(plant, fleet, recorder, conduct).run(**header).summary

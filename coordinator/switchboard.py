@@ -94,6 +94,11 @@ class Switchboard:
             more = "; further ones are only counted" * (self.refusals[name] == LOGGED_PER_SENDER)
             self._note("bad-message", f"refused {name}: {printable(reason)}{more}", unit=sender)
 
+    def log_totals(self) -> None:
+        for sender, count in self.refusals.items():
+            if count > LOGGED_PER_SENDER:
+                self._note("bad-message", f"refused {count} messages in all from {sender}")
+
     def _refuse(self, session: Session, reason: str) -> None:
         self.log_refusal(self._ids[session.unit], reason)
         self.end(session, f"it sent a bad message: {reason}", Refusal(reason=printable(reason)))

@@ -90,8 +90,9 @@ def _in_process(
     from dataclasses import replace
 
     from passigrid.designing.batch import design_all
+    from passigrid.running.in_process import Crew, run_in_process
     from passigrid.running.new_folder import claim
-    from passigrid.simulation import run_in_process
+    from passigrid.running.replay import Faults
     from passigrid.support.parallel import aborting_without_workers, workers
 
     with workers(scheduler, len(scenario.units) >= MANY_UNITS) as executor, Bar("briefing") as bar:
@@ -107,10 +108,9 @@ def _in_process(
                 return design_all(briefings, None, executor, partial(meter, "designing"))
 
         watched = replace(conduct, progress=lambda k: bar.show("stepping", k, scenario.steps))
+        crew = Crew(first_designs, faults=faults or Faults(), meter=meter)
         with halting(conduct.halt):
-            summary = run_in_process(
-                scenario, folder, first_designs, watched, Narrator(), None, faults, meter
-            )
+            summary = run_in_process(scenario, folder, crew, watched, Narrator()).summary
     conclude(folder, scenario, summary["reason"])
 
 

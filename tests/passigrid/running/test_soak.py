@@ -14,10 +14,10 @@ from coordinator.lockstep import Conduct
 from coordinator.remote import Deadlines
 from passigrid.results.audit.inspection import inspect
 from passigrid.results.record import Record
+from passigrid.running.in_process import Crew, run_in_process
 from passigrid.running.new_folder import claim
 from passigrid.running.processes.launcher import Launcher
 from passigrid.running.replay import Faults
-from passigrid.simulation import run_in_process
 from tests.support import reference
 from tests.support.cases import bundled, event, table
 from tests.support.processes import alive, pids, steps_done
@@ -85,5 +85,5 @@ def test_no_hang_no_leftover_and_no_gap(tmp_path, seed):
     audit = inspect(record)
     assert audit.passed, [audit.breaches, *(each.breaches for each in audit.agents)]
     again = claim(network._scenario, tmp_path / "again")
-    run_in_process(network._scenario, again, faults=Faults(record))
+    run_in_process(network._scenario, again, Crew(faults=Faults(record)))
     assert np.array_equal(table(passigrid.open_run(again)), table(run))

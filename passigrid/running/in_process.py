@@ -1,0 +1,51 @@
+"""A run with no processes and no sockets: the plant and its agents are objects in this one."""
+
+import os
+import secrets
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agents.certificate.outcome import Outcome
+from coordinator.lockstep import Conduct, Ending, LockStep
+from coordinator.plant.world import make_plant
+from coordinator.recorder import Entry, Recorder
+from passigrid.designing.batch import design_all
+from passigrid.running.memory_fleet import LocalFleet
+from passigrid.running.replay import Faults
+from passigrid.support.progress import Meter, unmetered
+from protocol.messages import Briefing
+from scenarios.schema import Scenario
+
+
+@dataclass(frozen=True)
+class Crew:
+    """The agents of such a run: how they come by their designs, and when they fail."""
+
+    first_designs: Callable[[Mapping[int, Briefing]], Mapping[int, Outcome]] = design_all
+    costs: Mapping[str, Any] = field(default_factory=dict)  # the user's own, by unit
+    faults: Faults = field(default_factory=Faults)
+    meter: Meter = unmetered  # hears of their start
+
+
+def run_in_process(
+    scenario: Scenario,
+    folder: Path,
+    crew: Crew,
+    conduct: Conduct | None = None,
+    observe: Callable[[Entry], None] = lambda entry: None,
+) -> Ending:
+    """Run into a claimed folder."""
+    plant = make_plant(scenario)
+    fleet = LocalFleet(plant, folder, crew.first_designs, crew.costs, crew.faults, crew.meter)
+    with (
+        closing(Recorder(folder, observe)) as recorder,
+        np.errstate(over="ignore", invalid="ignore"),
+    ):
+        return LockStep(plant, fleet, recorder, conduct or Conduct()).run(
+            run=secrets.token_hex(8), transport="memory", pid=os.getpid()
+        )
