@@ -1,14 +1,14 @@
 """From plain data to a checked Scenario, with every error that there is."""
 
-import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from scenarios import design_rules, limits, rules
-from scenarios.errors import ScenarioError, quote, suggest
+from scenarios import design_rules, limits, names, rules, shorthand, values, vocabulary
+from scenarios.errors import ScenarioError, quote
 from scenarios.schema import (
     ENTRIES,
     FORMATS,
@@ -19,11 +19,12 @@ from scenarios.schema import (
     Scenario,
     Settings,
     Table,
+    Tables,
 )
-from scenarios.tables import Tables, read_table
 
 T = TypeVar("T", bound=Table)
 _NESTED: dict[Any, type[Table]] = {"design": Design, "plant": Imperfections, "actual": Actual}
+_KINDS: dict[type[Table], str] = {Settings: "settings", **{t: kind for kind, t in ENTRIES.items()}}
 _MOST = {
     "dgu": limits.UNITS,
     "subsystem": limits.UNITS,
@@ -31,12 +32,24 @@ _MOST = {
     "link": limits.LINKS,
     "event": limits.EVENTS,
 }
+_MENTIONS = {"line": ("between",), "link": ("source", "to"), "event": ("unit", "between")}
 _MOST_PROBLEMS = 1000
 
 
 def _keys(table: type[Table]) -> list[str]:
     own = [field.alias or name for name, field in table.model_fields.items()]
+    own += shorthand.KEYS.get(_KINDS.get(table, ""), ())
     return own + [*ENTRIES, "defaults", "tables"] * (table is Settings)
+
+
+def _unknown(key: str, table: type[Table]) -> str:
+    kind = "dgu" if table is Actual else _KINDS.get(table, "")
+    if vocabulary.not_modelled(key, kind):
+        return f"{quote(key)} is not modelled"
+    hint = vocabulary.suggest_key(key, _keys(table), kind)
+    if not hint and table is not Settings and key in _keys(Settings):
+        hint = " (it belongs at the top of the file, before any table)"
+    return f"unknown key {quote(key)}{hint}"
 
 
 def _in_words(error: ValidationError, table: type[Table]) -> Iterator[str]:
@@ -46,10 +59,7 @@ def _in_words(error: ValidationError, table: type[Table]) -> Iterator[str]:
         if each["type"] == "extra_forbidden":
             owner = _NESTED[path[0]] if len(path) > 1 else table
             within = "".join(f"{part}: " for part in path[:-1])
-            hint = suggest(path[-1], _keys(owner))
-            if not hint and owner is not Settings and path[-1] in _keys(Settings):
-                hint = " (it belongs at the top of the file, before any table)"
-            yield f"{within}unknown key {quote(path[-1])}{hint}"
+            yield within + _unknown(path[-1], owner)
         elif each["type"] == "missing":
             yield f"{prefix}is missing"
         elif each["type"] == "value_error":
@@ -67,16 +77,37 @@ class _Builder:
         self.source, self.folder, self.warnings = source, folder, warnings
         self.problems: list[str] = []
         self.reported: list[str] = []  # against the defaults, so not again for each entry
+        self.doubts: list[str] = []  # warnings that may explain a problem, so they go with it
         self.draft = rules.Draft(source)
+        self.shorthand = shorthand.Shorthand(folder, warnings)
+
+    def read(
+        self, table: type[T], place: str, data: Any, partial: bool = False
+    ) -> tuple[T | None, list[str]]:
+        """The entry or its problems. Defaults are `partial`, and may leave out any key."""
+        entry, texts, failed = None, [], set()
+        if isinstance(data, Mapping):
+            data = dict(data)
+            texts = self.shorthand.expand(_KINDS.get(table, ""), place, data, partial)
+            failed = self.shorthand.failed
+        try:
+            entry = table.model_validate(data)
+        except ValidationError as error:
+            texts += [
+                text
+                for text in _in_words(error, table)
+                if text.partition(":")[0] not in failed
+                and not (partial and text.endswith("is missing"))
+            ]
+        return None if texts else entry, texts
 
     def validate(self, table: type[T], place: str, data: Any) -> T | None:
-        try:
-            return table.model_validate(data)
-        except ValidationError as error:
-            self.problems += [f"{place}: {text}" for text in _in_words(error, table)]
-            if len(self.problems) > _MOST_PROBLEMS:
-                raise ScenarioError(*self.problems) from None
-            return None
+        entry, texts = self.read(table, place, data)
+        known = self.reported if table in ENTRIES.values() else ()
+        self.problems += [f"{place}: {text}" for text in texts if text not in known]
+        if len(self.problems) > _MOST_PROBLEMS:
+            raise ScenarioError(*self.problems)
+        return entry
 
     def defaults(self, data: Any) -> dict[str, dict[str, Any]]:
         """The shared values, by kind of entry."""
@@ -91,12 +122,10 @@ class _Builder:
                 self.problems.append(f"{self.source}: [defaults]: put {quote(kind)} in {tables}")
                 continue
             found[kind] = dict(shared)
-            try:
-                ENTRIES[kind].model_validate(shared)
-            except ValidationError as error:
-                texts = [t for t in _in_words(error, ENTRIES[kind]) if not t.endswith("is missing")]
-                self.problems += [f"{self.source}: [defaults.{kind}]: {text}" for text in texts]
-                self.reported += texts
+            place = f"{self.source}: [defaults.{kind}]"
+            texts = self.read(ENTRIES[kind], place, shared, partial=True)[1]
+            self.problems += [f"{place}: {text}" for text in texts]
+            self.reported += texts
         return found
 
     def written(self, kind: str, data: Any, tables: Tables | None) -> list[tuple[str, Any]]:
@@ -107,12 +136,45 @@ class _Builder:
         entries = [(f"{self.source}: [[{kind}]] {n}", raw) for n, raw in enumerate(data, 1)]
         name = getattr(tables, kind, None)
         if tables is not None and name is not None:
-            before = len(self.problems)
-            entries += read_table(self.folder / name, kind, tables, self.warnings, self.problems)
-            self.draft.whole &= len(self.problems) == before
+            from scenarios.tables.reader import read_table
+
+            table = read_table(self.folder, kind, tables, self.warnings)
+            entries += table.entries
+            self.problems += table.problems
+            self.doubts += table.doubts
+            self.draft.whole &= not table.problems
         if len(entries) > _MOST[kind]:
             raise ScenarioError(f"{self.source}: {kind}: the limit is {_MOST[kind]:,} entries")
         return entries
+
+    def enrol(self, raw: Mapping[str, Any]) -> str:
+        """Note a unit's names, even if it turns out invalid. Returns how messages call it."""
+        try:
+            typed = values.name(raw["id"])
+        except ValueError:
+            return ""
+        key, label = names.key(typed), typed
+        with suppress(ValueError):
+            label = values.name(raw.get("label", typed))
+        self.draft.named[key] = key
+        if label != key:
+            self.draft.named.setdefault(label, key)
+            self.draft.labels[key] = label
+        return f" (id {label})"
+
+    def resolve(self) -> None:
+        """Put ids in place of labels, wherever an entry names a unit."""
+        named = self.draft.named
+        for kind, keys in _MENTIONS.items() if self.draft.labels else ():
+            entries = self.draft.entries[kind]
+            for i, (place, entry) in enumerate(entries):
+                ids: dict[str, Any] = {}
+                for key in keys:
+                    if isinstance(name := getattr(entry, key), tuple):
+                        ids[key] = tuple(named.get(end, end) for end in name)
+                    else:
+                        ids[key] = named.get(name, name)
+                entries[i] = place, entry.model_copy(update=ids)
 
     def entry(self, kind: str, place: str, raw: Any, shared: Mapping[str, Any]) -> None:
         draft = self.draft
@@ -124,14 +186,9 @@ class _Builder:
             if isinstance(raw.get("actual"), Mapping) and isinstance(shared.get("actual"), Mapping):
                 raw["actual"] = {**shared["actual"], **raw["actual"]}
             raw = {**shared, **raw}
-            if isinstance(raw.get("id"), int | str):
-                draft.named.add(str(raw["id"]))
-                place += f" (id {quote(raw['id']).strip(chr(39))})"
-        before = len(self.problems)
+            if "id" in raw:
+                place += self.enrol(raw)
         entry = self.validate(ENTRIES[kind], place, raw)
-        self.problems[before:] = [
-            text for text in self.problems[before:] if text[len(place) + 2 :] not in self.reported
-        ]
         if entry is None:
             draft.whole = False
         else:
@@ -143,11 +200,14 @@ class _Builder:
         event: Event
         for place, event in self.draft.entries["event"]:
             if event.time is not None:
-                exact = event.time / settings.sample_time if settings else 0.0
-                step = math.ceil(exact - 1e-6)
+                step, exact = (
+                    shorthand.first_step(event.time, settings.sample_time)
+                    if settings
+                    else (0, True)
+                )
                 if step > limits.STEPS:
                     self.problems.append(f"{place}: time: is past step {limits.STEPS:,}")
-                elif abs(step - exact) > 1e-6:
+                elif not exact:
                     self.warnings.append(f"{place}: time: falls between steps; it acts at {step}")
                 event = event.model_copy(update={"step": step, "time": None})
             events.append((place, event))
@@ -166,11 +226,13 @@ class _Builder:
             except ScenarioError as error:
                 self.problems, complete = list(dict.fromkeys(self.problems + error.problems)), False
         self.draft.whole &= settings is not None
+        self.resolve()
         self.schedule()
         if complete:  # or every mention of a unit from an unread table would be an error too
             self.problems += rules.problems(self.draft)
         if self.problems or settings is None:
-            raise ScenarioError(*self.problems)
+            raise ScenarioError(*self.problems, *self.doubts)
+        self.warnings += rules.doubts(self.draft)
         found: dict[str, Any] = {
             kind: tuple(entry for _, entry in self.draft.entries[kind]) for kind in ENTRIES
         }
@@ -187,10 +249,13 @@ def build(
     warnings: list[str] | None = None,
 ) -> Scenario:
     """Check `data`. Errors name `source`, and tables are looked for in `folder`."""
+    data = dict(data)
+    if "format" in data:
+        data["format"] = values.plain(data["format"])
     version = data.get("format", 1)
     if type(version) is not int or version not in FORMATS:
         known = " or ".join(map(str, FORMATS))
         raise ScenarioError(
             f"{source}: format: is {quote(version)}; this release reads format = {known}"
         )
-    return _Builder(source, folder, [] if warnings is None else warnings).build(dict(data))
+    return _Builder(source, folder, [] if warnings is None else warnings).build(data)

@@ -25,7 +25,14 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f" (did you mean {folded[close[0]]!r}?)" if close else ""
 
 
-def quote(value: object) -> str:
+def one_slip(a: str, b: str) -> bool:
+    """Whether one letter added, dropped, changed or swapped with the next turns `a` into `b`."""
+    same = next((i for i, c in enumerate(a) if c != b[i : i + 1]), len(a))
+    a, b = a[same:], b[same:]
+    return a[1:] in (b, b[1:]) or a == b[1:] or (a[:2] == b[1::-1] and a[2:] == b[2:])
+
+
+def quote(value: object, most: int = 60) -> str:
     """A user's value, short and without control characters."""
     text = repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."
+    return text if len(text) <= most else text[: most - 3] + "..."

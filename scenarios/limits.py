@@ -1,6 +1,8 @@
 """Limits on a scenario. Each is far above real use, and there to refuse a slip quickly."""
 
-FILE_BYTES = 64 * 2**20
+FILE_BYTES = 64 * 2**20  # also of what a compressed file unpacks to
+CELLS = 10_000_000  # of one sheet, the empty ones between others included
+NAME = 80  # characters of an id as it is typed
 UNITS = 100_000
 LINKS = 1_000_000
 EVENTS = 100_000

@@ -3,13 +3,17 @@
 import json
 import os
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from pydantic import ValidationError
+
+from scenarios import files
 from scenarios.builder import build
 from scenarios.errors import ScenarioError, quote, suggest
-from scenarios.schema import Design, Scenario
-from scenarios.text import read_text
+from scenarios.schema import Design, Scenario, Tables
+from scenarios.shorthand import REPLACES
 
 BUNDLED = Path(__file__).parent / "bundled"
 
@@ -32,9 +36,36 @@ def locate(name: str | os.PathLike[str]) -> Path:
 def load(name: str | os.PathLike[str], warnings: list[str] | None = None) -> Scenario:
     """Read a TOML scenario, or the JSON form that a run folder keeps."""
     path, warnings = locate(name), [] if warnings is None else warnings
-    if path.suffix.lower() == ".csv":
+    data = _parse(path, _text(path, warnings))
+    return build({"name": path.stem[:200], **data}, str(path), path.parent, warnings)
+
+
+def columns(name: str | os.PathLike[str]) -> dict[str, list[tuple[str, str]]]:
+    """For each table of a scenario, its headers and how each is read. `load` reports the errors."""
+    from scenarios.tables.reader import describe
+    from scenarios.vocabulary import TABLES
+
+    found: dict[str, list[tuple[str, str]]] = {}
+    with suppress(ScenarioError, ValidationError):
+        path = locate(name)
+        text = _text(path, []) if path.is_file() else ""  # a pipe can be read only once
+        tables = Tables.model_validate(
+            _parse(path, text).get("tables", {}) if "tables" in text else {}
+        )
+        for kind in TABLES:
+            if getattr(tables, kind) is not None:
+                with suppress(ScenarioError):
+                    found |= describe(path.parent, kind, tables)
+    return found
+
+
+def _text(path: Path, warnings: list[str]) -> str:
+    if path.suffix.lower() in (".csv", ".xlsx"):
         raise ScenarioError(f"{path}: a table needs a scenario file that names it under [tables]")
-    text = read_text(path, warnings)
+    return files.decode(path, files.read_bytes(path), warnings)
+
+
+def _parse(path: Path, text: str) -> dict[str, Any]:
     language = "JSON" if path.suffix.lower() == ".json" else "TOML"
     try:
         data = json.loads(text) if language == "JSON" else tomllib.loads(text)
@@ -44,7 +75,7 @@ def load(name: str | os.PathLike[str], warnings: list[str] | None = None) -> Sce
         ) from None
     if not isinstance(data, dict):
         raise ScenarioError(f"{path}: must hold one table of keys")
-    return build({"name": path.stem[:200], **data}, str(path), path.parent, warnings)
+    return data
 
 
 def _hint(text: str, error: Exception) -> str:
@@ -72,6 +103,8 @@ def vary(scenario: Scenario, **changes: Any) -> Scenario:
     if not changes:
         return scenario
     data = scenario.to_dict()
+    for key in REPLACES.keys() & changes.keys():
+        del data[REPLACES[key]]
     for key in Design.model_fields.keys() & changes.keys():
         data["design"][key] = changes.pop(key)
         for unit in data["dgu"] + data["subsystem"]:

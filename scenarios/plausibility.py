@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from scenarios import design_rules
 from scenarios.schema import Scenario
+from scenarios.shorthand import ONLY_BUCK
 
 # Key: the range of real hardware, and the unit.
 _DGU = {
@@ -33,17 +34,20 @@ def _outside(
 def doubts(scenario: Scenario) -> Iterator[str]:
     yield from design_rules.doubts(scenario)
     for dgu in scenario.dgu:
-        yield from _outside(f"dgu {dgu.id}", dgu, _DGU)
+        name = f"dgu {dgu.label or dgu.id}"
+        yield from _outside(name, dgu, _DGU)
+        if dgu.reference > dgu.source_voltage:  # an error, unless saturation is off
+            yield f"{name}: reference: is above the source voltage, but {ONLY_BUCK}"
         period = 2 * math.pi * math.sqrt(dgu.inductance * dgu.capacitance)
         if scenario.sample_time > period / 2:
             yield (
-                f"dgu {dgu.id}: sample_time: {scenario.sample_time:g} s is over half the period"
+                f"{name}: sample_time: {scenario.sample_time:g} s is over half the period"
                 f" of its LC filter ({period:.3g} s)"
             )
         if dgu.resistance * abs(dgu.load_current) > 0.25 * dgu.reference:
-            yield f"dgu {dgu.id}: resistance: it drops over a quarter of the reference at this load"
+            yield f"{name}: resistance: it drops over a quarter of the reference at this load"
     for line in scenario.line:
-        yield from _outside("line " + "-".join(line.between), line, _LINE)
+        yield from _outside("line " + "-".join(map(scenario.label, line.between)), line, _LINE)
     late = sum((event.step or 0) >= scenario.steps for event in scenario.event)
     if late:
         yield f"steps: the run ends after {scenario.steps} steps, before {late} of its events"

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from decimal import Decimal
+from functools import lru_cache
 
 from scenarios.errors import quote
 
@@ -15,12 +16,13 @@ DIMENSIONS = {
     "W": "a power",
     "s": "a time",
     "Hz": "a frequency",
+    "m": "a length",
 }
 _SPELLINGS = {
     "Ω": ("ω", "ohm", "ohms"),
-    "H": ("h", "henry", "henries"),
+    "H": ("h", "henry", "henrys", "henries"),
     "F": ("f", "farad", "farads"),
-    "V": ("v", "volt", "volts"),
+    "V": ("v", "vdc", "volt", "volts"),
     "A": ("a", "amp", "amps", "ampere", "amperes"),
     "W": ("w", "watt", "watts"),
     "s": ("s", "sec", "second", "seconds"),
@@ -31,18 +33,36 @@ _BASES = {spelling: base for base, spellings in _SPELLINGS.items() for spelling 
 _PREFIXES = {"": 0, "p": -12, "n": -9, "u": -6, "U": -6, "μ": -6, "m": -3, "k": 3, "K": 3, "M": 6}
 _MICRO = {0xB5: "μ", 0x39C: "μ"}  # the sign, and what it becomes in capitals
 _WORDS = {"pico": -12, "nano": -9, "micro": -6, "milli": -3, "kilo": 3, "mega": 6}
+_BARE = {"meg": 6, "Meg": 6, "MEG": 6, **_PREFIXES}  # as in SPICE
+METRES = {
+    spelling: Decimal(size)
+    for size, spellings in {
+        "0.001": "mm",
+        "0.01": "cm",
+        "1": "m metre metres meter meters",
+        "1000": "km kilometre kilometres kilometer kilometers",
+        "0.3048": "ft foot feet",
+        "304.8": "kft",
+        "1609.344": "mi mile miles",
+    }.items()
+    for spelling in spellings.split()
+}
+PER_UNIT = re.compile(r"\bp\.?u\b|per.unit", re.IGNORECASE)
+_PER_LENGTH = re.compile(rf"(.*?) ?(?:/|\bper ) ?({'|'.join(METRES)})", re.IGNORECASE)
 _QUANTITY = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?)\s*(\D*)")
 
 
 def tidy(text: str) -> str:
     """One spelling for micro, ohm, minus and space. Superscripts stay, or 10³ would read as 103."""
-    text = unicodedata.normalize("NFC", text).translate(_MICRO).replace("−", "-")
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_MICRO).replace("−", "-")
     return " ".join(text.replace("\u200b", "").split())
 
 
+@lru_cache(maxsize=1024)
 def unit_of(text: str) -> tuple[str, int] | None:
     """The base unit and the power of ten that `text` names."""
-    text = tidy(text).replace(" ", "")
+    text = tidy(text).replace(" ", "").replace("-", "")
     for cut in range(min(len(text), 6)):
         prefix, base = text[:cut], _BASES.get(text[cut:].lower())
         exponent = _PREFIXES.get(prefix, _WORDS.get(prefix.lower()))
@@ -51,13 +71,42 @@ def unit_of(text: str) -> tuple[str, int] | None:
     return None
 
 
+def is_prefix(text: str) -> bool:
+    return bool(text) and text in _BARE
+
+
+def per_length(text: str) -> tuple[str, str] | None:
+    """ "1.15 Ohm" and "km", from "1.15 Ohm/km"."""
+    possible = len(text) < 100 and ("/" in text or "per" in text.lower())
+    found = _PER_LENGTH.fullmatch(tidy(text)) if possible else None
+    return (found[1], found[2].lower()) if found else None
+
+
+def along(text: str, per: str, metres: float, unit: str) -> float:
+    """The total over `metres` of a value per length, with no error of rounding on the way."""
+    return float(Decimal(repr(parse(text, unit))) * Decimal(repr(metres)) / METRES[per])
+
+
+@lru_cache(maxsize=1024)
+def base_of(unit: str) -> str | None:
+    """What `unit` measures, be it per length or not: Ω for mOhm/km, and m for ft."""
+    if unit.lower() in METRES:
+        return "m"
+    found = unit_of((per_length(unit) or (unit,))[0])
+    return found[0] if found else None
+
+
+def written_unit(text: str) -> str:
+    found = _QUANTITY.fullmatch(tidy(text))
+    return found[2] if found else ""
+
+
 def is_quantity(text: str) -> bool:
     return _QUANTITY.fullmatch(tidy(text)) is not None
 
 
 def has_unit(text: str) -> bool:
-    found = _QUANTITY.fullmatch(tidy(text))
-    return bool(found and found[2])
+    return bool(written_unit(text))
 
 
 def parse(text: str, unit: str | None) -> float:
@@ -70,7 +119,12 @@ def parse(text: str, unit: str | None) -> float:
         return float(found[1])
     if unit is None:
         raise ValueError(f"{quote(text)} must be a plain number")
-    written = unit_of(found[2])
+    if unit == "m" and found[2].lower() in METRES:
+        return float(Decimal(found[1]) * METRES[found[2].lower()])
+    if PER_UNIT.search(found[2]):
+        raise ValueError(f"{quote(text)}: per-unit values are not modelled; give it in {unit}")
+    bare = is_prefix(found[2]) and unit != "m"
+    written = (unit, _BARE[found[2]]) if bare else unit_of(found[2])
     if written is None:
         # Western code pages have no Ω, and spreadsheets save a question mark in its place.
         lost = "; an Ω was probably lost in saving, so write Ohm" if "?" in found[2] else ""
@@ -79,6 +133,6 @@ def parse(text: str, unit: str | None) -> float:
         raise ValueError(
             f"{quote(text)} is {DIMENSIONS[written[0]]}, but must be {DIMENSIONS[unit]} ({unit})"
         )
-    if written[1] == 6 and (unit in "HFs" or "OHM" in found[2]):
+    if written[1] == 6 and (unit in "HFs" or "OHM" in found[2] or found[2] == "M"):
         raise ValueError(f"{quote(text)} is ambiguous: M is mega; write m for milli or u for micro")
     return float(Decimal(found[1]).scaleb(written[1]))

@@ -9,6 +9,7 @@ from scenarios import limits
 from scenarios.errors import suggest
 from scenarios.models import equilibrium
 from scenarios.schema import SETTINGS, Dgu, Event, Settings, Subsystem
+from scenarios.shorthand import ONLY_BUCK
 
 
 @dataclass
@@ -18,8 +19,10 @@ class Draft:
     source: str
     settings: Settings | None = None
     entries: dict[str, list[tuple[str, Any]]] = field(default_factory=lambda: defaultdict(list))
-    named: set[str] = field(default_factory=set)  # ids, those of invalid entries included
-    written: set[str] = field(default_factory=set)  # kinds of entry, likewise
+    # The id that each id or label stands for, those of invalid entries included.
+    named: dict[str, str] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)  # by id, where there is one
+    written: set[str] = field(default_factory=set)  # kinds of entry, valid or not
     whole: bool = True  # no entry was invalid
 
     @property
@@ -29,6 +32,23 @@ class Draft:
     @property
     def branches(self) -> list[tuple[str, Any]]:
         return self.entries["line"] + self.entries["link"]
+
+    def label(self, id: str) -> str:
+        return self.labels.get(id, id)
+
+
+def doubts(draft: Draft) -> Iterator[str]:
+    """A table made from a matrix lists each line twice, which halves its resistance."""
+    first: dict[tuple[str, str], str] = {}
+    for place, branch in draft.branches:
+        if getattr(branch, "symmetric", True) and branch.closed:
+            first.setdefault(branch.between, place)
+            if other := first.get(branch.between[::-1]):
+                ends = " and ".join(repr(draft.label(end)) for end in branch.between)
+                yield (
+                    f"{place}: {ends} are also joined in the other direction, by {other};"
+                    " the two count as parallel, so remove one if they are the same"
+                )
 
 
 def problems(draft: Draft) -> list[str]:
@@ -63,10 +83,15 @@ def _ids(draft: Draft) -> Iterator[str]:
     # Folders and compose services ignore case, and MATLAB names have no hyphen.
     first: dict[str, tuple[str, str]] = {}
     for place, unit in draft.units:
-        other, name = first.setdefault(unit.id.lower().replace("-", "_"), (place, unit.id))
+        typed = unit.label or unit.id
+        other, name = first.setdefault(unit.id.lower().replace("-", "_"), (place, typed))
+        if other == place and typed != unit.id:
+            other, name = first.setdefault(f"label {typed}", (place, typed))
         if other != place:
-            how = "is already" if name == unit.id else f"differs too little from {name!r},"
-            yield f"{place}: id: duplicate: {unit.id!r} {how} the id of {other}"
+            how = "is already" if name == typed else f"differs too little from {name!r},"
+            yield f"{place}: id: duplicate: {typed!r} {how} the id of {other}"
+        elif draft.named[typed] != unit.id:
+            yield f"{place}: label: {typed!r} also names another unit"
 
 
 def _references(draft: Draft) -> Iterator[str]:
@@ -76,7 +101,7 @@ def _references(draft: Draft) -> Iterator[str]:
         nonlocal hints
         if name not in draft.named:
             hints -= 1
-            hint = suggest(name, draft.named) if hints > 0 else ""
+            hint = suggest(name, map(draft.label, draft.named)) if hints > 0 else ""
             yield f"{place}: {key}: there is no unit {name!r}{hint}"
 
     for kind, keys in (("line", ("between", "between")), ("link", ("from", "to"))):
@@ -84,13 +109,13 @@ def _references(draft: Draft) -> Iterator[str]:
             for key, end in zip(keys, branch.between, strict=True):
                 yield from unknown(place, key, end)
             if branch.between[0] == branch.between[1]:
-                yield f"{place}: {keys[1]}: is a self-loop on {branch.between[0]!r}"
+                yield f"{place}: {keys[1]}: is a self-loop on {draft.label(branch.between[0])!r}"
     pairs = {frozenset(branch.between) for _, branch in draft.branches}
     for place, event in draft.entries["event"]:
         if event.unit is not None:
             yield from unknown(place, "unit", event.unit)
         elif draft.whole and frozenset(event.between) not in pairs:
-            ends = " and ".join(map(repr, event.between))
+            ends = " and ".join(repr(draft.label(end)) for end in event.between)
             yield f"{place}: between: nothing joins {ends}; declare it with closed = false"
         if event.kind in SETTINGS and "subsystem" in draft.written:
             yield f"{place}: kind: a {event.kind} event is for DGUs only"
@@ -111,7 +136,7 @@ def _shapes(draft: Draft) -> Iterator[str]:
                 yield f"{place}: x0: has {len(unit.x0)} entries, but A has {n} rows"
             if max(m, p) > limits.CHANNELS:
                 yield f"{place}: B, C: the limit is {limits.CHANNELS} inputs and as many outputs"
-            outputs = outputs or (p, unit.id)
+            outputs = outputs or (p, draft.label(unit.id))
             if p != outputs[0]:
                 yield (
                     f"{place}: C: has {p} rows, but that of {outputs[1]!r} has {outputs[0]};"
@@ -147,9 +172,16 @@ def _sequence(draft: Draft) -> Iterator[str]:
             what, state, complaint = switches[event.kind]
             key = what, event.unit or frozenset(event.between or ())
             if states.get(key) == state:
-                name = event.unit or "-".join(event.between or ())
+                name = "-".join(map(draft.label, event.between or [event.unit or ""]))
                 yield f"{place}: kind: cannot {event.kind} {name} at step {event.step}: {complaint}"
             states[key] = state
+
+
+def _step_up(source: float, reference: float) -> str:
+    return (
+        f"the {source:g} V source cannot reach {reference:g} V: a boost converter is not modelled;"
+        f" {ONLY_BUCK}, and they step down"
+    )
 
 
 def _reachable(draft: Draft, with_lines: bool) -> Iterator[str]:
@@ -159,14 +191,14 @@ def _reachable(draft: Draft, with_lines: bool) -> Iterator[str]:
     duties = equilibrium([dgu for _, dgu in dgus], lines).duty if dgus else ()
     for (place, dgu), duty in zip(dgus, duties, strict=True):
         source = min(dgu.source_voltage, dgu.real("source_voltage"))
-        if dgu.reference >= source or not 0 <= duty <= 1:
+        if dgu.reference >= source:
+            yield f"{place}: reference: {_step_up(source, dgu.reference)}"
+        elif not 0 <= duty <= 1:
             yield (
                 f"{place}: reference: the {source:g} V source cannot reach {dgu.reference:g} V"
-                f" with this load: it would need a duty cycle of"
-                f" {duty if dgu.present else dgu.reference / source:.4g}"
+                f" with this load: it would need a duty cycle of {duty:.4g}"
             )
     sources = {dgu.id: min(dgu.source_voltage, dgu.real("source_voltage")) for _, dgu in dgus}
     for place, event in draft.entries["event"]:
         if event.kind == "reference" and event.value >= sources.get(event.unit, float("inf")):
-            source = sources[event.unit]
-            yield f"{place}: value: the {source:g} V source cannot reach {event.value:g} V"
+            yield f"{place}: value: {_step_up(sources[event.unit], event.value)}"

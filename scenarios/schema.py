@@ -1,13 +1,14 @@
 """The tables and keys of a scenario. Rules that span entries are in rules.py."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
-from scenarios import limits, values
-from scenarios.values import Flag, Id, Matrix, Pair, counting
+from scenarios import limits, names, values
+from scenarios.values import Flag, Id, Matrix, Name, Pair, counting
 
 # The formats differ in one default: the certificate of a unit that names none.
 FORMATS = {1: "degree", 2: "exact"}
@@ -45,7 +46,8 @@ class Design(Table):
 
 
 class Unit(Design):
-    id: Id
+    id: Id  # safe on the wire and in paths
+    label: Name | None = None  # the id as it was typed, where that differs
     present: Flag = True
 
 
@@ -84,6 +86,13 @@ class Subsystem(Unit):
     C: Matrix
     x0: values.Vector | None = None
 
+    @field_validator("B", "F", "C", mode="before")
+    @classmethod
+    def _along_the_states(cls, value: Any, info: ValidationInfo) -> Any:
+        """A flat list has an entry for each state, unless there is only one state."""
+        one_state = len(info.data.get("A", ())) == 1
+        return values.oriented(value, column=(info.field_name == "C") == one_state)
+
     @property
     def shape(self) -> tuple[int, int, int]:
         """The numbers of states, inputs and outputs."""
@@ -98,8 +107,8 @@ class Line(Table):
 
 
 class Link(Table):
-    source: Id = Field(alias="from")
-    to: Id
+    source: Name = Field(alias="from")
+    to: Name
     weight: values.Positive
     symmetric: Flag = False
     closed: Flag = True
@@ -124,7 +133,7 @@ class Event(Table):
     ]
     step: Annotated[int, counting(0, limits.STEPS)] | None = None
     time: values.Moment | None = None
-    unit: Id | None = None
+    unit: Name | None = None
     between: Pair | None = None
     value: float | Literal["open"] | None = None
 
@@ -168,6 +177,16 @@ class Imperfections(Table):
     seed: Annotated[int, counting(0, 2**32 - 1)] = 0
 
 
+class Tables(Table):
+    """The files that hold further entries, and what settles any doubt about them."""
+
+    dgu: str | None = None
+    line: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    columns: dict[Literal["dgu", "line"], dict[str, str]] = {}
+
+
 class Settings(Table):
     """Everything but the lists of entries."""
 
@@ -208,6 +227,26 @@ class Scenario(Settings):
     @property
     def ids(self) -> list[str]:
         return [unit.id for unit in self.units]
+
+    @cached_property
+    def _known(self) -> names.Directory:
+        return names.Directory(self.units)
+
+    def _directory(self) -> names.Directory:
+        if self._known.units is not self.units:  # a copy with other units
+            del self.__dict__["_known"]
+        return self._known
+
+    def label(self, id: str) -> str:
+        """A unit's id as it was typed."""
+        return self._directory().labels.get(id, id)
+
+    def find(self, name: object) -> str | None:
+        """The id of the unit that `name` means: its label, its id, or a number such as 1.0."""
+        try:
+            return self._directory().keys.get(values.name(name))
+        except ValueError:
+            return None
 
     def option(self, unit: Unit, key: str) -> Any:
         """A unit's design option, after the fallbacks."""

@@ -1,19 +1,27 @@
 """The kinds of value in a scenario, each with its own plain error."""
 
 import math
-import re
 from functools import partial
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BeforeValidator
 
-from scenarios import limits, quantities
+from scenarios import limits, matrices, names, quantities
 from scenarios.errors import quote
 
-_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,31}")
+
+def plain(value: Any) -> Any:
+    """Python's own numbers, flags and lists in place of numpy's."""
+    if type(value) in (float, int, str, bool, list):
+        return value
+    if isinstance(value, np.floating):
+        return float(value)
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def number(value: Any, unit: str | None = None) -> float:
+    value = plain(value)
     if isinstance(value, str):
         value = quantities.parse(value, unit)
     if isinstance(value, bool) or not isinstance(value, int | float):
@@ -46,26 +54,23 @@ def whole(value: Any, low: int, high: int) -> int:
     return int(result)
 
 
-def _identifier(value: Any) -> str:
-    """Safe as a folder, a compose service and a spreadsheet cell."""
-    if isinstance(value, bool) or not isinstance(value, int | str) or not _ID.fullmatch(str(value)):
-        raise ValueError(
-            f"{quote(value)} is not an id: use up to 32 ASCII letters, digits, '_' or '-',"
-            " starting with a letter or a digit"
-        )
-    return str(value)
+def name(value: Any) -> str:
+    return names.typed(plain(value))
+
+
+def _key(value: Any) -> str:
+    return names.key(name(value))
 
 
 def _flag(value: Any) -> bool:
     words = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
-    result = words.get(value.lower()) if isinstance(value, str) else value
+    result = words.get(value.lower()) if isinstance(value, str) else plain(value)
     if not isinstance(result, bool):
         raise ValueError(f"must be true or false, not {quote(value)}")
     return result
 
 
-def _vector(value: Any) -> tuple[float, ...]:
-    value = value.tolist() if hasattr(value, "tolist") else value
+def _row(value: Any) -> tuple[float, ...]:
     if not isinstance(value, list | tuple) or not value:
         raise ValueError(f"must be a list of numbers, not {quote(value)}")
     if len(value) > limits.STATES:
@@ -73,24 +78,53 @@ def _vector(value: Any) -> tuple[float, ...]:
     return tuple(number(entry) for entry in value)
 
 
+def _listed(value: Any) -> Any:
+    value = matrices.from_text(value) if isinstance(value, str) else plain(value)
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    return [value] if isinstance(value, int | float) else value
+
+
+def _is_flat(value: Any) -> bool:
+    return isinstance(value, list) and not any(isinstance(each, list | tuple) for each in value)
+
+
+def _vector(value: Any) -> tuple[float, ...]:
+    """A flat list, or a matrix of one row or one column."""
+    value = _listed(value)
+    if isinstance(value, list) and not _is_flat(value):
+        rows = _matrix(value)
+        value = sum(rows, ()) if 1 in (len(rows), len(rows[0])) else value
+    return _row(value)
+
+
+def oriented(value: Any, column: bool) -> Any:
+    """A flat list as one column or one row. A matrix stays as it is."""
+    value = _listed(value)
+    if value and _is_flat(value):
+        return [[each] for each in value] if column else [value]
+    return value
+
+
 def _matrix(value: Any) -> tuple[tuple[float, ...], ...]:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, int | float):
-        value = [[value]]
-    rows = value if isinstance(value, list | tuple) else ()
+    value = _listed(value)
+    if _is_flat(value) and len(value) == 1:
+        value = [value]
+    rows = value if isinstance(value, list) else ()
     if not rows or not all(isinstance(row, list | tuple) for row in rows):
         raise ValueError(f"must be a list of rows, such as [[0], [1]], not {quote(value)}")
     if len(rows) > limits.STATES:
         raise ValueError(f"has {len(rows)} rows; the limit is {limits.STATES}")
     if len({len(row) for row in rows}) > 1:
         raise ValueError(f"has rows of unequal lengths: {[len(row) for row in rows]}")
-    return tuple(_vector(row) for row in rows)
+    return tuple(_row(row) for row in rows)
 
 
 def _pair(value: Any) -> tuple[str, str]:
+    value = plain(value)
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError(f"must be two ids, such as [1, 2], not {quote(value)}")
-    return _identifier(value[0]), _identifier(value[1])
+    return name(value[0]), name(value[1])
 
 
 def _as(check: Any, unit: str | None = None) -> BeforeValidator:
@@ -101,7 +135,8 @@ def counting(low: int, high: int) -> BeforeValidator:
     return BeforeValidator(partial(whole, low=low, high=high))
 
 
-Id = Annotated[str, BeforeValidator(_identifier)]
+Id = Annotated[str, BeforeValidator(_key)]
+Name = Annotated[str, BeforeValidator(name)]  # a unit's label or id; the builder leaves the id
 Pair = Annotated[tuple[str, str], BeforeValidator(_pair)]
 Flag = Annotated[bool, BeforeValidator(_flag)]
 Vector = Annotated[tuple[float, ...], BeforeValidator(_vector)]

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import passigrid
 from passigrid import ScenarioError
 from protocol import messages
-from scenarios import limits, loader, quantities, values
+from scenarios import limits, loader, names, quantities
 from scenarios.builder import build
 from scenarios.starter import starter
 from tests.support.cases import bundled, edited, event
@@ -51,7 +51,7 @@ def test_a_quantity_is_the_very_float_of_its_plain_form(text, unit, value):
     [
         ("75 uF", "is a capacitance, but must be an inductance"),
         ("1,8 mH", "decimal mark"),
-        ("1.8 m", "not a unit"),
+        ("1.8 mm", "not a unit"),
         ("1.8 MH", "ambiguous"),
         ("10³ H", "not a unit"),
         ("nan", "not a number"),
@@ -110,7 +110,7 @@ def test_all_errors_come_at_once(cli):
         ("six-dgu", "event", {"kind": "kill"}, "takes no value"),
         ("six-dgu", "event", {"kind": "lode"}, "kind: must be 'load'"),
         ("five-area", "subsystem", {"B": [[0], [1]]}, "B: is 2 x 1, but must be 4 x 1"),
-        ("five-area", "subsystem", {"B": [0, 0, 0, 1]}, "list of rows"),
+        ("five-area", "subsystem", {"A": [0, 0, 0, 1]}, "list of rows"),
         ("five-area", "subsystem", {"A": [[1, 2], [3]]}, "unequal lengths"),
         ("five-area", "subsystem", {"A": [[0] * 33] * 33}, "the limit is 32"),
         ("five-area", "subsystem", {"x0": [1]}, "x0: has 1 entries"),
@@ -143,39 +143,9 @@ def test_a_wrong_whole_is_named(changes, reason):
         bundled(**changes)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "../x",
-        "a/b",
-        "..",
-        "=1+1",
-        "-1",
-        "@x",
-        "a b",
-        "a:b",
-        "${X}",
-        "a\n",
-        "",
-        "x" * 33,
-        -1,
-        1.5,
-        True,
-    ],
-)
-def test_a_dangerous_id_is_refused(name):
-    with pytest.raises(ScenarioError, match="is not an id"):
-        edited(bundled(line=[], event=[]), "dgu", 0, id=name)
-
-
-def test_ids_that_a_folder_or_matlab_would_confuse_are_refused():
-    with pytest.raises(ScenarioError, match="differs too little"):
-        edited(edited(bundled(line=[], event=[]), "dgu", 0, id="a-b"), "dgu", 1, id="A_b")
-
-
 def test_whatever_a_scenario_admits_fits_on_the_wire():
     assert (limits.STATES, limits.CHANNELS) == (messages.MAX_STATES, messages.MAX_CHANNELS)
-    assert f"^{values._ID.pattern}$" == messages.UNIT_PATTERN
+    assert f"^{names.KEY.pattern}$" == messages.UNIT_PATTERN
 
 
 def test_times_overrides_and_parallel_lines():

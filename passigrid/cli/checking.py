@@ -1,0 +1,35 @@
+"""The command that says how a scenario was read."""
+
+from passigrid.cli import options as o
+from passigrid.cli.options import require_briefable
+from passigrid.cli.terminal import print_json, say
+from passigrid.results import wording
+
+
+def _say_columns(scenario: str) -> None:
+    from scenarios.loader import columns
+
+    for place, readings in columns(scenario).items():
+        say(f"{place}:")
+        width = min(40, max(len(title) for title, _ in readings))
+        for title, reading in readings:
+            say(f"  {title[:200]:<{width}}  {reading}")
+
+
+def check(scenario: o.ScenarioName, as_json: o.Json = False) -> None:
+    """Validate a scenario, say how its tables are read, and warn of likely slips of units."""
+    from coordinator.plant.world import beyond_certificate
+
+    if not as_json:
+        _say_columns(scenario)  # first, since it may explain an error
+    chosen = o.load(scenario)
+    require_briefable(chosen)
+    if as_json:
+        print_json(chosen.to_dict())
+        return
+    nouns = *(("DGU", "line") if chosen.is_microgrid else ("subsystem", "link")), "event", "step"
+    counts = len(chosen.units), len(chosen.branches), len(chosen.event), chosen.steps
+    parts = (f"{n:,} {noun}{'s' * (n != 1)}" for n, noun in zip(counts, nouns, strict=True))
+    say(f"{scenario} is valid: {', '.join(parts)} of {wording.quantity(chosen.sample_time, 's')}.")
+    for line in wording.stability({"beyond_certificate": beyond_certificate(chosen)}, False):
+        say(line)

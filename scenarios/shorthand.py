@@ -1,0 +1,125 @@
+"""Other ways to say what the schema's keys say. Each is rewritten before the schema sees it."""
+
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from scenarios import limits, names, quantities, values
+from scenarios.errors import quote
+from scenarios.matrices import MatrixFiles
+
+KEYS = {"settings": ("sample_rate", "duration"), "line": ("length",), "dgu": ("topology",)}
+REPLACES = {"sample_rate": "sample_time", "duration": "steps"}
+ONLY_BUCK = "only buck converters are modelled"
+_WEIGHTS = ("state_weight", "input_weight")
+_BUCK = ("buck", "buck converter", "synchronous buck", "step-down")
+
+
+def first_step(time: float, sample_time: float) -> tuple[int, bool]:
+    """The first step at or after `time`, and whether it is at that very time."""
+    exact = time / sample_time
+    step = math.ceil(exact - 1e-6)
+    return step, abs(step - exact) <= 1e-6
+
+
+def _metres(length: Any, per: str) -> Any:
+    if length is None:
+        raise ValueError(f"is per {per}, so the line needs a length")
+    if not (isinstance(length, str) and quantities.has_unit(length)) and per != "m":
+        raise ValueError(f'is per {per}, so the length needs a unit, as in "{length} {per}"')
+    return values.positive(length, "m")
+
+
+class Shorthand:
+    """Rewrites entries in place. A value that is refused gives one problem."""
+
+    def __init__(self, folder: Path, warnings: list[str]) -> None:
+        self._files, self._warnings = MatrixFiles(folder), warnings
+        self._problems: list[str] = []
+        self.failed: set[str] = set()  # keys of the last entry that the schema need not report
+        self._told_of_length = False
+
+    def expand(
+        self, kind: str, place: str, raw: dict[str, Any], partial: bool = False
+    ) -> list[str]:
+        """The problems of `raw`. Defaults are `partial`: an entry may supply what they lack."""
+        self._problems, self.failed = [], set()
+        if kind == "settings":
+            self._timing(place, raw)
+            if isinstance(raw.get("design"), Mapping):
+                raw["design"] = dict(raw["design"])
+                self._matrices(raw["design"], _WEIGHTS)
+        elif kind == "line":
+            self._length(place, raw, partial)
+        elif kind in ("dgu", "subsystem"):
+            self._name(raw)
+            self._matrices(raw, _WEIGHTS + ("A", "B", "F", "C", "x0") * (kind == "subsystem"))
+            for key in ("topology", "type") * (kind == "dgu"):
+                if key in raw and str(written := raw.pop(key)).lower() not in _BUCK:
+                    self._problems.append(f"{key}: {quote(written)} is not modelled: {ONLY_BUCK}")
+        return self._problems
+
+    def _try(self, key: str, read: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return read(*arguments)
+        except ValueError as error:
+            self._problems.append(f"{key}: {error}")
+            self.failed |= {key, REPLACES.get(key, key)}
+            return None
+
+    def _matrices(self, raw: dict[str, Any], keys: tuple[str, ...]) -> None:
+        for key in keys:
+            if isinstance(raw.get(key), str):
+                raw[key] = self._try(key, self._files.fetch, key, raw[key])
+
+    def _name(self, raw: dict[str, Any]) -> None:
+        text = self._try("id", values.name, raw["id"]) if "id" in raw else None
+        if text is not None and (key := names.key(text)) != text:
+            if raw.get("label") not in (None, text):
+                self._problems.append(f"id: beside a label, it must be plain, such as {key!r}")
+            raw["id"], raw["label"] = key, text
+
+    def _length(self, place: str, raw: dict[str, Any], partial: bool) -> None:
+        length, used = raw.pop("length", None), partial
+        if length is not None and self._try("length", values.positive, length, "m") is None:
+            length, used = "1 m", True
+        for key, unit in (("resistance", "Ω"), ("inductance", "H")):
+            if isinstance(raw.get(key), str) and (split := quantities.per_length(raw[key])):
+                used = True
+                metres = 1.0 if partial else self._try(key, _metres, length, split[1])
+                raw[key] = metres and self._try(key, quantities.along, *split, metres, unit)
+        if length is not None and not used and not self._told_of_length:
+            self._told_of_length = True
+            self._warnings.append(
+                f"{place}: length: {quote(length)} is not used, because the resistance is that of"
+                ' the whole line; one per length is written as in "1.15 Ohm/km"'
+            )
+
+    def _timing(self, place: str, raw: dict[str, Any]) -> None:
+        for short, key in REPLACES.items():
+            if short in raw and key in raw:
+                self._problems.append(f"{short}: give either this or {key}")
+                del raw[short]
+        given = raw.get("sample_time")
+        if isinstance(given, str) and quantities.base_of(quantities.written_unit(given)) == "Hz":
+            rate = self._try("sample_time", values.positive, given, "Hz")
+            raw["sample_time"] = rate and 1 / rate
+        if "sample_rate" in raw:
+            rate = self._try("sample_rate", values.positive, raw.pop("sample_rate"), "Hz")
+            raw["sample_time"] = rate and 1 / rate
+        if "duration" in raw:
+            duration = self._try("duration", values.positive, raw.pop("duration"), "s")
+            try:
+                steps, exact = first_step(
+                    duration or 0, values.positive(raw.get("sample_time"), "s")
+                )
+            except ValueError:
+                steps, exact = 1, True  # the sample time has its own error
+            if steps > limits.STEPS:
+                self._problems.append(
+                    f"duration: is {steps:,} steps; the limit is {limits.STEPS:,}"
+                )
+            elif not exact:
+                self._warnings.append(f"{place}: duration: ends between steps; the run has {steps}")
+            raw["steps"] = min(max(steps, 1), limits.STEPS)

@@ -1,0 +1,1 @@
+"""Entries from CSV tables and workbooks, as engineers write them."""

@@ -1,0 +1,97 @@
+"""One cell of a header: the name in it, and the unit."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+from scenarios import quantities
+from scenarios.vocabulary import SKIP, TABLES, fold
+
+_LATEX = {r"\\Omega": "Ω", r"\\mu ?": "μ", r"\\(text|math)\w*|\\[,;]|[${}^\\]": ""}
+_FULL_WIDTH = {0xFF08: "(", 0xFF09: ")"}
+_BRACKETS = re.compile(r"\(([^()]*)\)|\[([^\[\]]*)\]")
+_MOST_WORDS = 5  # of a name, and of a unit
+_NO_UNIT = ("", "-", "--", "–", "—", "n/a")
+
+
+@dataclass(frozen=True)
+class Heading:
+    title: str  # as it is written
+    name: str  # folded, and without the unit
+    unit: str
+    meanings: tuple[str, ...]  # none if the name is unknown
+
+
+def plain(cell: str) -> str:
+    """Without LaTeX's markup."""
+    text = quantities.tidy(cell).translate(_FULL_WIDTH)
+    for pattern, replacement in _LATEX.items():
+        text = re.sub(pattern, replacement, text)
+    return text
+
+
+def is_unit(text: str) -> bool:
+    per = quantities.per_length(text)
+    return bool(
+        quantities.base_of(text)
+        or (per and not per[0])
+        or quantities.PER_UNIT.fullmatch(text.rstrip("."))
+    )
+
+
+def bare_unit(cell: str) -> str:
+    """ "mΩ", from "[mΩ]", "(in mΩ)" or "$m\\Omega$"."""
+    text = plain(cell[:200])
+    if inner := _BRACKETS.fullmatch(text):
+        text = (inner[1] or inner[2] or "").strip()
+    text = text.removeprefix("in ")
+    return "" if text.lower() in _NO_UNIT else text
+
+
+def _meanings(name: str, kind: str) -> tuple[str, ...]:
+    """Also of a word beside its symbol, as in "Resistance R_t"."""
+    known = TABLES[kind].meanings
+    if fold(name) in known:
+        return known[fold(name)]
+    if re.fullmatch(r"unnamed\d+", fold(name)):  # pandas' index, read and written again
+        return (SKIP,)
+    words = name.split()
+    for cut in range(1, len(words)) if len(words) <= _MOST_WORDS else ():
+        first, second = (known.get(fold("".join(w)), ()) for w in (words[:cut], words[cut:]))
+        if both := tuple(key for key in first if key in second):
+            return both
+    return ()
+
+
+def _split(text: str, kind: str) -> tuple[str, str]:
+    """A name and a unit that no brackets part: "R / mΩ", "R in mΩ", "r_ohm_per_km"."""
+    if _meanings(text, kind):
+        return text, ""
+    splits = []
+    for gap in list(re.finditer(r" in |[\s_.,:-]+|(?=/)", text))[-_MOST_WORDS:]:
+        name, unit = text[: gap.start()], text[gap.end() :].replace("_", " ").strip()
+        marked = gap[0] == " in " or unit.startswith("/")
+        if marked and not is_unit(unit):
+            unit = unit.lstrip("/ ")
+        if name and (is_unit(unit) or (marked and _meanings(name, kind))):
+            splits.append((not _meanings(name, kind), name, unit))
+    _, name, unit = min(splits, key=lambda split: split[0], default=(True, text, ""))
+    return name, bare_unit(unit)
+
+
+@lru_cache(maxsize=4096)
+def heading(cell: str, kind: str) -> Heading:
+    """ "Load current (mA)" means load_current, in mA."""
+    text = plain(cell[:200])
+    name, unit = _split(" ".join(_BRACKETS.sub(" ", text).split()), kind)
+    if not name and _meanings(text, kind):  # "(i, j)"
+        return Heading(cell, fold(text), "", _meanings(text, kind))
+    meanings, units = _meanings(name, kind), [unit]
+    for found in _BRACKETS.finditer(text):
+        inner = bare_unit(found[0])
+        both = tuple(key for key in meanings if key in _meanings(inner, kind))
+        if both and not is_unit(inner):  # "Voltage (V_ref)"
+            meanings = both
+        else:
+            units.insert(0, inner)
+    return Heading(cell, fold(name), " ".join(each for each in units if each), meanings)

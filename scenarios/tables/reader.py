@@ -1,0 +1,175 @@
+"""From a table's rows to entries. Whatever is skipped on the way is searched for units."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+from scenarios import names, vocabulary
+from scenarios.errors import ScenarioError, quote
+from scenarios.schema import Tables
+from scenarios.tables import cells, mentions
+from scenarios.tables.header import DESCRIBES, Column, Header, units_of
+from scenarios.tables.headings import is_unit
+from scenarios.tables.sheets import Row, Sheet, Stored
+from scenarios.tables.source import choices, open_sheet
+from scenarios.vocabulary import FLAGS, SKIP, UNITS
+
+_TOTALS = re.compile(r"(grand )?(totals?|subtotal|sum|average|mean)([ :][^\d]*)?", re.IGNORECASE)
+
+
+@dataclass
+class Contents:
+    """Each row's place and keys. An empty cell is left out, so that its default applies."""
+
+    entries: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # units that were not applied
+
+
+def _column(header: Header, index: int) -> Iterator[tuple[int, str]]:
+    for row in header.data:
+        if index < len(row.cells) and row.cells[index]:
+            yield row.number, row.cells[index]
+
+
+def _dropped_units(sheet: Sheet, header: Header, kind: str) -> Iterator[str]:
+    """A warning for each text that is not read, and has a unit that is not applied."""
+    applied = [(UNITS[c.key], c.unit or UNITS[c.key]) for c in header.columns if c.key in UNITS]
+
+    def warn(place: str, text: str) -> Iterator[str]:
+        if units := mentions.unapplied(text, applied):
+            yield (
+                f"{place}: {quote(text, 200)} mentions {', '.join(units[:5])}, which is not"
+                ' applied; a unit belongs in the header, as in "R (mOhm)", or in a row of units'
+            )
+
+    for row in header.skipped:
+        yield from warn(f"{sheet.place}: row {row.number}", row.text)
+    for place, text in sheet.asides:
+        yield from warn(place, text)
+    for i, column in enumerate(header.columns):
+        if column.key == SKIP and column.why != DESCRIBES:  # it has been named already
+            continue
+        if not (column.is_number and column.unit):
+            yield from warn(header.place, column.heading.title)
+        if column.key == SKIP:
+            # Notes that differ only in their numbers are searched once.
+            texts = {re.sub(r"\d+", "0", text): (n, text) for n, text in _column(header, i)}
+            found = (warn(f"{sheet.place}: row {n}", text) for n, text in texts.values())
+            yield from islice(chain.from_iterable(found), 1)
+
+
+def _value(column: Column, cell: str, mark: str) -> Any:
+    if column.is_number:
+        return cells.number(cell, mark, column.unit)
+    if column.key == "between":
+        return cells.ends(cell)
+    return cells.flag(cell) if column.key in FLAGS else str(cell)
+
+
+def _entry(kind: str, keys: dict[str, Any]) -> dict[str, Any]:
+    if kind == "line" and "between" not in keys:
+        keys["between"] = [keys.pop("from", ""), keys.pop("to", "")]
+    for key in [key for key in keys if key.startswith("actual_")]:
+        keys.setdefault("actual", {})[key.removeprefix("actual_")] = keys.pop(key)
+    return keys
+
+
+def _misfit(row: Row, header: Header, delimiter: str, kind: str) -> str | None:
+    """Why `row` is not a row of this table."""
+    columns, width = header.columns, len(header.columns)
+    unnamed = [c for i, c in enumerate(row.cells) if c and (i >= width or not columns[i].key)]
+    hint = ": is a decimal comma splitting a number?" if delimiter == "," else ""
+    if unnamed:
+        return (
+            f"{quote(unnamed[0])} stands under no header{hint if unnamed[0][0].isdigit() else ''}"
+        )
+    if hint and len(row.cells) > width and row.cells[width - 1]:
+        return f"has {len(row.cells)} cells, but the header has {width}{hint}"
+    has_numbers = any(cell[:1].isdigit() for cell in row.cells)
+    if not has_numbers and units_of(row, [column.heading for column in columns], kind):
+        return f"{quote(row.text)} is a row of units among the data: put it beside the header"
+    for i, column in enumerate(columns):
+        cell = row.cells[i] if i < len(row.cells) else ""
+        if not cell and column.key in ("from", "to", "between"):
+            return f"{quote(row.text, 200)} has no {column.key!r}; start a note with '# '"
+        if column.key == SKIP and column.heading.name in ("unit", "units") and is_unit(cell):
+            return (
+                f"{quote(cell)} is in a column of units: put it in the header, or after the number"
+            )
+    return None
+
+
+def _names_another_converter(column: Column, cell: str) -> bool:
+    """A column of types may say "PV" or "battery", which only describes, or "boost"."""
+    is_type = column.heading.name in (*vocabulary.KINDS, "converter")
+    return is_type and vocabulary.OTHER_CONVERTER.search(cell) is not None
+
+
+def _stem(name: str) -> str:
+    return re.split(r"[\W\d_]", name)[0]
+
+
+def _not_units(entries: list[tuple[str, dict[str, Any]]], has_numbers: bool) -> Iterator[str]:
+    """Almost any text is an id, so a total or a footnote must not pass for a unit."""
+    stems = Counter(_stem(keys.get("id", "")) for _, keys in entries)
+    for place, keys in entries:
+        name = keys.get("id", "")
+        if _TOTALS.fullmatch(name):
+            yield f"{place}: {name!r} looks like a row of totals: remove it"
+        elif len(keys) == 1 and name and not names.KEY.fullmatch(name):
+            alone = stems[_stem(name)] == 1 and not name[0].isdigit() and len(entries) > 1
+            if (alone and has_numbers) or ": " in name or mentions.unapplied(name, []):
+                yield (
+                    f"{place}: {quote(name, 200)} has no values, and looks like a note: start it"
+                    " with '# ', or give it a value if it is a unit"
+                )
+
+
+def read_table(folder: Path, kind: str, options: Tables, warnings: list[str]) -> Contents:
+    sheet = open_sheet(folder, kind, options, warnings)
+    header = Header(sheet, kind, choices(options, kind))
+    if header.problems:
+        raise ScenarioError(*header.problems)
+    found = Contents(doubts=list(_dropped_units(sheet, header, kind)))
+    warnings += header.warnings + found.doubts
+    numeric = [i for i, column in enumerate(header.columns) if column.is_number]
+    texts = sorted(
+        each for i in numeric for each in _column(header, i) if type(each[1]) is not Stored
+    )
+    mark = options.decimal or cells.decimal_mark(sheet.place, texts, sheet.delimiter)
+    for row in header.data:
+        place, keys = f"{sheet.place}: row {row.number}", {}
+        if cause := _misfit(row, header, sheet.delimiter, kind):
+            found.problems.append(f"{place}: {cause}")
+            continue
+        for column, cell in zip(header.columns, row.cells, strict=False):
+            if cell and column.key != SKIP:
+                try:
+                    keys[column.key] = _value(column, cell, mark)
+                except ValueError as error:
+                    found.problems.append(f"{place}: {column.key}: {error}")
+                    keys[column.key] = "1"  # stands in, so that it is not also reported missing
+            elif kind == "dgu" and _names_another_converter(column, cell):
+                keys["type"] = cell
+        if keys.get("between") != "1":
+            found.entries.append((place, _entry(kind, keys)))
+    found.problems += _not_units(found.entries, bool(numeric))
+    return found
+
+
+def describe(folder: Path, kind: str, options: Tables) -> dict[str, list[tuple[str, str]]]:
+    """Under the table's place, each column's title and how it is read."""
+    sheet = open_sheet(folder, kind, options, [])
+    readings = []
+    for column in Header(sheet, kind, choices(options, kind)).columns:
+        unit = column.unit or UNITS.get(column.key) if column.is_number else None
+        reading = f"skipped: {column.why}" if column.key == SKIP else column.key or "not understood"
+        if column.key or column.heading.title:
+            title = column.heading.title or "(no title)"
+            readings.append((title, f"{reading}, in {unit}" if unit else reading))
+    return {sheet.place: readings}

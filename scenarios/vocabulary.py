@@ -1,0 +1,178 @@
+"""The field's words and symbols for each key. Case, spaces and underscores do not count."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from scenarios.errors import one_slip
+from scenarios.schema import Actual, Dgu, Line
+
+SKIP = "skip"
+
+
+def fold(text: str) -> str:
+    return re.sub(r"[\s_.,:'′()-]+", "", unicodedata.normalize("NFKC", text).lower())  # noqa: RUF001
+
+
+def _each(*parts: str) -> str:
+    """Every joining of one word from each part. A "-" stands for no word."""
+    words = [""]
+    for part in parts:
+        words = [start + word.strip("-") for start in words for word in part.split()]
+    return " ".join(words) + " "
+
+
+# The unit of a bare number under each key. A key that is missing here is a plain number.
+UNITS = {
+    "resistance": "Ω",
+    "inductance": "H",
+    "capacitance": "F",
+    "source_voltage": "V",
+    "reference": "V",
+    "load_current": "A",
+    "load_resistance": "Ω",
+    "load_power": "W",
+    "bandwidth": "Hz",
+    "length": "m",
+}
+UNITS |= {f"actual_{key}": UNITS[key] for key in Actual.model_fields}
+FLAGS = ("present", "closed")
+TEXTS = ("id", "from", "to", "between", "certificate", "cost", "topology", *FLAGS)
+
+# Columns that only describe. The first group may say anything; the second may name a topology.
+NOTES = _each("note comment remark description name label tag location site", "- s").split()
+KINDS = _each("- converter dgu source cable line conductor std", "type kind model").split()
+COUNTERS = _each("# no nr num number sno slno srno row index idx level0 uid").split()
+_DESCRIBING = _each(
+    "manufacturer owner zone area material colour color latitude longitude geo"
+).split()
+# Limits and data-sheet figures, which change no equation.
+RATING = re.compile(
+    r"(rated|nominal|max|maximum|min|minimum)(power|current|loading.*|[pi])|(power|current|cont)?rating"
+    r"|[pis](rated|nom|n|max|min)|ampacity|efficiency|switchingfrequency|fsw|crosssection"
+)
+OTHER_CONVERTER = re.compile(
+    r"boost|step.?up|sepic|\b[cć]uk\b|zeta|flyback|bridge|\b(dab|llc|vsc|vsi|ac)\b|inverter|rectifier",
+    re.IGNORECASE,
+)
+_NOT_MODELLED = re.compile(
+    r"boost|buckboost|inverter|rectifier|transformer|battery|batteries|soc|stateofcharge|esr"
+    r"|reactance|susceptance|reactive(power|load)|powerfactor|currentlimit|deadtime|turnsratio"
+)
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """What the columns of one kind of table may be called."""
+
+    keys: tuple[str, ...]
+    needs: tuple[tuple[str, ...], ...]  # a header has every key of one of these
+    sheets: str  # what a workbook may call the table
+    # Words by the keys that they may mean. Of several keys, the column's unit may leave one.
+    words: dict[str, str]
+    # Words for a needed key, best first. They only describe if a better column is there.
+    stand_ins: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    describing: str = ""
+    not_modelled: str = ""
+
+    @cached_property
+    def meanings(self) -> dict[str, tuple[str, ...]]:
+        found = dict.fromkeys([*NOTES, *KINDS, *COUNTERS, *_DESCRIBING], (SKIP,))
+        found |= dict.fromkeys(self.describing.split(), (SKIP,))
+        for ranks in self.stand_ins.values():
+            found |= dict.fromkeys(" ".join(ranks).split(), (SKIP,))
+        meant = {
+            word: tuple(keys.split()) for keys, ws in self.words.items() for word in ws.split()
+        }
+        return {**found, **meant, **{fold(key): (key,) for key in self.keys}}
+
+
+_PLACES = "bus node dgu unit converter"
+_NUMBERED = "- id no nr number name index idx #"
+BUSES = _each("bus node", _NUMBERED) + "busi pcc"
+TABLES = {
+    "dgu": Vocabulary(
+        keys=(
+            *(key for key in Dgu.model_fields if key not in ("actual", "state_weight", "label")),
+            *(f"actual_{key}" for key in Actual.model_fields),
+            "topology",
+        ),
+        needs=(("id",),),
+        sheets=_each("dgu converter unit", "- s data parameters"),
+        words={
+            "resistance": _each("r", "- i t ti f s filter")
+            + _each("filter series inductor internal parasitic converter", "resistance")
+            + "dcr",
+            "inductance": _each("l", "- i t ti f filter")
+            + _each("- filter series converter", "inductance inductor"),
+            "capacitance": _each("c", "- i t ti f o out bus filter")
+            + _each("- filter output shunt bus converter", "capacitance capacitor"),
+            "source_voltage": _each("v u", "in ini s src source g supply")
+            + _each("input supply dcsource dcinput", "voltage"),
+            "reference": _each("v u", "ref refi iref * i* o out set")
+            + _each("reference ref output setpoint desired", "voltage")
+            + _each("- voltage", "reference ref setpoint"),
+            "load_current": _each("i", "l li load") + "currentload currentdemand",
+            "load_resistance": "rload resistiveload",
+            "load_power": _each("p", "l li load cpl") + "cpl constantpowerload powerdemand",
+            "present": "inservice",
+            "topology": "convertertopology",
+            "resistance load_resistance": "rl rli",
+            "source_voltage reference": _each("v u", "- i dc n nom rated bus")
+            + _each("- dc nominal rated bus dcbus dclink", "voltage"),
+            "load_current load_power load_resistance": "load demand",
+            f"load_current {SKIP}": "current io iout outputcurrent",
+            f"load_power {SKIP}": "p power po pout outputpower",
+        },
+        stand_ins={
+            "id": (
+                _each("dgu dg der unit converter", _NUMBERED) + "dgui",
+                BUSES,
+                "name label",
+                "# no nr number i",
+            )
+        },
+    ),
+    "line": Vocabulary(
+        keys=("from", "to", *Line.model_fields, "length"),
+        needs=(("from", "to"), ("between",)),
+        sheets=_each("line cable branch", "- s es data parameters"),
+        words={
+            "from": _each("from f sending sendingend start source", f"- end {_PLACES}", _NUMBERED)
+            + _each(_PLACES, "from"),
+            "to": _each("to t receiving receivingend end target", f"- end {_PLACES}", _NUMBERED)
+            + _each(_PLACES, "to"),
+            "from to": _each(f"{_PLACES} end", "0 1 2 a b i j") + "i j",
+            "between": _each("connected", "dgus units buses nodes") + "ends fromto ij",
+            "resistance": _each("r", "- ij k l s line dc cable")
+            + _each("line cable series dc loop", "resistance"),
+            "inductance": _each("l", "ij k s line cable")
+            + _each("line cable series loop", "inductance"),
+            "length": _each("- line cable", "length") + "len distance",
+            "closed": "status inservice brstatus",
+            "inductance length": "l",
+        },
+        stand_ins={"between": ("line branch",)},
+        describing="id " + _each("line branch cable", _NUMBERED),
+        not_modelled="x b g c q xij cij capacitance linecapacitance shuntcapacitance",
+    ),
+}
+
+
+def not_modelled(word: str, kind: str = "") -> bool:
+    own = TABLES[kind].not_modelled.split() if kind in TABLES else []
+    return fold(word) in own or _NOT_MODELLED.fullmatch(fold(word)) is not None
+
+
+def suggest_key(word: str, keys: Iterable[str], kind: str = "") -> str:
+    """A hint that names the same quantity: by another of its names, or one keystroke away."""
+    folded, keys = fold(word[:200]), list(keys)
+    meant = TABLES[kind].meanings.get(folded, ()) if kind in TABLES else ()
+    if not meant:
+        meant = tuple(key for key in keys if fold(key) == folded) or tuple(
+            key for key in keys if len(key) > 3 and one_slip(folded, fold(key))
+        )
+    hints = " or ".join(repr(key) for key in meant if key in keys)
+    return f" (did you mean {hints}?)" if hints and SKIP not in meant else ""
