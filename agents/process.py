@@ -4,18 +4,21 @@ import json
 import signal
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from agents.design.synthesis import synthesise
 from agents.endpoint import Endpoint
 from agents.folder import CAPTURE, LOG, Folder
 from protocol.capture import Capture
-from protocol.errors import PeerError, SetupError
+from protocol.codec import decode
+from protocol.errors import PeerError, SetupError, UnknownHost
 from protocol.keys import AgentKey
-from protocol.messages import Dismissal, Message, Refusal, Stop
+from protocol.messages import Dismissal, Message, Refusal, Stop, Welcome
 from protocol.states import State
-from protocol.transport import connect
+from protocol.transport import Dealer, connect
+from protocol.zmtp import DirectDealer
 
 _POLL_SECONDS = 0.25
 _HELLO_AGAIN_SECONDS = 2.0
@@ -44,11 +47,39 @@ def _earlier_run(path: Path) -> str | None:
     return None
 
 
+@dataclass
 class _Process:
-    def __init__(self, unit: str, address: str, key: AgentKey | None, timeout: float) -> None:
-        self.unit, self.address, self.key, self.timeout = unit, address, key, timeout
-        self.run: str | None = None
-        self.dismissals = 0
+    unit: str
+    address: str
+    key: AgentKey | None
+    timeout: float
+    echo: Callable[[str], None]
+    run: str | None = None
+    dismissals: int = 0
+
+    def _dial(self) -> Dealer | DirectDealer:
+        """Waits for the plant server's name to resolve, as for the plant server itself."""
+        deadline, said = time.monotonic() + self.timeout, False
+        while not _signalled:
+            try:
+                return connect(self.address, self.key, _POLL_SECONDS)
+            except UnknownHost as error:
+                if time.monotonic() > deadline:
+                    raise AgentError(f"{error} (tried for {self.timeout:g} s)") from None
+                if not said:
+                    self.echo(f"{error}; trying again for {self.timeout:g} s")
+                said = True
+                time.sleep(2 * _POLL_SECONDS)
+        raise AgentError(_signalled[0])
+
+    def _check_restart(self, frame: bytes) -> None:
+        """A new plant server takes this agent's repeated hello for its first, and welcomes it."""
+        with suppress(PeerError):
+            if isinstance(news := decode(frame), Welcome) and self.run not in (None, news.run):
+                raise AgentError(
+                    f"the plant server has been restarted: run {self.run} is over, and run"
+                    f" {news.run} has begun. Start this agent again, with a new folder"
+                )
 
     def _silence(self, endpoint: Endpoint) -> AgentError:
         text = f"the plant server at {self.address} has been silent for {self.timeout:g} s"
@@ -58,13 +89,16 @@ class _Process:
 
     def _check_run(self, endpoint: Endpoint) -> None:
         if self.run not in (None, endpoint.run):
-            raise AgentError(f"this folder holds the results of run {self.run}: use a new folder")
+            raise AgentError(
+                f"this folder holds the results of run {self.run}, but the plant server is now"
+                f" on run {endpoint.run}: use a new folder"
+            )
         self.run = endpoint.run
 
     def incarnation(self, folder: Folder, capture: Capture) -> Message | None:
         """Converse until told to end, and return that message."""
         endpoint = Endpoint(self.unit, folder, synthesise)
-        with closing(connect(self.address, self.key, _POLL_SECONDS)) as dealer:
+        with closing(self._dial()) as dealer:
             answer: bytes | None = endpoint.hello()
             silent, unasked = 0.0, 0
             born = asked = time.monotonic()
@@ -85,7 +119,11 @@ class _Process:
                     continue
                 silent = 0.0
                 capture.received(frame)
-                answer = endpoint.receive(frame)
+                try:
+                    answer = endpoint.receive(frame)
+                except PeerError:
+                    self._check_restart(frame)
+                    raise
                 unasked = 0 if answer else unasked + 1
                 if unasked == 1:
                     asked = time.monotonic()
@@ -118,7 +156,7 @@ def serve(
     echo: Callable[[str], None] = lambda text: None,
 ) -> bool:
     """Act for `unit` until told to stop, and say whether the run completed. Raises AgentError."""
-    process = _Process(unit, address, key, timeout)
+    process = _Process(unit, address, key, timeout, echo)
     try:
         out.mkdir(parents=True, exist_ok=True)
         with closing(Capture(out / CAPTURE)) as capture:

@@ -10,4 +10,8 @@ class LocalError(Exception):
 
 
 class SetupError(Exception):
-    """An address or a key file cannot be used."""
+    """An address or a key file cannot be used, or the system allows too few connections."""
+
+
+class UnknownHost(SetupError):
+    """A host name does not resolve. It may do so later: a container's name comes with its start."""

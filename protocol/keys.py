@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
@@ -49,8 +50,8 @@ def _pair() -> tuple[str, str]:
 
 def save(key: AgentKey | ServerKey, path: Path) -> None:
     """Write a new file that only its owner can read."""
-    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
-        file.write(key.model_dump_json(indent=2) + "\n")
+    with open(path, "xb", opener=partial(os.open, mode=0o600)) as file:
+        file.write(key.model_dump_json(indent=2).encode() + b"\n")
 
 
 def load(kind: type[Key], path: Path) -> Key:

@@ -1,15 +1,16 @@
 """The ZeroMQ sockets: one ROUTER for the plant server, one DEALER for each agent."""
 
+import errno
 import os
 import secrets
-import stat
+import struct
 from collections import deque
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import zmq
 
+from protocol import addresses
 from protocol.codec import MAX_AGENT_FRAME, MAX_SERVER_FRAME
 from protocol.errors import SetupError
 from protocol.keys import AgentKey, ServerKey
@@ -24,19 +25,6 @@ _MORE = int(zmq.DONTWAIT | zmq.SNDMORE)
 # The compiled methods, without the wrappers that pyzmq puts around them.
 _send: Any = zmq.backend.Socket.send
 _recv: Any = zmq.backend.Socket.recv
-
-
-def _check_address(address: str, has_key: bool) -> None:
-    if not address.startswith(("tcp://", "ipc://")):
-        raise SetupError(f"{address!r} is not an address: use tcp://HOST:PORT or ipc://PATH")
-    if address.startswith("tcp://") and not has_key:
-        raise SetupError("TCP needs a key file: make them with `passigrid keys`, and pass --key")
-
-
-def _check_private(address: str) -> None:
-    folder = Path(address.removeprefix("ipc://")).parent
-    if "@" in address[:7] or not folder.is_dir() or stat.S_IMODE(folder.stat().st_mode) & 0o077:
-        raise SetupError(f"without a key, {address} must lie in a folder with mode 700")
 
 
 def _open(kind: int) -> "tuple[zmq.Context[Any], zmq.Socket[bytes]]":
@@ -78,9 +66,11 @@ class Router:
     """The plant server's socket. Nothing here blocks for longer than POLL_SECONDS."""
 
     def __init__(self, address: str, key: ServerKey | None) -> None:
-        _check_address(address, key is not None)
+        addresses.check(address, key is not None)
         if key is None:
-            _check_private(address)
+            addresses.check_private(address)
+        if address.startswith("ipc://"):
+            addresses.check_vacant(address)
         self._authenticator: Any = None
         self._doorman: _Doorman | None = None
         self._context, socket = _open(zmq.ROUTER)
@@ -92,16 +82,34 @@ class Router:
         socket.rcvhwm = 16
         socket.backlog = 1024
         socket.maxmsgsize = 16 * MAX_AGENT_FRAME  # room to name a frame that is merely too large
+        self._callers: dict[int, bytes] = {}  # each connection's routing id, by its descriptor
+        self._hung_up: list[bytes] = []
+        self._closings = self._context.socket(zmq.PAIR)
+        self._closings.rcvhwm = 0  # a full queue would stop libzmq's thread
+        socket.monitor("inproc://closings", zmq.EVENT_DISCONNECTED)
+        self._closings.connect("inproc://closings")
         if key is not None:
             self._secure(key)
         try:
-            socket.bind(address)
-        except zmq.ZMQError as error:
+            self._bind(address)
+        except (zmq.ZMQError, SetupError) as error:
             self.close()
-            raise SetupError(
-                f"cannot listen on {address}: {os.strerror(error.errno or 0)}"
-            ) from None
+            cause = os.strerror(error.errno or 0) if isinstance(error, zmq.ZMQError) else error
+            raise SetupError(f"cannot listen on {address}: {cause}") from None
         self.address = socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def _bind(self, address: str) -> None:
+        host = addresses.host_of(address) if address.startswith("tcp://") else ""
+        self._socket.ipv6 = ":" in host
+        try:
+            self._socket.bind(address)
+        except zmq.ZMQError as error:
+            if not host or error.errno != errno.ENODEV:
+                raise
+            # libzmq binds numbers and the names of interfaces, but no host name.
+            number, port = addresses.resolve(host), address.rpartition(":")[2]
+            self._socket.ipv6 = ":" in number
+            self._socket.bind(f"tcp://{number}:{port}")
 
     def _secure(self, key: ServerKey) -> None:
         from zmq.auth.thread import ThreadAuthenticator
@@ -136,11 +144,29 @@ class Router:
         except zmq.Again:
             return None
         part = _recv(socket, 0, False)
-        owner = None if self._doorman is None or peer in known else part.get("User-Id")
+        owner = None if peer in known else self._meet(peer, part)
         frame = part.bytes
         while part.more:  # a message in several parts counts as an empty frame
             part, frame = _recv(socket, 0, False), b""
         return peer, owner, frame
+
+    def _meet(self, peer: bytes, part: Any) -> str | None:
+        self._read_closings()  # first, since the descriptor may have been another's
+        with suppress(zmq.ZMQError):  # not every system tells it
+            self._callers[part.get(zmq.SRCFD)] = peer
+        return str(part.get("User-Id")) if self._doorman else None
+
+    def _read_closings(self) -> None:
+        while self._closings.poll(0):
+            _, descriptor = struct.unpack("=hi", self._closings.recv_multipart()[0])
+            if descriptor in self._callers:
+                self._hung_up.append(self._callers.pop(descriptor))
+
+    def hung_up(self) -> list[bytes]:
+        """The peers whose first connection has closed since the last call. They may redial."""
+        self._read_closings()
+        peers, self._hung_up = self._hung_up, []
+        return peers
 
     def strangers(self) -> list[str]:
         """The unknown public keys that were turned away since the last call."""
@@ -148,6 +174,9 @@ class Router:
         return [seen.popleft() for _ in range(len(seen))]
 
     def close(self) -> None:
+        if not self._socket.closed:
+            self._socket.disable_monitor()
+        self._closings.close(linger=0)
         self._socket.close()
         if self._authenticator is not None:
             self._authenticator.stop()
@@ -156,7 +185,7 @@ class Router:
 
 def connect(address: str, key: AgentKey | None, poll_seconds: float) -> "Dealer | DirectDealer":
     """One incarnation's socket. Its random routing id is a secret that names the connection."""
-    _check_address(address, key is not None)
+    addresses.check(address, key is not None)
     routing_id = secrets.token_hex(ROUTING_ID_BYTES).encode()
     if key is None:
         return DirectDealer(address.removeprefix("ipc://"), routing_id, poll_seconds)
@@ -167,7 +196,11 @@ class Dealer:
     """An agent's socket with CURVE."""
 
     def __init__(self, address: str, key: AgentKey, routing_id: bytes, poll_seconds: float) -> None:
+        """Raises UnknownHost. libzmq would only keep trying, and never say why."""
+        host = addresses.host_of(address) if address.startswith("tcp://") else ""
+        ipv6 = bool(host) and ":" in addresses.resolve(host)
         self._context, socket = _open(zmq.DEALER)
+        socket.ipv6 = ipv6  # always on, it would prefer ::1 to a server on 127.0.0.1
         self._socket = socket
         socket.linger = 0
         socket.routing_id = routing_id
