@@ -76,7 +76,12 @@ class _Nursery:
         elif order["do"] == "finish":
             self.stopped = True
         elif order["unit"] not in self.children.values():
-            self.children[os.fork() or _be_agent(order)] = order["unit"]
+            try:
+                self.children[os.fork() or _be_agent(order)] = order["unit"]
+            except OSError as error:
+                cause = f"the system allows no more processes ({error.strerror}); see `ulimit -u`"
+                print(f"agent {order['unit']}: {cause}", file=sys.stderr, flush=True)
+                _say(exited=order["unit"], status=1)
 
     def run(self) -> None:
         pending = b""

@@ -11,6 +11,7 @@ from scenarios.models import Array
 @dataclass(frozen=True)
 class Loss:
     reason: str
+    solving: bool = False  # the agent was there, but its design was not done in time
 
 
 class Aborted(Exception):

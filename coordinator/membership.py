@@ -72,9 +72,7 @@ class Membership:
         if failed:
             raise Aborted(f"no certified design for unit {_some(failed)}")
         if missing and (require_all or not verdicts):
-            first = next(iter(missing.values()))
-            names = _some([self.ids[i] for i in missing])
-            raise Aborted(f"no agent for unit {names}: {first.reason}")
+            raise Aborted(_why_missing({self.ids[i]: loss for i, loss in missing.items()}))
         self.served = set(present)
         for i, loss in missing.items():
             self.lose(i, loss.reason, "enlist")
@@ -194,6 +192,19 @@ class Membership:
                 self.fleet.tell(i, Setpoint(step=step, target=plant.target(i), ramp=ramp))
         self._taking_over.clear()
         plant.retargeted.clear()
+
+
+def _why_missing(losses: dict[str, Loss]) -> str:
+    """Each cause once, with the units that share it."""
+    units: dict[Loss, list[str]] = {}
+    for unit, loss in losses.items():
+        units.setdefault(loss, []).append(unit)
+    return "; ".join(
+        f"unit {_some(names)} gave {loss.reason}"
+        if loss.solving
+        else f"no agent for unit {_some(names)}: {loss.reason}"
+        for loss, names in units.items()
+    )
 
 
 def _some(names: list[str]) -> str:

@@ -19,13 +19,14 @@ from protocol.messages import (
     Start,
     Stop,
     Verdict,
-    Wait,
 )
 from protocol.states import State
 from protocol.transport import POLL_SECONDS, Router
 from scenarios.models import Array
 
 _ROUND_SECONDS = 0.25
+_PROBE_ROUNDS = (4, 40, 400)  # of silence; for a closed connection that the router did not see
+_BUSY = (State.DESIGNING, State.WEIGHING, State.STEPPING)
 _PARKED_SILENCE = 5.0  # after which a waiting agent yields its place to a newer one
 _FREE_RETURNS = 3  # after these, each return has to wait twice as long as the one before
 
@@ -87,6 +88,10 @@ class RemoteFleet:
         self._router, self._board = router, board
         self._layout, self._ids = plant.layout, plant.wiring.ids
         self._deadlines, self._halt, self._supervisor = oversight
+        self._still_solving = (
+            f"no verdict within {self._deadlines.design:g} s: it is still solving;"
+            " a longer --design-deadline would wait for it"
+        )
         self._clock, self._next_round = _Clock(), 0.0
         self._members: dict[int, Session] = {}  # the incarnation that gave the latest verdict
         self._steppers: dict[bytes, _Stepper] = {}
@@ -111,9 +116,7 @@ class RemoteFleet:
         self._next_round = now + _ROUND_SECONDS
         for key in self._router.strangers():
             board.log_refusal(None, f"unknown key {key}")
-        for session in list(board.holders.values()):
-            if session.state in (State.DESIGNING, State.WEIGHING, State.STEPPING):
-                board.send(session, Wait())  # fails if its process is gone
+        self._look_for_the_gone()
         contenders = list(board.contenders.values())
         self._challenged = {each: self._challenged.get(each, now) for each in contenders}
         for contender, since in self._challenged.items():
@@ -121,7 +124,22 @@ class RemoteFleet:
             if holder.state is State.PARKED and now - since > _PARKED_SILENCE:
                 board.end(holder, "a newer agent has taken its place")
 
-    def _collect(self, sessions: dict[int, Session], busy: State, limit: float, task: str) -> None:
+    def _look_for_the_gone(self) -> None:
+        """Probe the agents that owe an answer. Probes are few, so each needs a cause."""
+        board = self._board
+        for peer in self._router.hung_up():
+            if peer in board.sessions:
+                board.sessions[peer].doubts = 2  # libzmq may still take the first
+        for session in list(board.holders.values()):
+            if session.state not in _BUSY:
+                session.probes = session.quiet_rounds = 0
+                continue
+            session.quiet_rounds += 1
+            if session.doubts or session.quiet_rounds in _PROBE_ROUNDS:
+                session.doubts = max(session.doubts - 1, 0)
+                board.probe(session)
+
+    def _collect(self, sessions: dict[int, Session], busy: State, limit: float, why: str) -> None:
         """Listen until none of `sessions` is in the state `busy`. Those that stay in it end."""
         deadline = self._clock() + limit
         waiting = list(sessions.values())
@@ -134,7 +152,7 @@ class RemoteFleet:
                 self._drain()
                 for session in waiting:
                     if session.state is busy:
-                        self._board.end(session, f"no {task} within {limit:g} s")
+                        self._board.time_out(session, why)
 
     def _drain(self) -> None:
         """Read what has already arrived, though not a flood for ever."""
@@ -143,11 +161,11 @@ class RemoteFleet:
                 return
 
     def _answers(self, sessions: dict[int, Session]) -> dict[int, Verdict | Loss]:
-        self._collect(sessions, State.WEIGHING, self._deadlines.design, "verdict")
+        self._collect(sessions, State.WEIGHING, self._deadlines.design, self._still_solving)
         answers: dict[int, Verdict | Loss] = {}
         for i, session in sessions.items():
             if session.state is State.CLOSED:
-                answers[i] = Loss(session.reason)
+                answers[i] = Loss(session.reason, solving=session.late)
                 self._retire(i)
             else:
                 answers[i], self._members[i] = session.answer, session
@@ -170,13 +188,14 @@ class RemoteFleet:
         if session.state is State.DESIGNING and self._clock() > deadline:
             self._drain()
             if session.state is State.DESIGNING:
-                self._board.end(session, f"no verdict within {self._deadlines.design:g} s")
+                self._board.time_out(session, self._still_solving)
         return session.state is State.DESIGNING
 
     def enlist(self, step: int, briefings: Mapping[int, Briefing]) -> dict[int, Verdict | Loss]:
         deadline = self._clock() + self._deadlines.join
         sessions: dict[int, Session] = {}
         absent: dict[int, Verdict | Loss] = {}
+        left: dict[int, Loss] = {}  # an agent that has left may have a successor yet
         waiting = set(briefings)
         while waiting:
             exited = self._supervisor.exited() if self._supervisor else ()
@@ -184,12 +203,17 @@ class RemoteFleet:
                 if i not in self._candidates:
                     self._brief(i, briefings.__getitem__)
                 if i in self._candidates:
-                    if not self._designing(i):
-                        sessions[i] = self._candidates.pop(i)[0]
-                elif self._ids[i] in exited:
-                    absent[i] = Loss("its process ended before it said hello")
+                    if self._designing(i):
+                        continue
+                    session = self._candidates.pop(i)[0]
+                    if not session.gone:
+                        sessions[i] = session
+                        continue
+                    left[i] = Loss(session.reason)
+                if self._ids[i] in exited:
+                    absent[i] = left.get(i, Loss("its process ended before it said hello"))
                 elif self._clock() > deadline:
-                    absent[i] = Loss(f"no hello within {self._deadlines.join:g} s")
+                    absent[i] = left.get(i, Loss(f"no hello within {self._deadlines.join:g} s"))
             waiting -= sessions.keys() | absent.keys()
             if waiting:
                 self._listen()
@@ -237,7 +261,7 @@ class RemoteFleet:
             if session.state is idle:
                 session.state, session.step = stepping, step
                 if not send(peer, frames.pack(step, xs[x_part] + vs[v_part])):
-                    board.end(session, "its connection closed")
+                    board.hang_up(session)
         # The usual step: each answer is a well-formed input. Anything else takes the general path.
         inputs: Any = u.tolist()
         for _ in steppers:
@@ -264,7 +288,8 @@ class RemoteFleet:
     def _finish_step(self, u: Array) -> dict[int, Loss]:
         steppers = list(self._steppers.values())
         sessions = {each.session.unit: each.session for each in steppers}
-        self._collect(sessions, State.STEPPING, self._deadlines.step, "input")
+        limit = self._deadlines.step
+        self._collect(sessions, State.STEPPING, limit, f"no input within {limit:g} s")
         losses = {}
         for each in steppers:
             if each.session.state is State.CLOSED:

@@ -25,6 +25,9 @@ from protocol.transport import ROUTING_ID_BYTES
 
 LOGGED_PER_SENDER = 20  # refusals; the rest are only counted
 _REMEMBERED_PER_UNIT = 8  # ended sessions
+# An agent that is solving reads nothing. Its libzmq may stop reading too, heartbeats included, at
+# 9 queued frames: it queues 16, and learns only in eights that they were taken.
+_MOST_UNREAD_PROBES = 6
 
 
 @dataclass(eq=False)
@@ -39,6 +42,11 @@ class Session:
     answer: Any = None  # the latest verdict or input
     ending: bytes = b""
     reason: str = ""
+    gone: bool = False  # it ended because its connection had closed
+    late: bool = False  # it ended at a deadline, though it was still connected
+    probes: int = 0  # since it last spoke
+    quiet_rounds: int = 0  # of housekeeping, for which it has owed an answer
+    doubts: int = 0  # probes that are due because its connection was seen to close
 
 
 class Switchboard:
@@ -67,7 +75,23 @@ class Switchboard:
             return
         session.state = after(session.state, Role.SERVER, message.kind, me=Role.SERVER)
         if not self._send(session.peer, encode(message)):
-            self.end(session, "its connection closed")
+            self.hang_up(session)
+
+    def probe(self, session: Session) -> None:
+        """Find out whether the peer is gone, by a frame that then cannot be sent."""
+        if session.probes < _MOST_UNREAD_PROBES:
+            session.probes += 1
+            self.send(session, Wait())
+
+    def hang_up(self, session: Session) -> None:
+        session.gone = True
+        self.end(session, "its connection closed")
+
+    def time_out(self, session: Session, reason: str) -> None:
+        """End a session that has missed its deadline, unless its peer turns out to be gone."""
+        self.send(session, Wait())
+        session.late = not session.gone
+        self.end(session, reason)
 
     def end(self, session: Session, reason: str, ending: Message | None = None) -> None:
         """End a session, and hand its unit to a contender if there is one."""
@@ -135,7 +159,7 @@ class Switchboard:
             session.answer = message
         elif message != session.hello:
             raise PeerError("a second hello differs from the first")
-        session.state = state
+        session.state, session.probes, session.quiet_rounds = state, 0, 0
         if isinstance(message, Hello):
             self.send(session, Wait())
         self.alive(session)
@@ -156,7 +180,9 @@ class Switchboard:
         try:
             hello = decode(frame, MAX_AGENT_FRAME)
             if not isinstance(hello, Hello):
-                raise PeerError(f"{hello.kind} came before hello")
+                raise PeerError(
+                    f"{hello.kind} came before hello; has the plant server been restarted?"
+                )
             if owner not in (None, hello.unit):
                 raise PeerError(f"the key is that of unit {owner}, not of unit {hello.unit}")
             if hello.unit not in self._index:
@@ -175,7 +201,8 @@ class Switchboard:
             self._seat(session)
         else:
             self.contenders[session.unit] = session
-            self.send(holder, Wait())  # finds out at once if its process is gone
+            holder.doubts = 1  # its process may only just have ended
+            self.probe(holder)
 
     def _seat(self, session: Session) -> None:
         self.holders[session.unit] = session

@@ -44,6 +44,7 @@ def coordinator(
     await_key: Annotated[bool, typer.Option("--await-key", hidden=True)] = False,
 ) -> None:
     """Be the plant server, for agents that are started elsewhere."""
+    from coordinator.file_limit import make_room_for
     from coordinator.lockstep import Conduct
     from coordinator.remote import Deadlines
     from coordinator.server import serve
@@ -55,6 +56,7 @@ def coordinator(
 
     chosen = o.load(scenario, steps=steps, certificate=certificate, cost=cost, eps0=eps0)
     require_briefable(chosen)
+    make_room_for(len(chosen.units))
     if key and await_key:
         _await_file(key, join_deadline)
     own = keys.load(keys.ServerKey, key) if key else None

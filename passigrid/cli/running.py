@@ -49,6 +49,7 @@ def run(
     if scheduler and not in_process:
         raise UsageError("--scheduler needs --in-process: an agent process solves its own program")
     with nullcontext() if in_process else closing(Launcher()) as launcher:
+        from coordinator.file_limit import make_room_for
         from coordinator.lockstep import Conduct
         from coordinator.remote import Deadlines
         from passigrid.running.new_folder import claim
@@ -64,6 +65,7 @@ def run(
             raise UsageError(
                 f"{units:,} agents are over the limit of {MOST_AGENTS}: add --in-process"
             )
+        make_room_for(units)  # as the plant server will, but before there is a folder
         folder = claim(chosen, out)
         say(f"{chosen.name}: a plant server and {units} agent processes, {chosen.steps:,} steps")
         with Bar("designing") as bar:

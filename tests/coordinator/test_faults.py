@@ -172,7 +172,7 @@ def test_agents_lost_before_hello_and_while_solving(tmp_path, cli):
     lost = {each["unit"]: each["text"] for each in entries(run, "lost") if each["step"] == 0}
     assert "no hello within 4 s" in lost["1"]
     assert "connection closed" in lost["3"]
-    assert "no verdict within 4 s" in lost["6"]
+    assert "no verdict within 4 s: it is still solving" in lost["6"]
     assert run.status == "completed"
     assert_regulated(run, -1, but=[1, 3, 6])
     assert cli("audit", run.folder).code == 0

@@ -21,6 +21,7 @@ from protocol import keys
 from protocol.transport import Router
 from tests.support.processes import PATIENCE
 
+LOOPBACK = "tcp://127.0.0.1:*"
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload([__name__])
 
@@ -44,11 +45,13 @@ def _agent(unit, address, folder, key, timeout, signal_while_solving):
 class Rig:
     """Deadlines are long unless a test shortens one, so a slow machine loses nobody."""
 
-    def __init__(self, network, folder, pace=None, require_all=False, **deadlines):
+    def __init__(
+        self, network, folder, pace=None, require_all=False, bind=LOOPBACK, key=None, **deadlines
+    ):
         scenario = network._scenario
         self.folder, self.ids = claim(scenario, folder / "run"), network.ids
-        self.server_key, self.keys = keys.generate(network.ids)
-        self.router = Router("tcp://127.0.0.1:*", self.server_key)
+        self.server_key, self.keys = key or keys.generate(network.ids)
+        self.router = Router(bind, self.server_key)
         self.address, self.processes, self.clients = self.router.address, [], []
         self.conduct = Conduct(pace, require_all)
         self._deadlines = Deadlines(**{"step": PATIENCE, "join": PATIENCE, **deadlines})

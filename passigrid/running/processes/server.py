@@ -30,6 +30,7 @@ def _watch_launcher(halt: Any) -> None:
 
 
 def _run(order: dict[str, Any], nursery: Nursery) -> dict[str, Any]:
+    from coordinator.file_limit import make_room_for
     from coordinator.lockstep import Conduct
     from coordinator.recorder import SCENARIO
     from coordinator.remote import Deadlines
@@ -44,6 +45,7 @@ def _run(order: dict[str, Any], nursery: Nursery) -> dict[str, Any]:
     threading.Thread(target=_watch_launcher, args=(conduct.halt,), daemon=True).start()
     folder, private = Path(order["folder"]), Path(order["private"])
     scenario = build(json.loads((folder / SCENARIO).read_bytes()))
+    make_room_for(len(scenario.ids))
     own, theirs = keys.generate(scenario.ids) if order["transport"] == "tcp" else (None, {})
     for unit, key in theirs.items():
         keys.save(key, private / f"{unit}.key")
