@@ -1,5 +1,6 @@
 """Networks, from files or from Python."""
 
+import math
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 from scenarios import builder, loader
 from scenarios.errors import ScenarioError
 from scenarios.schema import Scenario
+
+_ROUNDING = 1e-7  # relative; that of a dt which has been a 32-bit float
 
 
 class Network:
@@ -49,12 +52,20 @@ def build(**keys: Any) -> Network:
     no F either, the system's last inputs, one for each output, are the coupling input v.
     """
     keys = {"format": 1, "name": "network", "steps": 1000, **keys}
+    periods: dict[str, float] = {}  # each discrete system's dt, by its place
     if isinstance(keys.get("subsystem"), list | tuple):
-        keys["subsystem"] = [_unpack(entry, keys) for entry in keys["subsystem"]]
-    return Network(builder.build(keys, str(keys["name"])))
+        given = keys["subsystem"]
+        keys["subsystem"] = [_unpack(entry, keys, periods) for entry in given]
+        if any(isinstance(entry, Mapping) and "system" in entry for entry in given):
+            keys.setdefault("domain", "continuous")  # as python-control reads an open timebase
+    scenario = builder.build(keys, str(keys["name"]))
+    for place, dt in periods.items():
+        if not math.isclose(dt, scenario.sample_time, rel_tol=_ROUNDING):
+            raise ScenarioError(f"{place}: has dt = {dt}, not sample_time = {scenario.sample_time}")
+    return Network(scenario)
 
 
-def _unpack(entry: Any, keys: dict[str, Any]) -> Any:
+def _unpack(entry: Any, keys: dict[str, Any], periods: dict[str, float]) -> Any:
     if not isinstance(entry, Mapping) or "system" not in entry:
         return entry
     entry = dict(entry)
@@ -65,14 +76,15 @@ def _unpack(entry: Any, keys: dict[str, Any]) -> Any:
         raise ScenarioError(f"{place}: give either this or A, B and C")
     if np.any(system.D):
         raise ScenarioError(f"{place}: its D must be zero, since y = C x")
-    domain = "discrete" if system.dt else "continuous"
-    if keys.setdefault("domain", domain) != domain:
-        raise ScenarioError(f"{place}: is {domain}, but the network is {keys['domain']}")
-    timed = system.dt and system.dt is not True
-    if timed and keys.setdefault("sample_time", system.dt) != system.dt:
-        raise ScenarioError(
-            f"{place}: has dt = {system.dt}, not sample_time = {keys['sample_time']}"
-        )
+    # To python-control, dt = None leaves the timebase open. To scipy, it means continuous.
+    if system.dt is not None or not hasattr(system, "isctime"):
+        domain = "discrete" if system.dt else "continuous"
+        if keys.setdefault("domain", domain) != domain:
+            raise ScenarioError(f"{place}: is {domain}, but the network is {keys['domain']}")
+    if system.dt and system.dt is not True:
+        periods[place] = float(system.dt)
+        if "sample_rate" not in keys:
+            keys.setdefault("sample_time", periods[place])
     B, outputs = system.B, len(system.C)
     if "F" not in entry:
         if B.shape[1] <= outputs:
