@@ -1,15 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
+RUNNABLE := .venv/runnable
 READY := .venv/ready
 
-.PHONY: demo test lint test-containers soak reproduce bench bench-synthesis bench-scale
+.PHONY: demo test lint test-versions test-containers soak reproduce bench bench-synthesis bench-scale
+
+# Only what a run needs.
+$(RUNNABLE): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	touch $@
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
-	touch $@
+	touch $@ $(RUNNABLE)
 
-demo: $(READY)
+demo: $(RUNNABLE)
 	$(BIN)/passigrid run six-dgu
 
 test: $(READY)
@@ -21,6 +28,9 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+test-versions:
+	.ci/versions
+
 test-containers: $(READY)
 	base=$$(tests/passigrid/running/containers/base-image.sh) && PASSIGRID_BASE_IMAGE=$$base $(BIN)/pytest -m containers
 
@@ -28,7 +38,7 @@ soak: $(READY)
 	PASSIGRID_SOAK=200 $(BIN)/pytest --numprocesses 2 tests/passigrid/running/test_soak.py
 
 reproduce: OUT := runs/reproduce-$(shell date +%Y%m%d-%H%M%S)
-reproduce: $(READY)
+reproduce: $(RUNNABLE)
 	$(BIN)/passigrid study discretisation six-dgu --out $(OUT)
 	$(BIN)/passigrid study suboptimality six-dgu --out $(OUT)
 	$(BIN)/passigrid study eps0 six-dgu --out $(OUT)

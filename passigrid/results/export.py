@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -44,9 +44,12 @@ def _write(record: Record, suffix: str, file: IO[bytes], meter: Meter) -> None:
     table = np.zeros((record.steps, len(names)))
     for first, block in _blocks(record, places, meter):
         table[first : first + len(block)] = block
-    arrays = {"step": np.arange(record.steps), **dict(zip(names, table.T, strict=True))}
+    arrays: dict[str, Any] = {
+        "step": np.arange(record.steps),
+        **dict(zip(names, table.T, strict=True)),
+    }
     if suffix == ".npz":
-        np.savez(file, allow_pickle=False, **arrays)
+        np.savez(file, **arrays)
     else:
         import scipy.io
 
