@@ -3,8 +3,10 @@
 import logging
 import multiprocessing
 import os
+import pkgutil
+import signal
+import sys
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
@@ -18,6 +20,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from coordinator.fleet import Aborted
+from passigrid import __version__
 from passigrid.errors import UsageError
 
 Result = TypeVar("Result")
@@ -26,6 +29,7 @@ Progress = Callable[[int, int], None]  # jobs done, jobs in all
 _STALL_SECONDS = 1800.0
 _POLL_SECONDS = 0.5  # `progress` is called at least this often, and may raise to end the wait
 _LARGEST_BATCH = 50
+_ANSWER_SECONDS = 60.0
 
 
 def _batch(function: Callable[..., Result], jobs: Sequence[tuple[Any, ...]]) -> list[Result]:
@@ -78,16 +82,44 @@ def aborting_without_workers() -> Iterator[None]:
         raise
 
 
-def _follow(parent: int) -> None:
+def _follow_parent() -> None:
     """A pool's worker would wait for ever if its parent were killed."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
 
-    os.setpgid(0, 0)  # Ctrl-C is for the parent to handle
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
     threading.Thread(target=watch, daemon=True).start()
+
+
+def _pool(cores: int) -> ProcessPoolExecutor:
+    method = "spawn"  # macOS has fork, but its system libraries do not survive one
+    if sys.platform == "linux" and hasattr(os, "fork"):
+        import agents.design.synthesis  # noqa: F401 - imported once, for all the forks
+
+        method = "fork"
+    elif sys.platform == "win32":
+        cores = min(cores, 61)  # the most that it can wait for
+    return ProcessPoolExecutor(cores, multiprocessing.get_context(method), _follow_parent)
+
+
+def _require_passigrid(client: Any) -> None:
+    """The scheduler unpacks each job too. The question itself needs only the standard library."""
+    question = pkgutil.resolve_name, "passigrid:__version__"
+    for who, ask in (
+        ("the Dask scheduler", client.run_on_scheduler),
+        ("a Dask worker", client.run),
+    ):
+        advice = f"install passigrid[dask] {__version__} there"
+        try:
+            answer = client.sync(ask, *question, callback_timeout=_ANSWER_SECONDS)
+        except (ImportError, AttributeError) as error:
+            raise UsageError(f"{who} cannot import passigrid ({error}): {advice}") from None
+        for version in answer.values() if isinstance(answer, dict) else [answer]:
+            if version != __version__:
+                raise UsageError(f"{who} has passigrid {version}: {advice}")
 
 
 def _has_no_traceback(record: logging.LogRecord) -> bool:
@@ -111,6 +143,8 @@ def _cluster(address: str) -> Iterator[Executor]:
             client.wait_for_workers(1, timeout=60)
         except TimeoutError:
             raise UsageError(f"the Dask scheduler at {address} has no worker") from None
+        with aborting_without_workers():
+            _require_passigrid(client)
         yield client.get_executor(pure=False)
 
 
@@ -121,15 +155,11 @@ def workers(scheduler: str | None, worthwhile: bool) -> Iterator[Executor | None
     if scheduler is not None:
         with _cluster(scheduler) as executor, aborting_without_workers():
             yield executor
-    elif worthwhile and (cores or 1) > 1:
-        import agents.design.synthesis  # noqa: F401 - imported once, for all the forks
-
-        pool = ProcessPoolExecutor(
-            cores, multiprocessing.get_context("fork"), _follow, (os.getpid(),)
-        )
+    elif worthwhile and cores and cores > 1:
+        pool = _pool(cores)
         try:
             with aborting_without_workers():
-                pool.submit(int).result(60)  # fork now, before a progress bar starts its thread
+                pool.submit(int).result(60)  # start now, before a progress bar starts its thread
                 yield pool
         finally:
             pool.shutdown(cancel_futures=True)

@@ -4,8 +4,10 @@ import json
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 from distributed import Client, LocalCluster
@@ -16,6 +18,7 @@ from passigrid import studies
 from passigrid.cli.terminal import Bar
 from passigrid.designing import batch
 from passigrid.designs import Design
+from passigrid.errors import UsageError
 from passigrid.support import parallel
 from scenarios.starter import starter
 from tests.support.cases import bundled
@@ -74,6 +77,23 @@ def test_a_lost_scheduler_is_named(grid, cli, monkeypatch):
         monkeypatch.setattr(Bar, "show", lambda *_: cluster.close())
         result = cli("design", grid[0], "--scheduler", cluster.scheduler_address)
     assert (result.code, "the Dask scheduler is gone" in result.err) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("there", "words"),
+    [
+        (None, "the Dask scheduler cannot import passigrid"),
+        (SimpleNamespace(__version__="0.0.1"), "the Dask scheduler has passigrid 0.0.1"),
+    ],
+)
+def test_a_cluster_without_this_passigrid_is_named(monkeypatch, there, words):
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp", **LOOPBACK) as cluster:
+        monkeypatch.setitem(sys.modules, "passigrid", there)  # the scheduler is in this process
+        with (
+            pytest.raises(UsageError, match=words),
+            parallel.workers(cluster.scheduler_address, True),
+        ):
+            pass
 
 
 def test_workers_that_finish_nothing_meet_a_deadline(monkeypatch):
