@@ -1,7 +1,8 @@
 # Written by `passigrid compose`. Results go to runs/compose; earlier ones are moved aside.
+# The mounts' `z` lets containers share a folder under SELinux, and does nothing elsewhere.
 x-common: &common
-  image: passigrid:0.1.0
-  pull_policy: never
+  image: passigrid:${PASSIGRID_TAG:-0.1.0}
+  pull_policy: never  # built once; a build at each `up` could replace a live run's containers
   user: "1000:1000"
   read_only: true
   tmpfs: [/tmp]
@@ -18,7 +19,6 @@ services:
   # It alone runs as root, and it has no network.
   setup:
     <<: *common
-    pull_policy: build
     build:
       context: .
       args:
@@ -28,8 +28,8 @@ services:
     network_mode: none
     command: ["container-setup", "1", "2", "3", "4", "5", "6"]
     volumes:
-      - ./docker-compose.yml:/project/docker-compose.yml:ro
-      - ./runs:/project/runs
+      - ./docker-compose.yml:/project/docker-compose.yml:ro,z
+      - ./runs:/project/runs:z
       - plant-key:/keys/plant
       - dgu-1-key:/keys/agents/1
       - dgu-2-key:/keys/agents/2
@@ -41,12 +41,13 @@ services:
   plant:
     <<: *after-setup
     command: [coordinator, /scenario/six-dgu.toml, --bind, "tcp://0.0.0.0:5555", --key, /keys/secret.key, --await-key, --out, /results]
+    mem_limit: ${PASSIGRID_PLANT_MEMORY:-2g}
     environment:
       PASSIGRID_PACE: ${PASSIGRID_PACE:-}
     tmpfs: [/tmp, /results/agents]  # hides the agents' folders, which hold their gains
     volumes:
-      - ./scenarios/bundled/six-dgu.toml:/scenario/six-dgu.toml:ro
-      - ./runs/compose:/results
+      - ./scenarios/bundled/six-dgu.toml:/scenario/six-dgu.toml:ro,z
+      - ./runs/compose:/results:z
       - plant-key:/keys:ro
     networks:
       - dgu-1
@@ -60,7 +61,7 @@ services:
     <<: *after-setup
     command: [agent, --id, "1", --connect, "tcp://plant:5555", --key, /keys/secret.key, --await-key, --out, /results]
     volumes:
-      - ./runs/compose/agents/1:/results
+      - ./runs/compose/agents/1:/results:z
       - dgu-1-key:/keys:ro
     networks: [dgu-1]
 
@@ -68,7 +69,7 @@ services:
     <<: *after-setup
     command: [agent, --id, "2", --connect, "tcp://plant:5555", --key, /keys/secret.key, --await-key, --out, /results]
     volumes:
-      - ./runs/compose/agents/2:/results
+      - ./runs/compose/agents/2:/results:z
       - dgu-2-key:/keys:ro
     networks: [dgu-2]
 
@@ -76,7 +77,7 @@ services:
     <<: *after-setup
     command: [agent, --id, "3", --connect, "tcp://plant:5555", --key, /keys/secret.key, --await-key, --out, /results]
     volumes:
-      - ./runs/compose/agents/3:/results
+      - ./runs/compose/agents/3:/results:z
       - dgu-3-key:/keys:ro
     networks: [dgu-3]
 
@@ -84,7 +85,7 @@ services:
     <<: *after-setup
     command: [agent, --id, "4", --connect, "tcp://plant:5555", --key, /keys/secret.key, --await-key, --out, /results]
     volumes:
-      - ./runs/compose/agents/4:/results
+      - ./runs/compose/agents/4:/results:z
       - dgu-4-key:/keys:ro
     networks: [dgu-4]
 
@@ -92,7 +93,7 @@ services:
     <<: *after-setup
     command: [agent, --id, "5", --connect, "tcp://plant:5555", --key, /keys/secret.key, --await-key, --out, /results]
     volumes:
-      - ./runs/compose/agents/5:/results
+      - ./runs/compose/agents/5:/results:z
       - dgu-5-key:/keys:ro
     networks: [dgu-5]
 
@@ -100,7 +101,7 @@ services:
     <<: *after-setup
     command: [agent, --id, "6", --connect, "tcp://plant:5555", --key, /keys/secret.key, --await-key, --out, /results]
     volumes:
-      - ./runs/compose/agents/6:/results
+      - ./runs/compose/agents/6:/results:z
       - dgu-6-key:/keys:ro
     networks: [dgu-6]
 
@@ -111,7 +112,7 @@ services:
     command: [container-report, runs/compose]
     working_dir: /project
     volumes:
-      - ./runs/compose:/project/runs/compose
+      - ./runs/compose:/project/runs/compose:z
 
 networks:
   dgu-1: {internal: true}

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from coordinator.pulse import is_beating
 from protocol.durable import Appender, is_locked, replacing
 from scenarios.models import Array
 
@@ -23,8 +24,8 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def is_running(folder: Path) -> bool:
-    """Whether a plant server is recording there. It holds a lock on the journal until it ends."""
-    return is_locked(folder / JOURNAL)
+    """Whether a plant server is recording there: by its lock on the journal, or its pulse."""
+    return is_locked(folder / JOURNAL) or is_beating(folder)
 
 
 class Recorder:

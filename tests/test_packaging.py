@@ -93,13 +93,16 @@ def test_compose_isolates_each_agent_of_any_scenario(cli, tmp_path):
         name = f"dgu-{unit.lower()}"
         assert services[name]["command"][:3] == ["agent", "--id", unit]
         assert services[name]["volumes"] == [
-            f"./runs/compose/agents/{unit}:/results",
+            f"./runs/compose/agents/{unit}:/results:z",
             f"{name}-key:/keys:ro",
         ]
         assert [other for other, each in services.items() if name in each.get("networks", ())] == [
             "plant",
             name,
         ]
+    mounts = [mount for each in services.values() for mount in each["volumes"] if mount[0] == "."]
+    assert {mount.rpartition(":")[2] for mount in mounts} == {"z", "ro,z"}
+    assert {each["pull_policy"] for each in services.values()} == {"never"}
     assert not any("ports" in each for each in services.values())
     assert not [
         name

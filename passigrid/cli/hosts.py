@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from passigrid.cli import options as o
-from passigrid.cli.terminal import Bar, Narrator, halting, say
+from passigrid.cli.terminal import Bar, Narrator, halting, remark, say
 from passigrid.errors import UsageError
 
 KeyFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Needed for TCP.")]
@@ -46,6 +46,7 @@ def coordinator(
     """Be the plant server, for agents that are started elsewhere."""
     from coordinator.file_limit import make_room_for
     from coordinator.lockstep import Conduct
+    from coordinator.pulse import beating
     from coordinator.remote import Deadlines
     from coordinator.server import serve
     from passigrid.cli.options import require_briefable
@@ -68,7 +69,7 @@ def coordinator(
         conduct = Conduct(
             pace, require_all, progress=lambda k: bar.show("stepping", k, chosen.steps)
         )
-        with halting(conduct.halt):
+        with beating(folder), halting(conduct.halt):
             deadlines = Deadlines(deadline, join_deadline, design_deadline)
             summary = serve(chosen, folder, router, deadlines, conduct, Narrator())
     for line in wording.coverage(summary):
@@ -106,7 +107,7 @@ def agent(
         if key and await_key:
             _await_file(key, timeout)
         own = keys.load(keys.AgentKey, key) if key else None
-        if not serve(unit, connect, out, own, timeout, say):
+        if not serve(unit, connect, out, own, timeout, remark):
             raise typer.Exit(1)
     except AgentError as error:
         say(f"error: agent {unit}: {error}", err=True)

@@ -1,13 +1,16 @@
 """Tables, progress and messages. Nothing is read as markup, so a user's text stays text."""
 
+import errno
 import json
+import os
 import signal
 import sys
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -19,14 +22,34 @@ _DRAW_EVERY = 0.1  # seconds
 _LINE_EVERY = 2.0  # seconds between progress lines where there is no terminal
 
 
-def say(text: str = "", err: bool = False) -> None:
+def _write(text: str, stream: TextIO) -> bool:
+    """False if the reader has gone, as `head` does. That must not cost the work, or its status."""
+    try:
+        print(text, end="", file=stream, flush=True)
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows' word for it
+            raise
+        with Path(os.devnull).open("wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        return False
+    return True
+
+
+def say(text: str = "", err: bool = False) -> bool:
+    """False for the line with which the reader turns out to have gone."""
     safe = "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
     # One write, so that a progress line cannot come between a text and its end.
-    print(safe + "\n", end="", file=sys.stderr if err else sys.stdout, flush=True)
+    return _write(safe + "\n", sys.stderr if err else sys.stdout)
+
+
+def remark(text: str, err: bool = False) -> None:
+    """Say something from within a run, which goes on whatever has become of the output."""
+    with suppress(OSError):
+        say(text, err)
 
 
 def print_json(document: Any) -> None:
-    print(json.dumps(document, indent=2, allow_nan=False))
+    _write(json.dumps(document, indent=2, allow_nan=False) + "\n", sys.stdout)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], most: int = MOST_ROWS) -> None:
@@ -41,7 +64,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], most: int = MOST
     for row in rows[:most]:
         grid.add_row(*row)
     width = None if sys.stdout.isatty() else 200
-    Console(markup=False, highlight=False, emoji=False, width=width).print(grid)
+    console = Console(markup=False, highlight=False, emoji=False, width=width)
+    with console.capture() as drawn:  # or rich would exit on a closed pipe
+        console.print(grid)
+    _write(drawn.get(), sys.stdout)
     if len(rows) > most:
         say(f"... and {len(rows) - most:,} more")
 
@@ -115,10 +141,10 @@ class Narrator:
         if entry["kind"] in ("load", "load-power", "load-resistance", "reference"):
             self._settings += 1
             if self._settings == MOST_ROWS:
-                say("further load and reference events are in events.jsonl")
+                remark("further load and reference events are in events.jsonl")
             if self._settings >= MOST_ROWS:
                 return
-        say(f"step {entry['step']}: {entry['text']}")
+        remark(f"step {entry['step']}: {entry['text']}")
 
 
 @contextmanager

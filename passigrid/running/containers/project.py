@@ -1,5 +1,6 @@
 """Writes a compose project: the compose file, the scenario, and all that builds the image."""
 
+import hashlib
 import json
 import shutil
 from pathlib import Path
@@ -22,13 +23,23 @@ def compose_file(scenario: Scenario, source: str) -> str:
     kind = "dgu" if scenario.is_microgrid else "unit"
     agents = [{"id": unit, "service": f"{kind}-{unit.lower()}"} for unit in scenario.ids]
     template = jinja2.Template(
-        (_HERE / "compose.yml.jinja").read_text(), trim_blocks=True, keep_trailing_newline=True
+        (_HERE / "compose.yml.jinja").read_text("utf-8"),
+        trim_blocks=True,
+        keep_trailing_newline=True,
     )
     file = source.rpartition("/")[2]
     text: str = template.render(
         agents=agents, source=source, file=file, version=__version__, user=USER
     )
     return text
+
+
+def _digest(folder: Path) -> str:
+    """Names the image after its source, so that no project runs or replaces another's."""
+    digest = hashlib.sha256()
+    for path in sorted(path for path in folder.rglob("*") if path.is_file()):
+        digest.update(path.relative_to(folder).as_posix().encode() + b"\0" + path.read_bytes())
+    return digest.hexdigest()[:12]
 
 
 def write_project(scenario: Scenario, origin: Path, out: Path) -> None:
@@ -43,11 +54,12 @@ def write_project(scenario: Scenario, origin: Path, out: Path) -> None:
     packaged = _HERE / "context"  # in a wheel; a checkout has these files at its top
     for name in _BUILD_FILES:
         shutil.copyfile((packaged if packaged.is_dir() else ROOT) / name, out / name)
+    (out / ".env").write_bytes(f"PASSIGRID_TAG={__version__}-{_digest(out)}\n".encode())
     if origin.parent == BUNDLED:
-        source, text = f"./scenarios/bundled/{origin.name}", origin.read_text()
+        source, text = f"./scenarios/bundled/{origin.name}", origin.read_bytes()
         (out / source).parent.mkdir()
     else:
-        source, text = "./scenario.json", json.dumps(scenario.to_dict(), indent=1) + "\n"
-    (out / source).write_text(text)
+        source, text = "./scenario.json", json.dumps(scenario.to_dict(), indent=1).encode() + b"\n"
+    (out / source).write_bytes(text)
     (out / source).chmod(0o644)  # the plant server's container is another user
-    (out / "docker-compose.yml").write_text(compose_file(scenario, source))
+    (out / "docker-compose.yml").write_bytes(compose_file(scenario, source).encode())

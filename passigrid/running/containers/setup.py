@@ -4,12 +4,12 @@ import os
 import time
 from pathlib import Path
 
-from agents.folder import CAPTURE
+from agents.folder import LOG
+from coordinator.pulse import PULSE
 from coordinator.recorder import JOURNAL, ROWS, is_running
 from passigrid.errors import RunError
 from passigrid.running.new_folder import unused
 from protocol import keys
-from protocol.durable import is_locked
 
 USER = 1000  # and group, of every container but the first
 _START_SECONDS, _STALL_SECONDS, _AGENT_SECONDS = 180.0, 600.0, 5.0
@@ -50,6 +50,7 @@ def prepare(runs: Path, volumes: Path, units: list[str]) -> str:
     results = runs / "compose"
     if is_running(results):
         return "a run is under way; nothing to prepare"
+    (results / PULSE).unlink(missing_ok=True)  # of a plant server that was killed
     project = (runs.parent / "docker-compose.yml").stat()
     if runs.stat().st_uid == 0:
         os.chown(runs, project.st_uid, project.st_gid)
@@ -67,12 +68,17 @@ def prepare(runs: Path, volumes: Path, units: list[str]) -> str:
     return f"folders and keys are ready{moved}"
 
 
+def _has_ended(log: Path) -> bool:
+    """By its last record, since an agent's lock may not reach this container."""
+    last = log.read_bytes().split(b"\n")[-2:][0]
+    return any(b'"event": "%s"' % event in last for event in (b"exit", b"error", b"refused"))
+
+
 def await_end(folder: Path) -> None:
-    """Return once the plant server, and then the agents, have let go of their files."""
-    deadline, size, idle = time.monotonic() + _START_SECONDS, -1, 0
-    while idle < 2:  # twice: the journal is made a moment before it is locked
+    """Return once the plant server, and then the agents, have ended."""
+    deadline, size = time.monotonic() + _START_SECONDS, -1
+    while not (folder / JOURNAL).exists() or is_running(folder):  # the pulse precedes the journal
         time.sleep(0.2)
-        idle = idle + 1 if (folder / JOURNAL).exists() and not is_running(folder) else 0
         if (folder / ROWS).exists() and (grown := (folder / ROWS).stat().st_size) != size:
             deadline, size = time.monotonic() + _STALL_SECONDS, grown
         if time.monotonic() > deadline:
@@ -80,5 +86,5 @@ def await_end(folder: Path) -> None:
                 f"the plant server has not {'started' if size < 0 else 'gone on'} in time"
             )
     deadline = time.monotonic() + _AGENT_SECONDS
-    while any(map(is_locked, folder.glob(f"agents/*/{CAPTURE}"))) and time.monotonic() < deadline:
+    while not all(map(_has_ended, folder.glob(f"agents/*/{LOG}"))) and time.monotonic() < deadline:
         time.sleep(0.1)

@@ -115,6 +115,12 @@ def test_up_runs_the_six_agents_and_keeps_earlier_results(stack):
     runs = compose.results.parent
     assert {path.stat().st_uid for path in [runs, *runs.rglob("*")] if path.is_dir()} == {OWNER}
     assert {path.stat().st_uid for path in runs.rglob("*") if path.is_file()} == {1000}
+    image, as_owner = compose.containers()["report"]["Image"], f"{OWNER}:{OWNER}"
+    docker(
+        *("run", "--rm", "--network", "none", "--user", as_owner),
+        *("--volume", f"{earlier}:/run-folder:z", image, "report", "/run-folder"),
+    )
+    assert (earlier / "report.html").stat().st_uid == OWNER
 
 
 def test_a_generic_network_with_scripted_faults_in_the_worst_start_order(stack):
@@ -137,6 +143,13 @@ for folder, names, files in os.walk("/"):
     telling = (".toml", ".key", ".jsonl", ".bin", "scenario.json", "controller.json")
     found += [os.path.join(folder, f) for f in files if f.endswith(telling)]
 print(os.getuid(), *sorted(found))
+"""
+
+WITHOUT_LOCKS = """
+import fcntl
+fcntl.flock = lambda *_: None
+from passigrid.__main__ import main
+main()
 """
 
 
@@ -180,6 +193,15 @@ def test_kill_pause_disconnect_and_restart(stack):
         mend()
         until(lambda: len(journal(results, "attached", unit)) > before, f"the return of {unit}")  # noqa: B023
     docker("start", "--attach", ids["setup"])  # compose may do this at any time
+    setup = compose.containers()["setup"]
+    unlocked = docker(
+        *("run", "--rm", "--network", "none", "--user", "0", "--volumes-from", ids["setup"]),
+        *("--entrypoint", "python3", setup["Image"], "-c", WITHOUT_LOCKS, *setup["Config"]["Cmd"]),
+    )
+    assert "a run is under way" in unlocked.stdout
+    compose("up", "-d", PASSIGRID_PACE="100")
+    assert {name: each["Id"] for name, each in compose.containers().items()} == ids
+    assert compose.containers()["plant"]["HostConfig"]["Memory"] == 2 * 2**30
     until_step(results, steps_done(results) + 350)
     docker("stop", ids["plant"])
     compose.exits()
