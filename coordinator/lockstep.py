@@ -21,6 +21,13 @@ _PROGRESS_SECONDS = 0.1
 _UNITS = {"load": " A", "load-power": " W", "load-resistance": " Ohm", "reference": " V"}
 
 
+class Cut(NamedTuple):
+    """The run is aborted once it has made this many steps."""
+
+    steps: int
+    reason: str
+
+
 @dataclass(frozen=True)
 class Conduct:
     """How a run is carried out. None of it changes the trajectory."""
@@ -29,6 +36,7 @@ class Conduct:
     require_all: bool = False
     halt: Halt = field(default_factory=Halt)
     progress: Callable[[int], None] = lambda steps: None
+    cut: Cut | None = None
 
 
 class Ending(NamedTuple):
@@ -96,6 +104,8 @@ class LockStep:
         due = shown = self._began = time.perf_counter()
         for step in range(plant.scenario.steps):
             conduct.halt.check()
+            if conduct.cut and step == conduct.cut.steps:
+                raise Aborted(conduct.cut.reason)
             while events and events[0].step == step:
                 self._act(events.popleft())
             members.tend()

@@ -9,6 +9,7 @@ import numpy as np
 from passigrid.networks import Network
 from passigrid.results.export import export
 from passigrid.results.record import Record
+from passigrid.running.scratch import Scratch
 from scenarios.models import Array
 from scenarios.schema import Scenario
 
@@ -16,8 +17,13 @@ from scenarios.schema import Scenario
 class Run:
     """Row k of each array is the state at step k, or the input applied during it."""
 
-    def __init__(self, folder: Path, scenario: Scenario | None = None) -> None:
-        self._record = Record(folder, scenario)
+    def __init__(self, folder: Path | Scratch, scenario: Scenario | None = None) -> None:
+        self._home = folder if isinstance(folder, Scratch) else Path(folder).absolute()
+        path = self._home.folder if isinstance(self._home, Scratch) else self._home
+        self._record = Record(path, scenario)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Run, (self._home, self._record.scenario)
 
     @property
     def folder(self) -> Path:
@@ -62,10 +68,16 @@ class Run:
         export(self._record, Path(path))
 
     def report(self) -> Path:
-        """Write report.html into the run folder, and return its path."""
+        """Write report.html into the run folder, and return its path.
+
+        A temporary folder is kept from then on, so that the path outlasts the run and the program.
+        """
         from passigrid.results.report.page import write_report
 
-        return write_report(self._record)
+        path = write_report(self._record)
+        if isinstance(self._home, Scratch):
+            self._home.keep()
+        return path
 
 
 def open_run(folder: str | os.PathLike[str]) -> Run:

@@ -1,9 +1,6 @@
 """Runs in this process."""
 
 import os
-import shutil
-import tempfile
-import weakref
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from pathlib import Path
@@ -15,6 +12,7 @@ from passigrid.errors import RunError
 from passigrid.networks import Network
 from passigrid.running.in_process import Crew, run_in_process
 from passigrid.running.new_folder import claim
+from passigrid.running.scratch import Scratch
 from passigrid.runs import Run
 from protocol.messages import Briefing
 from scenarios.loader import vary
@@ -29,11 +27,13 @@ def simulate(
 ) -> Run:
     """Run a network, or a finished design, in this process.
 
-    The run folder is `out`, or a temporary one that lasts as long as the result. An infeasible
-    design or a collapse is a result too: see the run's `status` and `summary["reason"]`.
+    The run folder is `out`, or a temporary one that lasts as long as the result or a copy of
+    it. An infeasible design or a collapse is a result too: see the run's `status` and
+    `summary["reason"]`.
     """
     scenario = vary(what._scenario, steps=steps)
-    folder = Path(tempfile.mkdtemp(prefix="passigrid-") if out is None else out)
+    home = Scratch() if out is None else Path(out).absolute()
+    folder = home.folder if isinstance(home, Scratch) else home
 
     def first_designs(briefings: Mapping[int, Briefing]) -> Mapping[int, Outcome]:
         return what._outcomes if isinstance(what, Design) else design_all(briefings, {}, executor)
@@ -42,11 +42,8 @@ def simulate(
         crew = Crew(first_designs, what._costs if isinstance(what, Design) else {})
         if error := run_in_process(scenario, claim(scenario, folder), crew).write_error:
             raise RunError(f"cannot write to {folder}: {error.strerror}")
-        run = Run(folder, scenario)
+        return Run(home, scenario)
     except BaseException:
-        if out is None:
-            shutil.rmtree(folder, ignore_errors=True)
+        if isinstance(home, Scratch):
+            home.remove()
         raise
-    if out is None:
-        weakref.finalize(run, shutil.rmtree, folder, ignore_errors=True)
-    return run

@@ -1,23 +1,53 @@
 """Files that a crash does not spoil: those that only grow, and those replaced in one move."""
 
-import fcntl
+import errno
 import secrets
+import sys
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Literal
+
+_GLANCE_SECONDS = 2.0  # longer than `is_locked` can hold a file
+
+if sys.platform == "win32":
+    import msvcrt
+
+    _FAR = 2**40  # Windows bars others from a locked byte, so it lies beyond any content
+
+    def _try_lock(file: IO[bytes], shared: bool) -> bool:
+        place = file.tell()
+        file.seek(_FAR)
+        try:
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        except OSError as error:
+            return not isinstance(error, PermissionError)
+        finally:
+            file.seek(place)
+        return True
+
+else:
+
+    def _try_lock(file: IO[bytes], shared: bool) -> bool:
+        """False if another holds the file. Where there are no locks, nobody does."""
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            try:
+                fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return False
+        return True
 
 
 def is_locked(path: Path) -> bool:
     """Whether an Appender holds this file."""
     try:
-        with path.open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return True
+        with path.open("rb", buffering=0) as file:
+            return not _try_lock(file, shared=True)
     except FileNotFoundError:
-        pass
-    return False
+        return False
 
 
 class Appender:
@@ -28,11 +58,12 @@ class Appender:
 
     def lock(self, wait: bool) -> None:
         """Hold the file until it is closed. Raises BlockingIOError if another does."""
-        try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-        except BlockingIOError:
-            self.close()
-            raise
+        deadline = time.monotonic() + _GLANCE_SECONDS * wait
+        while not _try_lock(self._file, shared=False):
+            if time.monotonic() >= deadline:
+                self.close()
+                raise BlockingIOError(errno.EAGAIN, "another process is writing there")
+            time.sleep(0.01)
 
     def write(self, data: bytes | memoryview) -> None:
         while data:

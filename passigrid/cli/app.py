@@ -59,7 +59,7 @@ def run_app() -> None:
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:
         app(prog_name="passigrid")
-    except BrokenPipeError:
+    except BrokenPipeError:  # of typer's own output
         os._exit(1)
     except Exception as error:
         from coordinator.fleet import Aborted

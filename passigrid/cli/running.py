@@ -11,7 +11,7 @@ import typer
 from passigrid.cli import options as o
 from passigrid.cli.conclusion import conclude
 from passigrid.cli.options import MANY_UNITS, require_briefable
-from passigrid.cli.terminal import Bar, Narrator, halting, say
+from passigrid.cli.terminal import Bar, Narrator, halting, remark, say
 from passigrid.errors import UsageError
 from passigrid.running.processes.launcher import MOST_AGENTS, Launcher
 
@@ -48,7 +48,7 @@ def run(
     """Run a scenario: one plant server, and one process for each agent."""
     if scheduler and not in_process:
         raise UsageError("--scheduler needs --in-process: an agent process solves its own program")
-    with nullcontext() if in_process else closing(Launcher()) as launcher:
+    with nullcontext() if in_process else closing(Launcher(transport)) as launcher:
         from coordinator.file_limit import make_room_for
         from coordinator.lockstep import Conduct
         from coordinator.remote import Deadlines
@@ -73,12 +73,10 @@ def run(
                 pace, require_all, progress=lambda k: bar.show("stepping", k, chosen.steps)
             )
             with halting(conduct.halt):
-                launcher.start(
-                    folder, transport, Deadlines(deadline, join_deadline, design_deadline), conduct
-                )
+                launcher.start(folder, Deadlines(deadline, join_deadline, design_deadline), conduct)
                 import passigrid.results.report.page  # noqa: F401 - while the agents start
 
-                reason = launcher.follow(conduct, Narrator())
+                reason = launcher.follow(conduct, Narrator(), partial(remark, err=True))
     conclude(folder, chosen, reason)
 
 
@@ -120,8 +118,8 @@ def replay(folder: o.RunFolder, out: o.Out = None) -> None:
     """Run again in process, with the same losses and returns at the same steps."""
     from coordinator.lockstep import Conduct
     from passigrid.results.record import Record
-    from passigrid.running.replay import Faults
+    from passigrid.running.replay import Faults, cut_of
 
     record = Record(folder)
     faults = Faults(record)
-    _in_process(record.scenario, out, Conduct(), faults=faults)
+    _in_process(record.scenario, out, Conduct(cut=cut_of(record)), faults=faults)

@@ -37,7 +37,9 @@ def claim(scenario: Scenario, out: Path | None, agents_may_exist: bool = False) 
         folder.mkdir(parents=True, exist_ok=True)
         if any(not (agents_may_exist and each.name == "agents") for each in folder.iterdir()):
             raise occupied
-        with (folder / SCENARIO).open("x") as file:  # of two runs at once, one gets it
+        with (folder / SCENARIO).open(
+            "x", encoding="utf-8"
+        ) as file:  # of two runs at once, one gets it
             file.write(json.dumps(scenario.to_dict(), indent=1) + "\n")
     except FileExistsError:
         raise occupied from None

@@ -9,11 +9,22 @@ from agents.certificate.outcome import certified
 from agents.control.controller import Controller
 from agents.folder import CONTROLLER, LOG, Folder
 from coordinator.fleet import Loss
+from coordinator.lockstep import Cut
 from passigrid.designing.batch import design_one
 from passigrid.results.record import Record
 from protocol.messages import Briefing, Neighbour
 
 _SAME_CAPACITY = 1e-2  # relative
+
+
+def cut_of(record: Record) -> Cut | None:
+    """Where a replay has to stop. Of any later step, nobody knows what would have been lost."""
+    summary = record.summary
+    presences = {unit["presence"] for unit in summary["units"].values()}
+    deserted = presences <= {"lost", "absent", "removed"}  # then the replay ends there by itself
+    if record.steps == record.scenario.steps or deserted:
+        return None
+    return Cut(record.steps, f"the run that is replayed ended here: {summary['reason']}")
 
 
 class Faults:

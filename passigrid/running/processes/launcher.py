@@ -5,7 +5,7 @@ import os
 import select
 import shutil
 import signal
-import sys
+import socket
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,6 +14,7 @@ from pathlib import Path
 from subprocess import PIPE
 from typing import TYPE_CHECKING, Any
 
+from passigrid.errors import UsageError
 from passigrid.running.processes.children import Lines, spawn
 
 if TYPE_CHECKING:
@@ -35,7 +36,15 @@ def _private_folder() -> str:
 class Launcher:
     """The plant server starts at once, so that its imports overlap those of the caller."""
 
-    def __init__(self) -> None:
+    def __init__(self, transport: str) -> None:
+        if not hasattr(os, "fork"):
+            raise UsageError(
+                "a run with agent processes needs fork, which this system lacks: add --in-process"
+                " for the same trajectory, or use `passigrid compose` for one container an agent"
+            )
+        if transport == "ipc" and not hasattr(socket, "AF_UNIX"):
+            raise UsageError("this system has no Unix sockets: add --transport tcp")
+        self._transport = transport
         # In a session of its own, so that Ctrl-C reaches only the launcher, which ends the run.
         self._server = spawn(
             "passigrid.running.processes.server", stderr=PIPE, start_new_session=True
@@ -48,22 +57,25 @@ class Launcher:
         with suppress(BrokenPipeError):
             orders.write(data)
 
-    def start(
-        self, folder: Path, transport: str, deadlines: "Deadlines", conduct: "Conduct"
-    ) -> None:
+    def start(self, folder: Path, deadlines: "Deadlines", conduct: "Conduct") -> None:
         """Run the scenario in a claimed folder."""
         self._private = _private_folder()
         order = {
             "folder": str(folder.resolve()),
             "private": self._private,
-            "transport": transport,
+            "transport": self._transport,
             "deadlines": asdict(deadlines),
             "pace": conduct.pace,
             "require_all": conduct.require_all,
         }
         self._send(json.dumps(order).encode() + b"\n")
 
-    def follow(self, conduct: "Conduct", observe: Callable[[dict[str, Any]], None]) -> str | None:
+    def follow(
+        self,
+        conduct: "Conduct",
+        observe: Callable[[dict[str, Any]], None],
+        complain: Callable[[str], None],
+    ) -> str | None:
         """Wait for the run to end. Returns why it aborted, or None if it completed."""
         ended: list[str | None] = []
         silent, asked = 0.0, False
@@ -81,7 +93,7 @@ class Launcher:
                 self._server.kill()
                 silent = 0.0
             for line in self._errors.take():
-                print(line.decode(errors="replace"), file=sys.stderr)
+                complain(line.decode(errors="replace"))
             for item in map(json.loads, self._news.take()):
                 if "progress" in item:
                     conduct.progress(item["progress"])

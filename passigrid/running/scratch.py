@@ -1,0 +1,36 @@
+"""The folder of a run for which the user named none."""
+
+import os
+import shutil
+import tempfile
+import weakref
+from pathlib import Path
+from typing import Any
+
+
+def _remove(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:  # a forked child only borrows it
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+class Scratch:
+    """A temporary folder that lasts as long as this object. A pickle carries the files along."""
+
+    def __init__(self, files: dict[str, bytes] | None = None) -> None:
+        self.folder = Path(tempfile.mkdtemp(prefix="passigrid-")).absolute()
+        self.remove = weakref.finalize(self, _remove, self.folder, os.getpid())
+        for name, content in (files or {}).items():
+            (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (self.folder / name).write_bytes(content)
+
+    def keep(self) -> None:
+        """Leave the folder in place, also when the program ends."""
+        self.remove.detach()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        paths = [path for path in self.folder.rglob("*") if path.is_file()]
+        files = {path.relative_to(self.folder).as_posix(): path.read_bytes() for path in paths}
+        return Scratch, (files,)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Scratch":
+        return self  # a run's files never change, so its copies share them
