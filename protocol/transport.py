@@ -4,11 +4,13 @@ import errno
 import os
 import secrets
 import struct
+import threading
 from collections import deque
 from contextlib import suppress
 from typing import Any
 
 import zmq
+from zmq.utils import z85
 
 from protocol import addresses
 from protocol.codec import MAX_AGENT_FRAME, MAX_SERVER_FRAME
@@ -45,21 +47,30 @@ def _open(kind: int) -> "tuple[zmq.Context[Any], zmq.Socket[bytes]]":
 
 
 class _Doorman:
-    """Answers libzmq's question, on its own thread, whether a public key is known."""
+    """Answers libzmq's question (ZAP, ZeroMQ RFC 27) whether a public key is known.
 
-    def __init__(self, key: ServerKey) -> None:
-        self.units = {public.encode(): unit for unit, public in key.agents.items()}
+    pyzmq's own authenticator runs on asyncio, whose default loop on Windows cannot serve it.
+    """
+
+    def __init__(self, context: "zmq.Context[Any]", key: ServerKey) -> None:
+        self._units = {public: unit for unit, public in key.agents.items()}
         self.strangers: deque[str] = deque(maxlen=100)
+        self._socket = context.socket(zmq.REP)
+        self._socket.linger = 0
+        self._socket.bind("inproc://zeromq.zap.01")
+        threading.Thread(target=self._answer, daemon=True).start()
 
-    def callback(self, domain: str, public: bytes) -> bool:
-        if public not in self.units:
-            self.strangers.append(public.decode())
-        return public in self.units
-
-    def unit_of(self, client_public_key: bytes) -> str:
-        from zmq.utils import z85
-
-        return self.units[z85.encode(client_public_key)]
+    def _answer(self) -> None:
+        """Until the context ends. Every question is about CURVE, and ends with the caller's key."""
+        with self._socket, suppress(zmq.ContextTerminated):
+            while True:
+                version, question, *_, credentials = self._socket.recv_multipart()
+                public = z85.encode(credentials).decode()
+                unit = self._units.get(public, "")
+                if not unit:
+                    self.strangers.append(public)
+                status = b"200" if unit else b"400"
+                self._socket.send_multipart([version, question, status, b"", unit.encode(), b""])
 
 
 class Router:
@@ -71,7 +82,6 @@ class Router:
             addresses.check_private(address)
         if address.startswith("ipc://"):
             addresses.check_vacant(address)
-        self._authenticator: Any = None
         self._doorman: _Doorman | None = None
         self._context, socket = _open(zmq.ROUTER)
         self._socket = socket
@@ -112,13 +122,7 @@ class Router:
             self._socket.bind(f"tcp://{number}:{port}")
 
     def _secure(self, key: ServerKey) -> None:
-        from zmq.auth.thread import ThreadAuthenticator
-
-        self._doorman = _Doorman(key)
-        self._authenticator = ThreadAuthenticator(self._context)
-        self._authenticator.curve_user_id = self._doorman.unit_of
-        self._authenticator.configure_curve_callback(credentials_provider=self._doorman)
-        self._authenticator.start()
+        self._doorman = _Doorman(self._context, key)
         self._socket.curve_secretkey = key.secret.encode()
         self._socket.curve_server = True
 
@@ -178,8 +182,6 @@ class Router:
             self._socket.disable_monitor()
         self._closings.close(linger=0)
         self._socket.close()
-        if self._authenticator is not None:
-            self._authenticator.stop()
         self._context.term()
 
 

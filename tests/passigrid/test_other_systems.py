@@ -16,7 +16,7 @@ for name in "fork register_at_fork setpgid killpg chown sched_getaffinity".split
 del socket.AF_UNIX, signal.SIGKILL
 """
 SCRIPT = """
-import contextlib, io, os, sys
+import io, os, sys
 import passigrid
 from passigrid.cli import running
 from passigrid.cli.app import run_app
@@ -28,8 +28,10 @@ def command(line, status=0, words=""):
         run_app()
     except SystemExit as end:
         errors.seek(0)
-        said, sys.stderr = errors.read(), sys.__stderr__
+        said = errors.read()
         assert (end.code, words in said) == (status, True), (line, end.code, said)
+    finally:
+        sys.stderr = sys.__stderr__
 
 if __name__ == "__main__":
     os.cpu_count = lambda: 2
