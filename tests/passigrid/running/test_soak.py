@@ -69,10 +69,10 @@ def test_no_hang_no_leftover_and_no_gap(tmp_path, seed):
     network, signals = schedule(np.random.default_rng(seed))
     folder, over = claim(network._scenario, tmp_path / "run"), threading.Event()
     thread = threading.Thread(target=disturb, args=(folder, signals, over))
-    with closing(Launcher()) as launcher:
-        launcher.start(folder, ["ipc", "tcp"][seed % 2], Deadlines(1, 30, 5), Conduct(pace=400))
+    with closing(Launcher(["ipc", "tcp"][seed % 2])) as launcher:
+        launcher.start(folder, Deadlines(1, 30, 5), Conduct(pace=400))
         thread.start()
-        reason = launcher.follow(Conduct(), lambda entry: None)
+        reason = launcher.follow(Conduct(), lambda entry: None, print)
         over.set()
         thread.join()
         assert not any(map(alive, pids(folder)))
