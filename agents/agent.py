@@ -51,6 +51,8 @@ def _in_words(message: Message) -> str:
                 return f"step {message.step}: asked to hold a certificate with {neighbours}"
             central = message.options.storage_target is not None
             disclosure = ", a block of the central Riccati solution" if central else ""
+            if message.exact:
+                disclosure = ", sample time, delay and load bounds,"
             return f"briefed: my own A, B, F, C{disclosure} and {neighbours}"
         case Start():
             return f"step {message.step}: took over" + (
@@ -109,10 +111,10 @@ class Agent:
         if isinstance(message, Start):
             applied = message.u or message.target.feedforward
             self._require_fit(message.target, Target(reference=message.x, feedforward=applied))
-            self.seat.take_over(message.x, message.u, message.target)
+            self.seat.regulator.take_over(self.seat.row, message.x, message.u, message.target)
         elif isinstance(message, Setpoint):
             self._require_fit(message.target)
-            self.seat.aim(message.target)
+            self.seat.regulator.aim(self.seat.row, message.target)
         elif isinstance(message, Proposal):
             return self._weigh(self.briefing, self._outcome, message)
         elif message.commit and self._offer is not None:
@@ -137,7 +139,7 @@ class Agent:
         if outcome.controller is not None:
             self.seat = self._find_seat(briefing)
             self._adopt(briefing, outcome)
-            self.seat.aim(briefing.target)
+            self.seat.regulator.aim(self.seat.row, briefing.target)
         return self._answer(briefing, outcome)
 
     def _weigh(self, briefing: Briefing, held: Outcome, proposal: Proposal) -> Verdict:
@@ -155,14 +157,14 @@ class Agent:
         if found is None or self.seat is None:
             raise PeerError("told to go ahead with a change that this agent cannot certify")
         if self._outcome is None or found is not self._outcome.controller:
-            self.seat.install(briefing, found)
+            self.seat.regulator.install(self.seat.row, briefing, found)
         self.briefing, self._outcome = briefing, outcome
         self._folder.save(briefing, found, capacity=outcome.verdict.capacity, margin=outcome.margin)
         if not found.optimal:
             self._folder.log("design", "the cost could not be minimised; took a certified gain")
 
     def summarise(self, step: int, x: Any, v: Any, u: Any) -> None:
-        account = self.seat.account() if self.seat else {}
+        account = self.seat.regulator.account(self.seat.row) if self.seat else {}
         text = (
             f"step {step}: x = {_numbers(x)}, v = {_numbers(v)}, u = {_numbers(u)}; "
             + ", ".join(

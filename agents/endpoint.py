@@ -2,6 +2,7 @@
 
 import math
 import secrets
+import traceback
 from collections.abc import Callable, Sequence
 
 from agents.agent import Agent, summary_period
@@ -10,14 +11,14 @@ from agents.control.law import Regulator, Seat
 from agents.folder import Folder
 from protocol.codec import Template, decode, encode
 from protocol.errors import PeerError
-from protocol.messages import VERSION, Briefing, Hello, Message, Step, Welcome
+from protocol.messages import VERSION, Briefing, Hello, Message, Step, Verdict, Welcome
 from protocol.states import Role, State, after
 
 
 class Endpoint:
     def __init__(self, unit: str, folder: Folder, design: Callable[[Briefing], Outcome]) -> None:
-        self._unit = unit
-        self._agent = Agent(folder, design, self._seat)
+        self._unit, self._folder, self._solve = unit, folder, design
+        self._agent = Agent(folder, self._design, self._seat)
         self._hello = Hello(version=VERSION, unit=unit, incarnation=secrets.token_hex(8))
         self.state = State.NEW
         self.run: str | None = None
@@ -25,11 +26,20 @@ class Endpoint:
         self._regulator: Regulator | None = None
         self._due: int | None = None
 
+    def _design(self, briefing: Briefing) -> Outcome:
+        """A crash is a verdict too. Its text could tell of the model, so it stays in the log."""
+        try:
+            return self._solve(briefing)
+        except Exception as error:  # noqa: BLE001 - whatever it was, the plant server must hear
+            text = f"the design crashed: {type(error).__name__}: {error}"
+            self._folder.log("error", text, traceback=traceback.format_exc())
+            return Outcome(Verdict(status="infeasible", cause="crashed"))
+
     def _seat(self, briefing: Briefing) -> Seat:
         n, m, p = self._shape = briefing.model.shape
         self._steps, self._inputs = Template("step", x=n, v=p), Template("input", u=m)
         self._period, self._last = summary_period(briefing.steps), briefing.steps - 1
-        self._regulator = Regulator(1, briefing.model.shape)
+        self._regulator = Regulator(1, briefing.model.shape, briefing.delay)
         return Seat(self._regulator, 0)
 
     def hello(self) -> bytes:

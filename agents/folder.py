@@ -3,8 +3,10 @@
 import hashlib
 import json
 import os
+import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,8 @@ from agents.control.controller import Controller
 from protocol.messages import Briefing
 
 LOG, CONTROLLER, CAPTURE = "log.jsonl", "controller.json", "capture.bin"
+EARLIER_GAINS = "earlier-gains.jsonl"  # for the audit, which works every input out again
+PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"  # sums round differently between them
 
 
 def checksum(previous: str, record: dict[str, Any]) -> str:
@@ -23,6 +27,7 @@ def checksum(previous: str, record: dict[str, Any]) -> str:
 
 def _fingerprint(briefing: Briefing) -> str:
     text = briefing.model.model_dump_json() + briefing.options.model_dump_json()
+    text += briefing.exact.model_dump_json() if briefing.exact else ""
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
@@ -37,7 +42,9 @@ class Folder:
         self.path, self._unit, self._echo, self._eager = path, unit, echo, eager
         self._lines: list[str] = []
         self._chain = ""
-        self.log("started", f"agent {unit} started", pid=os.getpid(), unit=unit, format=1)
+        self.log(
+            "started", f"agent {unit} started", pid=os.getpid(), unit=unit, format=1, python=PYTHON
+        )
 
     def log(self, event: str, text: str, **data: Any) -> None:
         record = {"time": round(time.time(), 3), "event": event, "text": text, **data}
@@ -51,10 +58,15 @@ class Folder:
     def flush(self) -> None:
         if self._lines:
             lines, self._lines = self._lines, []
-            with (self.path / LOG).open("a") as file:
+            with (self.path / LOG).open("a", encoding="utf-8") as file:
                 file.write("".join(lines))
 
     def save(self, briefing: Briefing, found: Controller, **notes: Any) -> None:
+        with suppress(FileNotFoundError, ValueError):
+            before = controller.load(self.path / CONTROLLER)[0].K.tolist()
+            if before != found.K.tolist():
+                with (self.path / EARLIER_GAINS).open("a", encoding="utf-8") as file:
+                    file.write(json.dumps(before) + "\n")
         options = briefing.options
         notes |= {"unit": self._unit, "certificate": options.certificate, "cost": options.cost}
         controller.save(self.path / CONTROLLER, found, **notes, briefing=_fingerprint(briefing))

@@ -11,9 +11,9 @@ import cvxpy as cp
 import numpy as np
 
 import passigrid
-from agents.certificate.check import check
+from agents.certificate.lm import check_lm
 from agents.control.controller import Controller
-from agents.design.problem import local_lqr, matrices, natural_eps0
+from agents.design.lm.problem import local_lqr, matrices, natural_eps0
 from agents.design.synthesis import synthesise
 from benchmarks.tools import machine, print_table
 from coordinator.briefing import Briefer
@@ -84,7 +84,7 @@ def as_printed(briefing: Briefing, certificate: str) -> str:
         return "called infeasible"
     P = np.linalg.inv(E.value)
     found = Controller(G.value @ P, (P + P.T) / 2, np.diag(1 / h.value), S.value, eps0 / 2)
-    passed = check(briefing.model, briefing.neighbours, "degree", found).passed
+    passed = check_lm(briefing.model, briefing.neighbours, "degree", found).passed
     return "certified" if passed else "called solved, but fails the check"
 
 

@@ -1,5 +1,6 @@
 """Writes briefings. This file alone decides what an agent learns before the first step."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +9,11 @@ import scipy.linalg
 from coordinator.plant.base import Plant
 from coordinator.plant.discretisation import lm_model
 from coordinator.plant.world import exact_matrices, ideal, make_plant
-from protocol.messages import Briefing, Certificate, Model, Neighbour, Options
+from protocol.messages import Briefing, Certificate, Exact, Model, Neighbour, Options
+from scenarios.design_rules import is_exact
 from scenarios.errors import ScenarioError
-from scenarios.models import Array, matrices
-from scenarios.schema import Dgu, Scenario, Subsystem
+from scenarios.models import Array, events_by_unit, load_bounds, matrices
+from scenarios.schema import Dgu, Event, Scenario, Subsystem
 
 CENTRAL_UP_TO = 1500  # states: the central Riccati equation is dense
 
@@ -29,12 +31,30 @@ def design_model(scenario: Scenario, unit: Dgu | Subsystem) -> Model:
     return Model(A=A.tolist(), B=B.tolist(), F=F.tolist(), C=C.tolist(), integrator=integrator)
 
 
+def exact_part(scenario: Scenario, unit: Dgu | Subsystem, events: Sequence[Event]) -> Exact:
+    """`events` are the unit's own."""
+    A, B, F, C = (each.tolist() for each in matrices(unit, scenario.sample_time))
+    low = scenario.option(unit, "low_voltage")
+    G, g = load_bounds(unit, events, low) if isinstance(unit, Dgu) else (0.0, 0.0)
+    return Exact(
+        continuous=None if scenario.domain == "discrete" else Model(A=A, B=B, F=F, C=C),
+        sample_time=scenario.sample_time,
+        delay=scenario.plant.input_delay,
+        conductance=G,
+        negative_conductance=g,
+        bandwidth=scenario.option(unit, "bandwidth"),
+        tolerance=scenario.option(unit, "tolerance") or 0.0,
+    )
+
+
 def admission(scenario: Scenario) -> Certificate:
     """The theorem that the network rests on.
 
-    The two certificates do not mix by themselves, so one `degree` unit puts all under `degree`'s
-    bounds. A DGU that meets the paper's bounds meets those as well.
+    `exact` is for every unit or for none. The other two do not mix by themselves, so one `degree`
+    unit puts all under `degree`'s bounds. A DGU that meets the paper's bounds meets those as well.
     """
+    if is_exact(scenario):
+        return "exact"
     asked = {scenario.option(unit, "certificate") for unit in scenario.units}
     return "paper" if asked == {"paper"} and not scenario.is_microgrid else "degree"
 
@@ -65,6 +85,7 @@ class Briefer:
     def __init__(self, plant: Plant) -> None:
         self._plant, self._scenario = plant, plant.scenario
         self._admission = admission(plant.scenario)
+        self._events = events_by_unit(plant.scenario)
 
     @cached_property
     def _central_inverse(self) -> Array:
@@ -98,8 +119,12 @@ class Briefer:
             ),
         )
 
-    def briefing(self, i: int) -> Briefing:
+    def briefing(self, i: int, sample_time: float | None = None) -> Briefing:
+        """With a `sample_time`, what the briefing would be at that one."""
         scenario, unit = self._scenario, self._scenario.units[i]
+        if sample_time is not None:
+            scenario = scenario.model_copy(update={"sample_time": sample_time})
+        events = self._events[unit.id]
         return Briefing(
             unit=unit.id,
             steps=scenario.steps,
@@ -108,4 +133,5 @@ class Briefer:
             limits=self._plant.limits,
             options=self.options(i),
             neighbours=self.neighbours(i),
+            exact=exact_part(scenario, unit, events) if self._admission == "exact" else None,
         )

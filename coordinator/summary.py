@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from coordinator.plant.world import beyond_certificate
+from coordinator.briefing import admission
+from coordinator.plant.world import beyond_certificate, scope
 from coordinator.recorder import FORMAT, Entry
 from scenarios.schema import Scenario
 
@@ -40,6 +41,8 @@ def summarise(
         "covered_at_end": coverage[0] and coverage[-1],
         "covered_throughout": all(coverage),
         "common_lyapunov_function": all(coverage) and not new_gain,
+        "certificate": admission(scenario),
+        "scope": scope(scenario),
         "beyond_certificate": beyond_certificate(scenario),
         "lost": [{"unit": e["unit"], "step": e["step"]} for e in entries if e["kind"] == "lost"],
         "events": [

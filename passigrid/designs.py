@@ -10,10 +10,11 @@ from typing import Any, Literal
 import numpy as np
 
 from agents.certificate.outcome import Outcome
-from coordinator.briefing import Briefer
-from coordinator.plant.world import beyond_certificate, ideal, make_plant
-from passigrid.designing.batch import MOST_ADVISED, design_all, workable_sample_time
+from coordinator.briefing import Briefer, admission
+from coordinator.plant.world import beyond_certificate, make_plant, nominal, scope
+from passigrid.designing.batch import MOST_ADVISED, design_all
 from passigrid.designing.stability import Radius, exact_loop, lm_loop, spectral_radius
+from passigrid.designing.ways_out import exact_offer, sample_time_advice, workable_sample_time
 from passigrid.networks import Network
 from passigrid.support.parallel import Progress
 from protocol.messages import Briefing
@@ -26,7 +27,7 @@ CostFunction = Callable[[Any, Any, Any, Any], Any]
 
 @dataclass(frozen=True, eq=False)
 class UnitDesign:
-    """One unit's result. The matrices are None unless `status` is "certified"."""
+    """One unit's result. Its matrices are read-only, and None unless it is certified."""
 
     status: Literal["certified", "infeasible"]
     explanation: str
@@ -38,9 +39,13 @@ class UnitDesign:
     Gamma: Array | None = field(default=None, repr=False)
     D: Array | None = field(default=None, repr=False)
 
+    def __post_init__(self) -> None:
+        for matrix in (self.K, self.P, self.Gamma, self.D):
+            if matrix is not None:
+                matrix.flags.writeable = False
 
-def sample_time_advice(T: float | None) -> str:
-    return "" if T is None else f". It is certified with sample_time = {T:g}"
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UnitDesign, tuple(vars(self).values())  # so that a copy is read-only too
 
 
 class Design:
@@ -60,9 +65,9 @@ class Design:
         self._outcomes = design_all(briefings, costs, executor, progress, advise)
         failed = [i for i, outcome in self._outcomes.items() if outcome.controller is None]
         self._sample_times = {
-            i: workable_sample_time(scenario, i, briefings[i])
-            for i in failed[: MOST_ADVISED * advise]
+            i: workable_sample_time(briefer, scenario, i) for i in failed[: MOST_ADVISED * advise]
         }
+        self._offer = exact_offer(scenario, failed) if failed and advise else None
         self._units = {
             briefings[i].unit: self._unit(i, briefings[i], outcome)
             for i, outcome in self._outcomes.items()
@@ -72,9 +77,11 @@ class Design:
     def _unit(self, i: int, briefing: Briefing, outcome: Outcome) -> UnitDesign:
         verdict, c = outcome.verdict, outcome.controller
         text = explain(verdict, briefing) + sample_time_advice(self._sample_times.get(i))
+        if c is None and self._offer:
+            text += f". {self._offer.removesuffix('.')}"
         if c is not None and not c.optimal:
             text += "; the solver could not minimise the cost, so this is just a certified gain"
-        found = (c.eps0, c.K, c.P, c.Gamma, c.D) if c else ()
+        found = (c.eps0, *map(np.copy, (c.K, c.P, c.Gamma, c.D))) if c else ()
         return UnitDesign(
             verdict.status, text, degree(briefing.neighbours), verdict.capacity, *found
         )
@@ -108,7 +115,7 @@ class Design:
             raise ValueError(f"there is no closed loop: unit {unit}: {found.explanation}")
 
     def closed_loop_matrix(self, model: Literal["exact", "lm"] = "exact") -> Array:
-        """The dense A of x+ = A x, for the exact plant or for the design model."""
+        """The dense A of x+ = A x, for the exact plant or for the LM model."""
         self._require_certified()
         if model not in ("exact", "lm"):
             raise ValueError(f"model must be 'exact' or 'lm', not {model!r}")
@@ -143,17 +150,22 @@ class Design:
             } | verdict.model_dump(include={"cause", "mode", "workable_coupling", "workable_eps0"})
             units[name]["workable_sample_time"] = self._sample_times.get(i)
         beyond, radius = beyond_certificate(self._scenario), self.spectral_radius
-        nominal = radius
+        within, offer = radius, self._offer
         if beyond and self.certified:
-            nominal = spectral_radius(make_plant(ideal(self._scenario)), self._gains).value
+            within = spectral_radius(make_plant(nominal(self._scenario)), self._gains).value
+        if radius is not None and radius >= 1:
+            offer = exact_offer(self._scenario)
         return {
             "units": units,
             "certified": self.certified,
             "spectral_radius": radius,
             "spectral_radius_is_estimate": bool(self._radius and not self._radius.exact),
             "stable": None if radius is None else radius < 1,
-            "nominal_spectral_radius": nominal,
+            "nominal_spectral_radius": within,
+            "certificate": admission(self._scenario),
+            "scope": scope(self._scenario),
             "beyond_certificate": beyond,
+            "advice": offer,
         }
 
 

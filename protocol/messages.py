@@ -1,12 +1,13 @@
 """Every message of the protocol. Unknown fields, NaN and infinity are refused everywhere."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_serializer, model_validator
 
 VERSION = 1
 MAX_STATES = 32
 MAX_CHANNELS = 16
+MAX_CONTROLLER_STATES = 64  # under `exact`: the unit's own, and the inputs on their way
 
 UNIT_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_-]{0,31}$"
 UnitId = Annotated[str, Field(pattern=UNIT_PATTERN)]
@@ -18,9 +19,9 @@ Positive = Annotated[float, Field(gt=0)]
 Vector = Annotated[list[float], Field(min_length=1, max_length=MAX_STATES)]
 Matrix = Annotated[list[Vector], Field(min_length=1, max_length=MAX_STATES)]
 
-Certificate = Literal["paper", "degree"]
+Certificate = Literal["paper", "degree", "exact"]
 Cost = Literal["feasible", "dissipation", "lqr-storage", "lqr-gain"]
-Cause = Literal["uncontrollable", "proved", "solver"]
+Cause = Literal["uncontrollable", "proved", "solver", "crashed"]
 
 
 class Record(BaseModel):
@@ -81,6 +82,18 @@ class Options(Record):
     storage_target: Matrix | None = None  # E_c of `lqr-storage`, computed from everyone's model
 
 
+class Exact(Record):
+    """The rest of a unit's own data, which only the `exact` certificate needs."""
+
+    continuous: Model | None  # dx/dt = A x + B u + F v; nil for a unit that is discrete itself
+    sample_time: Positive
+    delay: Tick  # steps from an answer to its effect
+    conductance: Weight = 0.0  # G: the most that its loads draw for each volt more
+    negative_conductance: Weight = 0.0  # g: the most that they draw for each volt less
+    bandwidth: Positive | None = None  # Hz
+    tolerance: Annotated[float, Field(ge=0, lt=1)] = 0.0  # of a DGU's L, C and V_in
+
+
 class Target(Record):
     """The set-point of the law u = feedforward + K (x - reference)."""
 
@@ -115,6 +128,34 @@ class Briefing(Record):
     limits: Limits | None
     options: Options
     neighbours: list[Neighbour]
+    exact: Exact | None = None
+
+    @property
+    def delay(self) -> int:
+        """How many of its own inputs the law remembers."""
+        return self.exact.delay if self.exact else 0
+
+    @model_serializer(mode="wrap")
+    def _as_first_released(self, usual: Any) -> Any:
+        """Agents refuse unknown keys, so `exact` is left out where it is not in use."""
+        return {key: v for key, v in usual(self).items() if key != "exact" or v is not None}
+
+    @model_validator(mode="after")
+    def _exact_fits(self) -> Self:
+        exact, options, (n, m, _) = self.exact, self.options, self.model.shape
+        if {options.certificate == "exact", options.admission == "exact"} != {exact is not None}:
+            raise ValueError("the certificate, the admission and the part `exact` go together")
+        if exact is None:
+            return self
+        if exact.continuous and exact.continuous.shape != self.model.shape:
+            raise ValueError("the continuous model must have the shape of the discrete one")
+        if n + exact.delay * m > MAX_CONTROLLER_STATES:
+            raise ValueError(f"a controller has at most {MAX_CONTROLLER_STATES} states")
+        if exact.tolerance and not (exact.continuous and self.model.shape == (3, 1, 1)):
+            raise ValueError("a tolerance is for a DGU")
+        if options.cost == "lqr-storage":
+            raise ValueError("the cost lqr-storage is not for the exact certificate")
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -2,12 +2,23 @@
 
 import math
 
-from protocol.messages import Briefing, Neighbour, Verdict
+from protocol.messages import Briefing, Exact, Neighbour, Verdict
 
 
 def degree(neighbours: list[Neighbour]) -> float:
     """The in-degree: the total weight of the links that act on a unit."""
     return math.fsum(other.l_ij for other in neighbours)
+
+
+def _also_asked(exact: Exact) -> str:
+    parts = {
+        f"{exact.delay} step{'s' * (exact.delay != 1)} of delay": exact.delay,
+        f"resistive loads of {exact.conductance:.3g} S": exact.conductance,
+        f"constant power worth -{exact.negative_conductance:.3g} S": exact.negative_conductance,
+        f"a tolerance of {100 * exact.tolerance:g} %": exact.tolerance,
+    }
+    named = [text for text, value in parts.items() if value]
+    return ", with " + " and ".join(named) if named else ""
 
 
 def explain(verdict: Verdict, briefing: Briefing) -> str:
@@ -17,6 +28,8 @@ def explain(verdict: Verdict, briefing: Briefing) -> str:
     if verdict.status == "certified":
         capacity = "" if verdict.capacity is None else f", capacity {verdict.capacity:.4g}{siemens}"
         return f"certified for a coupling of {coupling:.4g}{siemens}{capacity}"
+    if verdict.cause == "crashed":
+        return "its agent crashed in the design, and has logged the cause"
     if verdict.cause == "uncontrollable":
         size = "" if verdict.mode is None else f" of magnitude {verdict.mode:.6g}"
         return f"no input can move its mode{size}, which does not decay by itself"
@@ -24,8 +37,10 @@ def explain(verdict: Verdict, briefing: Briefing) -> str:
     asked = f"the `{options.certificate}` certificate at a coupling of {coupling:.4g}{siemens}"
     if options.eps0 is not None:
         asked += f" and eps0 = {options.eps0:g}"
-    else:
+    elif briefing.exact is None:
         asked += ", even with a millionth of its usual eps0"
+    if briefing.exact is not None:
+        asked += _also_asked(briefing.exact)
     if verdict.cause == "proved":
         text = f"proved infeasible: no gain meets {asked}"
     else:

@@ -8,6 +8,16 @@ MOST_CONTROLLER_STATES = 64  # under `exact`: a unit's own, and the inputs on th
 _EXACT_ONLY = ("bandwidth", "tolerance", "low_voltage")
 
 
+def is_exact(scenario: Scenario) -> bool:
+    """Whether the network rests on `exact`, which holds for every unit or for none."""
+    return bool(scenario.option(scenario.units[0], "certificate") == "exact")
+
+
+def known_delay(scenario: Scenario) -> int:
+    """The steps of delay that the agents know of, and so keep their own inputs for."""
+    return scenario.plant.input_delay if is_exact(scenario) else 0
+
+
 def _given(scenario: Scenario, key: str) -> bool:
     return any(getattr(each, key) is not None for each in (scenario.design, *scenario.units))
 
@@ -41,7 +51,7 @@ def problems(scenario: Scenario) -> Iterator[str]:
 
 
 def doubts(scenario: Scenario) -> Iterator[str]:
-    if scenario.option(scenario.units[0], "certificate") != "exact":
+    if not is_exact(scenario):
         for key in _EXACT_ONLY:
             if _given(scenario, key):
                 yield f"{key}: has no effect, because the certificate is not `exact`"

@@ -1,5 +1,6 @@
 """The equations that a scenario's units stand for."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scenarios.schema import Dgu, Line, Subsystem
+from scenarios.schema import Dgu, Event, Line, Scenario, Subsystem
 
 Array = NDArray[np.floating[Any]]
+KNEE = 0.5  # under this share of the reference, a constant-power load acts as a resistor
 
 
 def matrices(unit: Dgu | Subsystem, sample_time: float) -> tuple[Array, Array, Array, Array]:
@@ -32,6 +34,30 @@ def matrices(unit: Dgu | Subsystem, sample_time: float) -> tuple[Array, Array, A
 def feedforward(dgu: Dgu, reference: float, load_current: float) -> float:
     """The duty cycle that holds a lone unit at its reference."""
     return (reference + dgu.resistance * load_current) / dgu.source_voltage
+
+
+def events_by_unit(scenario: Scenario) -> dict[str | None, list[Event]]:
+    found = defaultdict(list)
+    for event in scenario.event:
+        found[event.unit].append(event)
+    return found
+
+
+def load_bounds(dgu: Dgu, events: Sequence[Event], low_voltage: float) -> tuple[float, float]:
+    """G and g: from rest at V* to any V >= low_voltage V*, the current that the unit's loads draw
+    changes by between -g and G times V - V*. `events` are the unit's own.
+
+    For a constant power, (P/V - P/V*) / (V - V*) = -P / (V V*).
+    """
+
+    def every(kind: str, first: float | None) -> list[float]:
+        values = [first, *(event.value for event in events if event.kind == kind)]
+        return [value for value in values if isinstance(value, float)]
+
+    G = 1 / min(every("load-resistance", dgu.load_resistance), default=np.inf)
+    slope = max(every("load-power", dgu.load_power)) / min(every("reference", dgu.reference)) ** 2
+    # Far under the knee the load draws less than at rest, as a resistor does.
+    return G + slope * (low_voltage < KNEE**2), slope / low_voltage
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,6 @@ def test_the_frames_decode_and_the_controller_is_reused(folder):
     "name", ["scenario.json", "trajectory.json", "summary.json", "agents/a/controller.json"]
 )
 def test_a_later_format_is_refused_by_name(folder, cli, name):
-    (folder / name).write_text(json.dumps(json.loads((folder / name).read_text()) | {"format": 2}))
+    (folder / name).write_text(json.dumps(json.loads((folder / name).read_text()) | {"format": 3}))
     result = cli("report", folder)
-    assert (result.code, name in result.err, "format 2" in result.err) == (2, True, True)
+    assert (result.code, name in result.err, "format 3" in result.err) == (2, True, True)

@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass
 
-from agents.certificate.check import check
+import numpy as np
+
+from agents.certificate.exact import check_exact
+from agents.certificate.lm import Check, check_lm
+from agents.certificate.unit import Unit
 from agents.control.controller import Controller
 from protocol.messages import Briefing, Verdict
 
@@ -11,12 +15,20 @@ from protocol.messages import Briefing, Verdict
 class Outcome:
     verdict: Verdict
     controller: Controller | None = None
-    margin: float | None = None  # by which the check passed Lemma 1
+    margin: float | None = None  # by which the check passed the passivity inequality
+
+
+def check(briefing: Briefing, controller: Controller) -> Check:
+    """Does `controller` keep the network's theorem true, with the links of this briefing?"""
+    if briefing.exact is None:
+        return check_lm(briefing.model, briefing.neighbours, briefing.options.admission, controller)
+    with np.errstate(all="ignore"):
+        return check_exact(Unit.of(briefing), briefing.exact.tolerance, controller)
 
 
 def certified(briefing: Briefing, controller: Controller, reused: bool = False) -> Outcome | None:
-    """A certified outcome if `controller` keeps the network's theorem true with these links."""
-    result = check(briefing.model, briefing.neighbours, briefing.options.admission, controller)
+    """The only place that makes a certified verdict."""
+    result = check(briefing, controller)
     if not result.passed:
         return None
     verdict = Verdict(status="certified", capacity=result.capacity, reused=reused)

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.floating[Any]]
-FORMAT = 1
+FORMATS = (1, 2)  # 2 is written under `exact`, where K may also act on the inputs on their way
 _MATRICES = ("K", "P", "Gamma", "D")
 
 
@@ -22,21 +23,34 @@ class Controller:
     Gamma: Array
     D: Array
     eps0: float
-    optimal: bool = (
-        True  # False if the cost could not be minimised and any certified gain was taken
-    )
+    optimal: bool = True  # False if the cost could not be minimised, and any certified gain taken
+    corners: tuple[tuple[Array, Array], ...] = ()  # P and Gamma at each corner of a tolerance
+
+    def __post_init__(self) -> None:
+        for matrix in (self.K, self.P, self.Gamma, self.D, *chain(*self.corners)):
+            matrix.flags.writeable = False  # nothing may change under its certificate
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy goes through the constructor, so it is read-only too."""
+        return Controller, tuple(vars(self).values())
 
     def to_json(self) -> dict[str, Any]:
         matrices = {name: getattr(self, name).tolist() for name in _MATRICES}
+        if self.corners:
+            matrices["corners"] = [{"P": P.tolist(), "Gamma": G.tolist()} for P, G in self.corners]
         return {**matrices, "eps0": self.eps0, "optimal": self.optimal}
 
 
 def save(path: Path, controller: Controller, **notes: Any) -> None:
     """Replace the file in one move, so that a crash leaves the old controller or the new one."""
     draft = path.with_suffix(".draft")
-    content = {"format": FORMAT, **controller.to_json(), **notes}
+    content = {
+        "format": 2 if notes.get("certificate") == "exact" else 1,
+        **controller.to_json(),
+        **notes,
+    }
     lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
-    draft.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    draft.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
     draft.replace(path)
 
 
@@ -44,9 +58,14 @@ def load(path: Path) -> tuple[Controller, dict[str, Any]]:
     """The controller and the whole of its file. Raises ValueError or OSError."""
     try:
         content = json.loads(path.read_bytes())
-        if content["format"] != FORMAT:
-            raise ValueError(f"format {content['format']!r} is not format {FORMAT}")
+        if content["format"] not in FORMATS:
+            raise ValueError(f"format {content['format']!r} is not one of {FORMATS}")
         K, P, Gamma, D = (np.array(content[name], dtype=float, ndmin=2) for name in _MATRICES)
-        return Controller(K, P, Gamma, D, float(content["eps0"]), bool(content["optimal"])), content
+        corners = tuple(
+            (np.array(each["P"], dtype=float), np.array(each["Gamma"], dtype=float))
+            for each in content.get("corners", ())
+        )
+        eps0, optimal = float(content["eps0"]), bool(content["optimal"])
+        return Controller(K, P, Gamma, D, eps0, optimal, corners), content
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is not a saved controller: {error}") from None

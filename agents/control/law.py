@@ -1,4 +1,7 @@
-"""The control law u = feedforward + K (x - reference) + bias, with clipping and anti-windup.
+"""The control law u = feedforward + K z + bias, with clipping and anti-windup.
+
+z is x less the reference. Under `exact` with a delay, it goes on with the inputs that are still on
+their way, oldest first, each less the feed-forward.
 
 One Regulator steps any number of units of one shape. For one unit its numbers are floats; for
 many, each is an array with one entry per unit. Both go through the same operations in the same
@@ -7,8 +10,9 @@ order, so a unit's input does not depend on who is stepped with it, down to the 
 
 from collections.abc import Sequence
 from functools import reduce
+from itertools import cycle
 from operator import add, mul, sub
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,18 +27,23 @@ _TAPE_NUMBERS = 200_000
 
 
 class Regulator:
-    def __init__(self, units: int, shape: tuple[int, int, int]) -> None:
-        n, m, _ = shape
-        self._single = units == 1
-        self._K = np.zeros((m, n, units))
+    """A unit is named by its row."""
+
+    def __init__(self, units: int, shape: tuple[int, int, int], delay: int) -> None:
+        n, m, p = shape
+        size = n + delay * m  # of z
+        self._single, self._delay = units == 1, delay
+        self._K = np.zeros((m, size, units))
         self._reference = np.zeros((n, units))
         self._feedforward = np.zeros((m, units))
         self._rules = np.zeros((4, units))  # low, high, share of a clip that is reset, fade
         self._bias: list[Any] = self._lanes(np.zeros((m, units)))
+        self._pending: list[Any] = self._lanes(np.zeros((delay * m, units)))
+        self._running = np.zeros(units, dtype=bool)
         self._bound: tuple[Any, ...] | None = None
         self._tape: list[Any] = []
-        self._tape_length = max(1, min(1024, _TAPE_NUMBERS // (units * sum(shape))))
-        self._monitor = Monitor(units, shape)
+        self._tape_length = max(1, min(1024, _TAPE_NUMBERS // (units * (size + m + p))))
+        self._monitor = Monitor(units, (size, m, p))
 
     def _lanes(self, array: Array) -> Any:
         """`array` without its last axis, as nested lists of floats or of per-unit arrays."""
@@ -48,10 +57,12 @@ class Regulator:
             arrays = (self._K, self._reference, self._feedforward, self._rules)
             self._bound = tuple(self._lanes(array) for array in arrays)
         K, reference, feedforward, (low, high, reset, fade) = self._bound
-        error = [*map(sub, x, reference)]
-        inputs, entry, biases = [], [*error, *v], self._bias
+        z = [*map(sub, x, reference)]
+        if self._delay:
+            z += map(sub, self._pending, cycle(feedforward))
+        inputs, entry, biases = [], [*z, *v], self._bias
         for row, gains in enumerate(K):
-            wish = reduce(add, map(mul, gains, error), feedforward[row]) + biases[row]
+            wish = reduce(add, map(mul, gains, z), feedforward[row]) + biases[row]
             if self._single:
                 u = low if wish < low else high if wish > high else wish
             else:
@@ -62,12 +73,14 @@ class Regulator:
             biases[row] = bias * fade
             entry += bias, cut
             inputs.append(u)
+        if self._delay:
+            self._pending = self._pending[len(inputs) :] + inputs
         self._tape.append(entry)
         if len(self._tape) >= self._tape_length:
-            self.settle()
+            self._settle()
         return inputs
 
-    def settle(self) -> Monitor:
+    def _settle(self) -> Monitor:
         """The monitor, with every step so far booked."""
         if self._tape:
             tape = np.array(self._tape)
@@ -75,54 +88,63 @@ class Regulator:
             self._tape = []
         return self._monitor
 
+    def _before_change(self, row: int) -> None:
+        self._settle().interrupt(row)
+        if self._single:
+            self._bound = None  # floats are copies; arrays are views, and follow
 
-class Seat:
+    def _get(self, lanes: list[Any], row: int) -> list[float]:
+        return list(lanes) if self._single else [float(lane[row]) for lane in lanes]
+
+    def _put(self, lanes: list[Any], row: int, values: Sequence[float]) -> None:
+        for index, value in enumerate(values):
+            if self._single:
+                lanes[index] = value
+            else:
+                lanes[index][row] = value
+
+    def install(self, row: int, briefing: Briefing, controller: Controller) -> None:
+        self._before_change(row)
+        limits, integrates = briefing.limits, briefing.model.integrator is not None
+        low, high = (limits.low, limits.high) if limits else (-np.inf, np.inf)
+        self._K[..., row] = controller.K
+        self._rules[:, row] = low, high, integrates, 1.0 if integrates else _FADE
+        self._monitor.install(row, briefing, controller)
+
+    def aim(self, row: int, target: Target) -> None:
+        self._before_change(row)
+        self._reference[:, row] = target.reference
+        self._feedforward[:, row] = target.feedforward
+
+    def take_over(self, row: int, x: list[float], u: list[float] | None, target: Target) -> None:
+        """Set the bias so that, in state `x`, the law goes on with the input `u` now applied.
+
+        A new agent finds `u` all along the delay. One that only changes its gain knows its own
+        inputs on their way, and goes on with the latest.
+        """
+        self.aim(row, target)
+        if not self._running[row]:
+            self._put(self._pending, row, (u or target.feedforward) * self._delay)
+        self._running[row] = True
+        pending, K = self._get(self._pending, row), self._K[..., row].tolist()
+        z = [*map(sub, x, target.reference), *map(sub, pending, cycle(target.feedforward))]
+        feedback = [sum(map(mul, gains, z)) for gains in K]
+        wanted = pending[-len(K) :] or u
+        bias = np.array(wanted) - target.feedforward - feedback if u else np.zeros(len(K))
+        self._put(self._bias, row, bias.tolist())
+
+    def account(self, row: int) -> dict[str, float]:
+        return self._settle().account(row)
+
+    def vacate(self, row: int) -> None:
+        self._before_change(row)
+        self._K[..., row], self._running[row] = 0.0, False
+        self._monitor.clear(row)
+        self._put(self._bias, row, [0.0] * len(self._bias))
+
+
+class Seat(NamedTuple):
     """One unit's place in a Regulator."""
 
-    def __init__(self, regulator: Regulator, row: int) -> None:
-        self.regulator, self._row = regulator, row
-
-    def _change(self) -> Regulator:
-        regulator = self.regulator
-        regulator.settle().interrupt(self._row)
-        if regulator._single:
-            regulator._bound = None  # floats are copies; arrays are views, and follow
-        return regulator
-
-    def _set_bias(self, bias: Array) -> None:
-        regulator = self._change()
-        for index, value in enumerate(bias.tolist()):
-            if regulator._single:
-                regulator._bias[index] = value
-            else:
-                regulator._bias[index][self._row] = value
-
-    def install(self, briefing: Briefing, controller: Controller) -> None:
-        regulator, limits = self._change(), briefing.limits
-        low, high = (limits.low, limits.high) if limits else (-np.inf, np.inf)
-        integrates = briefing.model.integrator is not None
-        regulator._K[..., self._row] = controller.K
-        regulator._rules[:, self._row] = low, high, integrates, 1.0 if integrates else _FADE
-        regulator._monitor.install(self._row, briefing.model, controller)
-
-    def aim(self, target: Target) -> None:
-        regulator = self._change()
-        regulator._reference[:, self._row] = target.reference
-        regulator._feedforward[:, self._row] = target.feedforward
-
-    def take_over(self, x: list[float], u: list[float] | None, target: Target) -> None:
-        """Set the bias so that, in state `x`, the law gives the input `u` now applied."""
-        self.aim(target)
-        K = self.regulator._K[..., self._row].tolist()
-        error = [value - wanted for value, wanted in zip(x, target.reference, strict=True)]
-        feedback = [sum(k * e for k, e in zip(gains, error, strict=True)) for gains in K]
-        self._set_bias(np.array(u) - target.feedforward - feedback if u else np.zeros(len(K)))
-
-    def account(self) -> dict[str, float]:
-        return self.regulator.settle().account(self._row)
-
-    def leave(self) -> None:
-        regulator = self._change()
-        regulator._K[..., self._row] = 0.0
-        regulator._monitor.clear(self._row)
-        self._set_bias(np.zeros(len(regulator._bias)))
+    regulator: Regulator
+    row: int

@@ -1,17 +1,23 @@
-"""A unit's running account of Lemma 1, from its own x and v.
+"""A unit's running account of its passivity inequality, from what it measures itself.
 
     V(x+) - V(x)  <=  v'(C x + D v)  -  x'Gamma x
     storage           supply            dissipation
 
-x is measured from the set-point. The inequality is proved for the design model, which holds v
-over a step. The real v moves within the step, so the left side may exceed the right. That excess
-is the discretisation defect: a figure to read, not an alarm.
+x is measured from the set-point. The account takes v as held over a step. The real v moves within
+the step, so the left side may exceed the right. That excess is the defect: a figure to read, not
+an alarm.
+
+Under `exact`, x is the law's z, and the supply is the integral of v'y + |v|^2 / (2c) over the step.
+A sample of v says little of that on stiff lines, and leaves out the unit's own loads. So the
+account takes the held v that best explains the step.
 """
 
 import numpy as np
+import scipy.linalg
 
+from agents.certificate.unit import Unit
 from agents.control.controller import Array, Controller
-from protocol.messages import Model
+from protocol.messages import Briefing
 
 _FIELDS = (
     "storage",
@@ -32,19 +38,50 @@ def _form(matrix: Array, left: Array, right: Array) -> Array:
     return total
 
 
+def _held_step(unit: Unit, c: Controller) -> tuple[Array, Array, Array, Array]:
+    """Acl, F, C and D of  z+ = Acl z + F v  and of the supply v'(C z + D v), for a held v."""
+    (n, m), p, N = unit.B.shape, len(unit.C), unit.size
+    queue = np.vstack([np.eye(N), c.K])  # x, the inputs on their way, and the new one
+    step = np.hstack([unit.A, unit.B, unit.F])
+    output, D = np.hstack([unit.C, np.zeros((p, m + p))]), c.D
+    if unit.T is not None:
+        # The state is x, u, v and the integral of y.
+        rates = np.zeros((n + m + 2 * p,) * 2)
+        rates[:n, :-p], rates[-p:, :-p] = step, output
+        flow = scipy.linalg.expm(rates * unit.T)
+        step, output, D = flow[:n, :-p], flow[-p:, :-p], D * unit.T
+    Acl = np.vstack([step[:, :-p] @ queue[: n + m], queue[n + m :]])
+    F = np.vstack([step[:, -p:], np.zeros((N - n, p))])
+    return Acl, F, output[:, :-p] @ queue[: n + m], D + output[:, -p:]
+
+
+def _times(matrix: Array, vectors: Array) -> Array:
+    return np.stack([(row * vectors).sum(axis=1) for row in matrix], axis=1)
+
+
 class Monitor:
     def __init__(self, units: int, shape: tuple[int, int, int]) -> None:
         n, m, p = self._shape = shape
         self._P, self._Gamma = np.zeros((2, n, n, units))
         self._C, self._D = np.zeros((p, n, units)), np.zeros((p, p, units))
+        self._explain: Array | None = None  # v = this times [x+, x]
         self._offset = np.zeros((n, units))  # of the state, per unit of bias
         self._last: Array = np.zeros((1, n + p + 2 * m, units))
         self._continues = np.zeros(units, dtype=bool)
         self._totals = np.zeros((len(_FIELDS), units))
 
-    def install(self, row: int, model: Model, c: Controller) -> None:
+    def install(self, row: int, briefing: Briefing, c: Controller) -> None:
+        model = briefing.model
+        C, D = np.array(model.C), c.D
+        if briefing.exact:
+            Acl, F, C, D = _held_step(Unit.of(briefing), c)
+            if briefing.exact.continuous:
+                if self._explain is None:
+                    self._explain = np.zeros((len(C), 2 * len(Acl), len(self._continues)))
+                fit = np.linalg.pinv(F.T @ c.P @ F) @ F.T @ c.P
+                self._explain[..., row] = np.hstack([fit, -fit @ Acl])
         self._P[..., row], self._Gamma[..., row] = c.P, c.Gamma
-        self._C[..., row], self._D[..., row] = model.C, c.D
+        self._C[..., row], self._D[..., row] = C, D
         self._offset[:, row] = 0.0
         if model.integrator is not None and c.K[0, model.integrator] != 0:
             self._offset[model.integrator, row] = 1 / c.K[0, model.integrator]
@@ -66,6 +103,8 @@ class Monitor:
         # The bias of a step's start shifts both of its ends, so even a clipped step is one of Acl.
         shift = self._offset * bias[:-1, :1]
         x, following, v = error[:-1] + shift, error[1:] + shift, v[:-1]
+        if self._explain is not None:
+            v = _times(self._explain, np.concatenate([following, x], axis=1))
         counts = self._offset.any(axis=0) | (np.abs(bias[:-1]) + np.abs(cut[:-1]) < 1e-12).all(1)
         counts[0] &= self._continues
         storage, stored_next = _form(self._P, x, x), _form(self._P, following, following)

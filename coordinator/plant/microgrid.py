@@ -23,10 +23,9 @@ from coordinator.plant.collapse import Watch
 from coordinator.plant.discretisation import compact, flow
 from coordinator.plant.softstart import soft_start
 from protocol.messages import Limits, Target
-from scenarios.models import Array, Equilibrium, equilibrium, feedforward
+from scenarios.models import KNEE, Array, Equilibrium, equilibrium, feedforward
 from scenarios.schema import Event, Scenario
 
-KNEE = 0.5  # under this share of the reference, a constant-power load acts as a resistor
 _DROP_OUT = 0.1  # under this share of the reference, a tripped unit's load switches off
 
 
@@ -45,7 +44,7 @@ class Microgrid(Plant):
         self.share = self.wiring.present.astype(float)
         self._current = np.array([dgu.load_current for dgu in dgus])
         self._conductance = np.array([1 / (dgu.load_resistance or np.inf) for dgu in dgus])
-        self._power = np.array([dgu.load_power for dgu in dgus])
+        self.power = np.array([dgu.load_power for dgu in dgus])
         self._line_L = np.array([line.inductance for line in scenario.line])
         self._coils = np.flatnonzero(self._line_L)
         self.limits = Limits(low=0.0, high=1.0) if scenario.saturation else None
@@ -78,7 +77,7 @@ class Microgrid(Plant):
     def steer(self, i: int, reference: float, share: float, ramp: bool = True) -> None:
         """Set a unit's reference and the share of its load that is on."""
         before = self.reference[i], self._load[i]
-        self.stale |= share != self.share[i] and bool(self._conductance[i] or self._power[i])
+        self.stale |= share != self.share[i] and bool(self._conductance[i] or self.power[i])
         self.reference[i], self.share[i] = reference, share
         self._load[i] = share * self._current[i]
         self._held[3 * i] = -self._load[i] / self.C[i]
@@ -92,9 +91,9 @@ class Microgrid(Plant):
             self._current[i] = value
         elif event.kind == "reference":
             self.wanted[i] = value
-            self.stale |= bool(self._power[i])
+            self.stale |= bool(self.power[i])
         elif event.kind == "load-power":
-            self._power[i], self.stale = value, True
+            self.power[i], self.stale = value, True
         else:
             self._conductance[i], self.stale = 1 / value, True
         reference = self.reference[i] if i in self.starting else self.wanted[i]
@@ -161,7 +160,7 @@ class Microgrid(Plant):
         self._gain = self.having(Mode.CONTROLLED, Mode.HOLD) * self.source / self.L
         self._held[0 : self._size : 3] = -self._load / self.C
         self._held[2 : self._size : 3] = -self.reference * self.having(Mode.CONTROLLED) / self._T
-        self._drain = self.share * self._power / self.C
+        self._drain = self.share * self.power / self.C
         self._knee = (KNEE * self.wanted) ** 2
         self._substeps = 0
         if self._drain.any():
@@ -200,7 +199,7 @@ class Microgrid(Plant):
         return self._watch.look()
 
     def _drawn(self, V: Array) -> Array:
-        power = self._power * V / np.maximum(V * V, (KNEE * self.wanted) ** 2)
+        power = self.power * V / np.maximum(V * V, (KNEE * self.wanted) ** 2)
         return np.asarray(self.share * (self._current + self._conductance * V + power))
 
     def _steady_voltage(self, laplacian: Any) -> Array:
@@ -211,7 +210,7 @@ class Microgrid(Plant):
             stiffness = held + self.share * self._conductance + 1e-9
             matrix = (laplacian + scipy.sparse.diags_array(stiffness)).tocsr()[free][:, free]
             solve = scipy.sparse.linalg.splu(matrix.tocsc()).solve
-            for _ in range(50 if self._power[free].any() else 3):
+            for _ in range(50 if self.power[free].any() else 3):
                 inflow = held * (self.source * self.u - V) - self._drawn(V) - laplacian @ V
                 V[free] += solve(inflow[free])
         return V
@@ -227,7 +226,7 @@ class Microgrid(Plant):
         controlled, on = self.having(Mode.CONTROLLED), self.having(Mode.CONTROLLED, Mode.HOLD)
         V = self.steady_state().voltage
         knee = KNEE * self.wanted
-        slope = self._power * np.where(knee < V, -1.0, 1.0) / np.maximum(V, knee) ** 2
+        slope = self.power * np.where(knee < V, -1.0, 1.0) / np.maximum(V, knee) ** 2
         A, _ = self._assemble(self.share * (self._conductance + slope))
         units = np.arange(len(V))
         entries = controlled * self.source / self.L, (3 * units + 1, units)

@@ -1,10 +1,11 @@
-"""The plant that a scenario describes, and which of its physics no certificate covers."""
+"""The plant that a scenario describes, and which of its physics the certificate covers."""
 
 import numpy as np
 
 from coordinator.plant.base import Plant
 from coordinator.plant.generic import GenericPlant
 from coordinator.plant.microgrid import Microgrid
+from scenarios.design_rules import is_exact
 from scenarios.models import Array
 from scenarios.schema import Actual, Imperfections, Scenario
 
@@ -14,23 +15,56 @@ def make_plant(scenario: Scenario) -> Plant:
 
 
 def beyond_certificate(scenario: Scenario) -> list[str]:
-    kinds, plant = {event.kind for event in scenario.event}, scenario.plant
+    kinds, plant, lm = (
+        {event.kind for event in scenario.event},
+        scenario.plant,
+        not is_exact(scenario),
+    )
+    resistive = "load-resistance" in kinds or any(dgu.load_resistance for dgu in scenario.dgu)
+    powered = "load-power" in kinds or any(dgu.load_power for dgu in scenario.dgu)
     found = {
-        "resistive loads": "load-resistance" in kinds
-        or any(dgu.load_resistance for dgu in scenario.dgu),
-        "constant-power loads": "load-power" in kinds
-        or any(dgu.load_power for dgu in scenario.dgu),
-        "line inductance": any(line.inductance for line in scenario.line),
+        "resistive loads": lm and resistive,
+        "constant-power loads": lm and powered,
+        "line inductance": lm and any(line.inductance for line in scenario.line),
         "parameter error": any(dgu.actual != Actual() for dgu in scenario.dgu),
         "measurement noise": plant.voltage_noise or plant.current_noise or plant.state_noise,
-        "input delay": plant.input_delay,
+        "input delay": lm and plant.input_delay,
         "message loss": plant.message_loss,
     }
     return [name for name, present in found.items() if present]
 
 
+def scope(scenario: Scenario) -> str:
+    """What the units' certificates are about, in a sentence or two."""
+    delay = scenario.plant.input_delay
+    if not is_exact(scenario):
+        return "The certificate is about the design model, which holds the coupling over each step."
+    text = (
+        f"The certificate is about the real plant, with {delay} step{'s' * (delay != 1)} of delay"
+    )
+    if not scenario.dgu:
+        return text + "."
+    low = max(scenario.option(dgu, "low_voltage") for dgu in scenario.dgu)
+    text += (
+        ", lines of any inductance, and each unit's largest resistive and constant-power load."
+        f" It holds while no duty cycle is clipped, and no constant-power load is under"
+        f" {100 * low:g} % of its reference."
+    )
+    if any(scenario.option(dgu, "tolerance") for dgu in scenario.dgu):
+        text += " It is also checked at the corners of the tolerance, but not between them."
+    return text
+
+
+def nominal(scenario: Scenario) -> Scenario:
+    """The scenario without the physics that lies beyond its certificate."""
+    if not is_exact(scenario):
+        return ideal(scenario)
+    dgus = tuple(dgu.model_copy(update={"actual": Actual()}) for dgu in scenario.dgu)
+    return scenario.model_copy(update={"dgu": dgus})
+
+
 def ideal(scenario: Scenario) -> Scenario:
-    """The scenario's first network as its agents believe it to be."""
+    """The scenario's first network, with only the physics of the paper."""
     plain = {"load_resistance": None, "load_power": 0.0, "actual": Actual()}
     return scenario.model_copy(
         update={

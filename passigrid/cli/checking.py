@@ -18,7 +18,7 @@ def _say_columns(scenario: str) -> None:
 
 def check(scenario: o.ScenarioName, as_json: o.Json = False) -> None:
     """Validate a scenario, say how its tables are read, and warn of likely slips of units."""
-    from coordinator.plant.world import beyond_certificate
+    from coordinator.plant.world import beyond_certificate, scope
 
     if not as_json:
         _say_columns(scenario)  # first, since it may explain an error
@@ -31,5 +31,7 @@ def check(scenario: o.ScenarioName, as_json: o.Json = False) -> None:
     counts = len(chosen.units), len(chosen.branches), len(chosen.event), chosen.steps
     parts = (f"{n:,} {noun}{'s' * (n != 1)}" for n, noun in zip(counts, nouns, strict=True))
     say(f"{scenario} is valid: {', '.join(parts)} of {wording.quantity(chosen.sample_time, 's')}.")
-    for line in wording.stability({"beyond_certificate": beyond_certificate(chosen)}, False):
+    for line in wording.scope(
+        {"scope": scope(chosen), "beyond_certificate": beyond_certificate(chosen)}
+    ):
         say(line)

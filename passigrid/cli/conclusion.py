@@ -1,11 +1,13 @@
 """What a command says when a run is over, and its exit status."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
 
 from passigrid.cli.terminal import Bar, say, table
+from passigrid.errors import RunError
 from passigrid.results import wording
 
 if TYPE_CHECKING:
@@ -13,18 +15,35 @@ if TYPE_CHECKING:
     from scenarios.schema import Scenario
 
 
+def _crash(record: "Record", i: int) -> str:
+    """The cause that an agent has logged, if its folder is here."""
+    from passigrid.results.audit.reading import log_records
+
+    with suppress(RunError):
+        errors = [each for each in log_records(record.agent_folder(i)) if "traceback" in each]
+        return f" ({errors[-1]['text']})" if errors else ""
+    return ""
+
+
 def _explain_infeasible(record: "Record") -> None:
     from coordinator.briefing import Briefer
     from coordinator.plant.world import make_plant
-    from passigrid.designing.batch import MOST_ADVISED, workable_sample_time
-    from passigrid.designs import sample_time_advice
+    from passigrid.designing.batch import MOST_ADVISED
+    from passigrid.designing.ways_out import exact_offer, sample_time_advice, workable_sample_time
 
+    scenario = record.scenario
     verdicts = [record.summary["units"][unit].get("verdict", {}) for unit in record.ids]
     failed = [i for i, verdict in enumerate(verdicts) if verdict.get("status") == "infeasible"]
+    refused = [i for i in failed if verdicts[i].get("cause") != "crashed"]
+    briefer = Briefer(make_plant(scenario))
     for i in failed[:MOST_ADVISED]:
-        briefing = Briefer(make_plant(record.scenario)).briefing(i)
-        advice = sample_time_advice(workable_sample_time(record.scenario, i, briefing))
-        say(f"unit {record.ids[i]}: {verdicts[i]['explanation']}{advice}.", err=True)
+        if i in refused:
+            more = sample_time_advice(workable_sample_time(briefer, scenario, i))
+        else:
+            more = _crash(record, i)
+        say(f"unit {record.ids[i]}: {verdicts[i]['explanation']}{more}.", err=True)
+    if refused and (offer := exact_offer(scenario, refused)):
+        say(offer, err=True)
 
 
 def show_results(record: "Record", summary: dict[str, Any]) -> None:
@@ -33,11 +52,14 @@ def show_results(record: "Record", summary: dict[str, Any]) -> None:
         voltage = [f"{unit['final_state'][0]:.4f} V"] * microgrid
         error = wording.quantity(unit["error"], "V" * microgrid)
         rows.append([name, wording.standing(unit), *voltage, error, wording.settling(unit)])
+    lines = wording.run_verdict(summary)
+    if wording.is_unstable(summary):
+        say(lines.pop(0))
     if rows:
         say()
         table(["unit", "verdict", *["final voltage"] * microgrid, "error", "settling time"], rows)
         say()
-    for line in wording.coverage(summary) + wording.stability(summary, summary["covered_at_end"]):
+    for line in lines:
         say(line)
 
 
@@ -47,7 +69,7 @@ def conclude(folder: Path, scenario: "Scenario | None", reason: str | None) -> N
     from passigrid.results.record import Record
     from passigrid.results.report.page import finish
 
-    record = Record(folder, scenario)
+    record, unstable = Record(folder, scenario), False
     if reason and not (folder / SUMMARY).exists():
         record.summary["reason"] = reason
     try:
@@ -58,7 +80,7 @@ def conclude(folder: Path, scenario: "Scenario | None", reason: str | None) -> N
         reason = reason or "its results could not be written"
     else:
         show_results(record, summary)
-        reason = reason or summary["reason"]
+        reason, unstable = reason or summary["reason"], wording.is_unstable(summary)
         if not reason:
             say(
                 f"Completed {record.steps:,} steps, at {summary['steps_per_second']:,.0f} a second."
@@ -68,4 +90,7 @@ def conclude(folder: Path, scenario: "Scenario | None", reason: str | None) -> N
     if reason:
         _explain_infeasible(record)
         say(f"error: the run was aborted after {record.steps:,} steps: {reason}", err=True)
+        raise typer.Exit(1)
+    if unstable:
+        say("error: the closed loop is unstable", err=True)
         raise typer.Exit(1)

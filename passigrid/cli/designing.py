@@ -5,11 +5,14 @@ from typing import Annotated, Literal
 
 import typer
 
+from passigrid.cli import checking
 from passigrid.cli import options as o
-from passigrid.cli.options import MANY_UNITS, require_briefable
+from passigrid.cli.options import MANY_UNITS
 from passigrid.cli.terminal import MOST_ROWS, Bar, print_json, say, table
 from passigrid.errors import UsageError
 from passigrid.results import wording
+
+check = checking.check
 
 
 def design(
@@ -43,33 +46,21 @@ def design(
             ]
             for name, unit in found.units.items()
         ]
+        for line in wording.instability(result, found.certified):
+            say(line)
         table(["unit", "verdict", "degree", "capacity", "eps0", "K"], rows)
         say()
-        for line in wording.stability(result, found.certified):
+        for line in wording.scope(result):
             say(line)
     failed = [name for name, unit in found.units.items() if unit.K is None]
     for name in failed[:MOST_ROWS]:
-        say(f"unit {name}: {found.units[name].explanation}.", err=True)
-    if as_json and result["stable"] is False:
-        say(wording.stability(result, True)[-1], err=True)
+        text = f"{found.units[name].explanation}.".removesuffix(f" {result['advice']}")
+        say(f"unit {name}: {text}", err=True)
+    for line in wording.instability(result, True) if as_json else ():
+        say(line, err=True)
+    if failed and result["advice"]:
+        say(result["advice"], err=True)
     raise typer.Exit(0 if result["stable"] else 1)
-
-
-def check(scenario: o.ScenarioName, as_json: o.Json = False) -> None:
-    """Validate a scenario, and warn of values that look like a slip of units."""
-    from coordinator.plant.world import beyond_certificate
-
-    chosen = o.load(scenario)
-    require_briefable(chosen)
-    if as_json:
-        print_json(chosen.to_dict())
-        return
-    nouns = *(("DGU", "line") if chosen.is_microgrid else ("subsystem", "link")), "event", "step"
-    counts = len(chosen.units), len(chosen.branches), len(chosen.event), chosen.steps
-    parts = (f"{n:,} {noun}{'s' * (n != 1)}" for n, noun in zip(counts, nouns, strict=True))
-    say(f"{scenario} is valid: {', '.join(parts)} of {wording.quantity(chosen.sample_time, 's')}.")
-    for line in wording.stability({"beyond_certificate": beyond_certificate(chosen)}, False):
-        say(line)
 
 
 def new(

@@ -5,16 +5,13 @@ from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 from agents.certificate.outcome import Outcome
-from coordinator.briefing import design_model
 from passigrid.support.parallel import Progress, run_jobs
 from protocol.messages import Briefing
-from scenarios.errors import ScenarioError
-from scenarios.schema import Scenario
 
 if TYPE_CHECKING:
-    from agents.design.programs import CustomCost
+    from agents.design.costs import CustomCost
 
-MOST_ADVISED = 10  # units; the search for a way out takes about a second for each
+MOST_ADVISED = 10  # units; the search for a way out takes some twenty solves for each
 
 
 def design_one(
@@ -38,19 +35,3 @@ def design_all(
     failed = [i for i in outcomes if outcomes[i].controller is None][: MOST_ADVISED * advise]
     advised = run_jobs(design_one, [jobs[i] for i in failed], executor)
     return outcomes | dict(zip(failed, advised, strict=True))
-
-
-def workable_sample_time(scenario: Scenario, i: int, briefing: Briefing) -> float | None:
-    """A shorter sample time at which unit i is certified. Its agent cannot look for one: it has
-    only the discrete model."""
-    from agents.design.synthesis import solvable
-
-    for share in (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 1e-3) if scenario.domain != "discrete" else ():
-        T = float(f"{scenario.sample_time * share:.3g}")
-        try:
-            model = design_model(scenario.model_copy(update={"sample_time": T}), scenario.units[i])
-        except ScenarioError:
-            continue
-        if solvable(briefing.model_copy(update={"model": model})):
-            return T
-    return None

@@ -11,6 +11,7 @@ import scipy.sparse.linalg
 from coordinator.briefing import design_model
 from coordinator.plant.base import Mode, Plant
 from coordinator.plant.world import exact_matrices
+from scenarios.design_rules import is_exact
 from scenarios.models import Array
 
 DENSE_UP_TO = 1000  # states
@@ -27,14 +28,33 @@ class Radius:
 
 
 def stacked_gain(plant: Plant, gains: Gains) -> Any:
-    """The block-diagonal K over the plant's whole state. A unit with no agent has none."""
-    blocks = [
-        gains[i] if plant.modes[i] is Mode.CONTROLLED else np.zeros((m, n))
-        for i, (n, m, _) in enumerate(plant.layout.shapes)
-    ]
-    K = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
-    K.resize(plant.layout.inputs, len(plant.z))
-    return K
+    """K over the plant's whole state and then the commands that are under way, oldest first.
+
+    A gain that remembers its own inputs acts on the latest ones. A unit with no agent has no gain.
+    """
+    layout = plant.layout
+    width = len(plant.z) + plant.scenario.plant.input_delay * layout.inputs
+    rows, columns, values = [], [], []
+    for i in np.flatnonzero(plant.having(Mode.CONTROLLED)).tolist():
+        (n, m, _), x, u = layout.shapes[i], layout.x[i], layout.u[i]
+        ages = range((gains[i].shape[1] - n) // m, 0, -1)
+        own = [width - age * layout.inputs + k for age in ages for k in range(u.start, u.stop)]
+        for row, gain in enumerate(gains[i].tolist(), u.start):
+            rows += [row] * len(gain)
+            columns += [*range(x.start, x.stop), *own]
+            values += gain
+    return scipy.sparse.csr_array((values, (rows, columns)), shape=(layout.inputs, width))
+
+
+def _closed(A: Array, B: Array, K: Array) -> tuple[Array, Array]:
+    """K has a column for each state, and then one for each command under way."""
+    (n, m), size = B.shape, K.shape[1]
+    if size == n:
+        return A + B @ K, B
+    loop = np.eye(size, k=m)  # the queue moves up, and its head acts on the plant
+    loop[:n] = 0.0
+    loop[:n, :n], loop[:n, n : n + m], loop[-m:] = A, B, K
+    return loop, np.eye(size, m, k=m - size)
 
 
 def exact_loop(plant: Plant, gains: Gains) -> tuple[Array, Array]:
@@ -42,20 +62,13 @@ def exact_loop(plant: Plant, gains: Gains) -> tuple[Array, Array]:
 
     The state is the plant's moving states, then the commands that are still under way.
     """
-    moving, delay = plant.linearise().moving, plant.scenario.plant.input_delay
-    A, B = exact_matrices(plant)
-    A, B, K = A[np.ix_(moving, moving)], B[moving], stacked_gain(plant, gains).toarray()[:, moving]
-    if not delay:
-        return A + B @ K, B
-    n, m = B.shape
-    loop = np.eye(n + delay * m, k=m)  # the queue moves up, and its head acts on the plant
-    loop[:n] = 0.0
-    loop[:n, :n], loop[:n, n : n + m], loop[-m:, :n] = A, B, K
-    return loop, np.eye(len(loop), m, k=m - len(loop))
+    moving, (A, B) = plant.linearise().moving, exact_matrices(plant)
+    K = np.delete(stacked_gain(plant, gains).toarray(), np.flatnonzero(~moving), axis=1)
+    return _closed(A[np.ix_(moving, moving)], B[moving], K)
 
 
 def lm_loop(plant: Plant, gains: Gains) -> Array:
-    """The closed loop of the design model, which is what the certificates are about."""
+    """The closed loop of the LM model, which is what `degree` and `paper` are about."""
     models = [design_model(plant.scenario, unit) for unit in plant.scenario.units]
     A, B, F, C = (
         scipy.sparse.block_diag([np.array(getattr(model, name)) for model in models])
@@ -63,9 +76,12 @@ def lm_loop(plant: Plant, gains: Gains) -> Array:
     )
     layout = plant.layout
     L = scipy.sparse.kron(plant.wiring.laplacian(plant.wiring.live()), np.eye(layout.shapes[0][2]))
-    loop = A + B @ stacked_gain(plant, gains)[:, : layout.states] - F @ L @ C
-    moving = plant.linearise().moving[: layout.states]
-    return np.asarray(loop.toarray()[np.ix_(moving, moving)])
+    K, moving = stacked_gain(plant, gains), plant.linearise().moving[: layout.states]
+    kept = np.flatnonzero(moving)
+    if is_exact(plant.scenario):
+        queue = K.toarray()[:, [*kept, *range(len(plant.z), K.shape[1])]]
+        return _closed((A - F @ L @ C).toarray()[np.ix_(kept, kept)], B.toarray()[kept], queue)[0]
+    return np.asarray((A + B @ K[:, : layout.states] - F @ L @ C).toarray()[np.ix_(kept, kept)])
 
 
 def spectral_radius(plant: Plant, gains: Gains, dense_up_to: int = DENSE_UP_TO) -> Radius:
@@ -80,7 +96,7 @@ def spectral_radius(plant: Plant, gains: Gains, dense_up_to: int = DENSE_UP_TO) 
     def steps(state: Array, count: int = _POWER) -> Array:
         z, queue = state[:size] * linear.moving, state[size:]
         for _ in range(count):
-            queue = np.concatenate([queue, K @ z])
+            queue = np.concatenate([queue, K @ np.concatenate([z, queue])])
             z, queue = z + flow(linear.A @ z + linear.B @ queue[:m]), queue[m:]
         return np.concatenate([z, queue])
 

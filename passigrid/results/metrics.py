@@ -10,10 +10,14 @@ from typing import Any
 import numpy as np
 
 from coordinator.plant.base import Mode
+from coordinator.plant.microgrid import Microgrid
+from coordinator.plant.wiring import Mask
 from passigrid.designing.stability import spectral_radius
+from passigrid.designing.ways_out import exact_offer
 from passigrid.results.record import Record, Signals
 from passigrid.results.stretches import stretches
 from passigrid.support.progress import Meter, unmetered
+from scenarios.design_rules import is_exact
 from scenarios.models import Array
 
 SETTLED = 0.02  # of the peak error
@@ -73,11 +77,24 @@ class Transient:
     peak: float
 
 
+def _out_of_range(grid: Microgrid, signals: Signals) -> tuple[Mask, Mask]:
+    """By step and unit: whether its duty cycle is clipped, and whether its constant power sees
+    less than the voltage that `exact` covers."""
+    scenario, controlled, u = grid.scenario, grid.having(Mode.CONTROLLED), signals["u"]
+    V = signals["x"][:, 0::3]
+    # A cold unit takes over at a duty cycle of zero, which is no clipping.
+    clipped = (((u <= 0) & (V != 0)) | (u >= 1)) & controlled & (grid.limits is not None)
+    watched = controlled & grid.wiring.attached & (grid.power > 0) & is_exact(scenario)
+    share = np.array([scenario.option(dgu, "low_voltage") for dgu in scenario.dgu])
+    return clipped, (share * grid.wanted > V) & watched
+
+
 def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], list[Transient]]:
     """The summary, with each unit's response and the final closed loop's spectral radius."""
     transients: list[Transient] = []
     scenario, summary, T = record.scenario, dict(record.summary), record.scenario.sample_time
-    summary["spectral_radius"] = None
+    outside = {"total": 0, "clipping": 0, "low_voltage": 0}  # steps
+    summary |= {"spectral_radius": None, "stable": None, "time_outside_certificate": outside}
     if not record.steps:
         return summary, transients
     first = record.read(0, 1)
@@ -94,8 +111,14 @@ def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], l
         worse = controlled & (np.abs(found.peak) > peak)
         peak = np.where(worse, np.abs(found.peak), peak)
         overshoot = np.where(worse, found.overshoot, overshoot)
-        for _, signals in record.chunks(start, stop) if plant.limits else ():
-            saturated += controlled * ((signals["u"] <= 0) | (signals["u"] >= 1)).sum(axis=0)
+        if not isinstance(plant, Microgrid):
+            continue
+        for _, signals in record.chunks(start, stop):
+            clipped, low = _out_of_range(plant, signals)
+            saturated += clipped.sum(axis=0)
+            for key, each in zip(outside, (clipped | low, clipped, low), strict=True):
+                outside[key] += int(each.any(axis=1).sum())
+    summary["time_outside_certificate"] = {key: steps * T for key, steps in outside.items()}
     last = record.read(record.steps - 1, record.steps)
     error, units = _error(record, last)[0], {}
     for i, unit in enumerate(record.ids):
@@ -116,5 +139,8 @@ def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], l
         summary |= {
             "spectral_radius": radius.value,
             "spectral_radius_is_estimate": not radius.exact,
+            "stable": radius.value < 1,
         }
+        if radius.value >= 1:
+            summary["advice"] = exact_offer(scenario)
     return summary | {"units": units}, transients

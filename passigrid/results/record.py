@@ -18,8 +18,9 @@ from coordinator.recorder import Entry
 from coordinator.summary import summarise
 from passigrid.errors import RunError
 from scenarios.builder import build
+from scenarios.design_rules import known_delay
 from scenarios.models import Array
-from scenarios.schema import Scenario
+from scenarios.schema import FORMATS, Scenario
 
 CRASHED = "the plant server ended before it could close the run"
 _CHUNK_NUMBERS = 500_000
@@ -33,20 +34,22 @@ def _read_json(path: Path) -> dict[str, Any]:
     except (OSError, ValueError) as error:
         raise RunError(f"{path} cannot be read: {error}") from None
     found = content.get("format") if isinstance(content, dict) else None
-    if found != recorder.FORMAT:
-        raise RunError(f"{path} has format {found!r}; this release reads {recorder.FORMAT}")
+    known = tuple(FORMATS) if path.name == recorder.SCENARIO else (recorder.FORMAT,)
+    if found not in known:
+        readable = " or ".join(map(str, known))
+        raise RunError(f"{path} has format {found!r}; this release reads {readable}")
     return dict(content)
 
 
 class Record:
     def __init__(self, folder: Path, scenario: Scenario | None = None) -> None:
-        self.folder = folder
+        self.folder = folder.absolute()  # the working directory may change
         path = folder / recorder.SCENARIO
         if not path.is_file():
             raise RunError(f"{folder} is not a run folder: it has no {recorder.SCENARIO}")
         self.scenario = scenario or build(_read_json(path), str(path))
         self.layout, self.ids = Layout(self.scenario), self.scenario.ids
-        layout = self.layout
+        layout, self.delay = self.layout, known_delay(self.scenario)
         least = {"x": layout.states, "u": layout.inputs, "v": layout.outputs}
         if self.scenario.is_microgrid:
             least |= {"reference": len(self.ids), "load": len(self.ids)}
@@ -103,6 +106,19 @@ class Record:
         for first in range(start, stop, self.chunk_steps):
             yield first, self.read(first, min(first + self.chunk_steps, stop))
 
+    def pending(self, first: int, count: int) -> list[Array]:
+        """For `count` steps from `first`: the inputs on their way in each, oldest first.
+
+        They are the agents' last answers, and before the start the input that was applied then.
+        """
+        if not self.delay:
+            return []
+        early = np.tile(self.read(0, 1)["u"], (max(self.delay - first, 0), 1))
+        answers = np.vstack(
+            [early, self.read(max(first - self.delay, 0), first + count)["command"]]
+        )
+        return [answers[age : age + count] for age in range(self.delay)]
+
     def agent_folder(self, i: int) -> Path:
         return self.folder / "agents" / self.ids[i]
 
@@ -118,6 +134,7 @@ class Record:
                 continue
             except (OSError, ValueError) as error:
                 raise RunError(str(error)) from None
-            if (found[i][0].K.shape, found[i][0].P.shape) != ((m, n), (n, n)):
+            size = n + self.delay * m
+            if (found[i][0].K.shape, found[i][0].P.shape) != ((m, size), (size, size)):
                 raise RunError(f"{path} does not fit unit {self.ids[i]}")
         return found

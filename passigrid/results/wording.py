@@ -38,43 +38,94 @@ def standing(unit: dict[str, Any]) -> str:
     return f"{status}, {unit['presence']}"
 
 
-def stability(result: dict[str, Any], certified: bool) -> list[str]:
-    """What is known of the real plant, from a design's or a run's `result`."""
-    lines, radius, beyond = [], result.get("spectral_radius"), result["beyond_certificate"]
-    if beyond:
-        lines.append(f"Outside the certificate: {', '.join(beyond)}.")
-    if radius is not None:
-        plant = "the real plant, linearised at its operating point" if beyond else "the exact plant"
-        about = "about " * bool(result.get("spectral_radius_is_estimate"))
-        verdict = "stable" if radius < 1 else "NOT STABLE"
-        lines.append(f"Spectral radius of {plant}: {about}{radius:.6f} ({verdict}).")
-        if radius >= 1 and certified:
-            cure = "" if beyond else " A shorter sample time brings the two closer."
-            lines.append(f"The design model is certified, but the exact plant is not stable.{cure}")
+def is_unstable(result: dict[str, Any]) -> bool:
+    return (result.get("spectral_radius") or 0.0) >= 1
+
+
+def _radius(result: dict[str, Any]) -> str:
+    plant = "the real plant, linearised at its operating point"
+    if not result["beyond_certificate"] and result.get("certificate") != "exact":
+        plant = "the exact plant"
+    about = "about " * bool(result.get("spectral_radius_is_estimate"))
+    verdict = "NOT STABLE" if is_unstable(result) else "stable"
+    return f"Spectral radius of {plant}: {about}{result['spectral_radius']:.6f} ({verdict})."
+
+
+def instability(result: dict[str, Any], certified: bool) -> list[str]:
+    """What must be said before all else, if the closed loop is unstable."""
+    if not is_unstable(result):
+        return []
+    lines = [f"The closed loop is unstable. {_radius(result)}"]
+    if certified and result.get("certificate") != "exact":
+        lines.append("The design model is certified, but the exact plant is not stable.")
+    return lines + [result["advice"]] * bool(result.get("advice"))
+
+
+def scope(result: dict[str, Any]) -> list[str]:
+    """What the certificate is about and what it leaves out, from a design's or a run's `result`."""
+    lines = [result["scope"]] if "scope" in result else []
+    if result["beyond_certificate"]:
+        lines.append(f"Outside the certificate: {', '.join(result['beyond_certificate'])}.")
+    if result.get("spectral_radius") is not None and not is_unstable(result):
+        lines.append(_radius(result))
     return lines
 
 
-def coverage(summary: dict[str, Any]) -> list[str]:
-    """What the certificates say about this run."""
-    if not summary["steps"]:
-        return []
-    lines = []
+def _coverage(summary: dict[str, Any]) -> str:
+    model = "real plant" if summary.get("certificate") == "exact" else "design model"
+    if summary["common_lyapunov_function"]:
+        return (
+            f"The certificate covered the network throughout, with one Lyapunov function of the"
+            f" {model}."
+        )
+    if summary["covered_throughout"]:
+        return (
+            "The certificate covered each network of the run. A gain changed, so no common"
+            " Lyapunov function is claimed."
+        )
+    if summary["covered_at_end"]:
+        return "The certificate covers the final network, but did not cover the whole run."
+    return "The certificate does not cover the final network."
+
+
+def _excursions(summary: dict[str, Any]) -> str | None:
+    times = summary.get("time_outside_certificate", {})
+    if not times.get("total"):
+        return None
+    causes = {
+        "clipping": "a duty cycle clipped",
+        "low_voltage": "constant power at too low a voltage",
+    }
+    parts = [
+        f"{quantity(times[key], 's')} with {text}" for key, text in causes.items() if times[key]
+    ]
+    return (
+        f"The run left the covered range for {quantity(times['total'], 's')}: {', '.join(parts)}."
+    )
+
+
+def run_verdict(summary: dict[str, Any]) -> list[str]:
+    """What is known of a run's stability. Bad news comes first."""
+    lines = instability(summary, summary["covered_at_end"])
     if summary["lost"]:
         lost = [f"{each['unit']} at step {each['step']}" for each in summary["lost"]]
         more = f" and {len(lost) - 10} more" * (len(lost) > 10)
         lines.append(f"Lost: agent {', '.join(lost[:10])}{more}.")
-    if summary["common_lyapunov_function"]:
+    if excursions := _excursions(summary):
+        lines.append(excursions)
+    # That the design model was covered would only mislead beside an unstable plant.
+    if summary["steps"] and not (is_unstable(summary) and summary["covered_at_end"]):
+        text = _coverage(summary)
         lines.append(
-            "The certificate covered the network throughout, with one Lyapunov function of the"
-            " design model."
+            f"Otherwise, t{text[1:]}" if excursions and summary["covered_throughout"] else text
         )
-    elif summary["covered_throughout"]:
-        lines.append(
-            "The certificate covered each network of the run. A gain changed, so no common"
-            " Lyapunov function is claimed."
-        )
-    elif summary["covered_at_end"]:
-        lines.append("The certificate covers the final network, but did not cover the whole run.")
-    else:
-        lines.append("The certificate does not cover the final network.")
+    return lines + scope(summary)
+
+
+def coverage(summary: dict[str, Any]) -> list[str]:
+    """The same for the plant server alone, which has no gains to find the radius from."""
+    lines = run_verdict(summary)
+    if summary["steps"] and (summary["beyond_certificate"] or summary["certificate"] != "exact"):
+        unknown = "The real plant's stability is not known here: `passigrid report` checks it."
+        return [unknown, *lines]
     return lines

@@ -28,6 +28,7 @@ from protocol.messages import (
     Stop,
     Verdict,
 )
+from scenarios.design_rules import known_delay
 from scenarios.models import Array
 
 
@@ -36,7 +37,9 @@ class _Bank:
 
     def __init__(self, plant: Plant, members: list[int]) -> None:
         layout = plant.layout
-        self.regulator = Regulator(len(members), layout.shapes[members[0]])
+        self.regulator = Regulator(
+            len(members), layout.shapes[members[0]], known_delay(plant.scenario)
+        )
         self._single = len(members) == 1
         self._x, self._v, self._u = (
             np.array([range(parts[i].start, parts[i].stop) for i in members]).T
@@ -144,7 +147,7 @@ class LocalFleet:
     def kill(self, unit: int) -> None:
         if unit in self._agents:
             self._agents.pop(unit)[1].flush()
-            self._seats[unit].leave()
+            self._seats[unit].regulator.vacate(self._seats[unit].row)
 
     def restart(self, unit: int) -> None:
         """A new agent is made when it is enlisted."""

@@ -1,7 +1,7 @@
 """What the studies share: the network that they look at, its gains, and the paper's figures."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import scipy.linalg
@@ -15,9 +15,7 @@ from passigrid.errors import UsageError
 from passigrid.networks import Network
 from scenarios import loader
 from scenarios.models import Array
-from scenarios.schema import Scenario
-
-COSTS = ("feasible", "dissipation", "lqr-storage", "lqr-gain")
+from scenarios.schema import Cost, Scenario
 
 # Tables I and II of Aboudonia, Martinelli and Lygeros.
 TABLE_1 = {
@@ -32,6 +30,10 @@ TABLE_2 = {
 }
 
 
+def costs(certificate: str) -> list[str]:
+    return [cost for cost in get_args(Cost) if (certificate, cost) != ("exact", "lqr-storage")]
+
+
 def first_network(scenario: Scenario) -> Scenario:
     """The units and links that are there at the start, and no events."""
     present = {unit.id for unit in scenario.units if unit.present}
@@ -44,7 +46,7 @@ def first_network(scenario: Scenario) -> Scenario:
 
 
 def linear_case(network: Network, most_states: int) -> Scenario:
-    """The first network, as its agents believe it to be."""
+    """The first network, with only the physics of the paper."""
     scenario = ideal(first_network(network._scenario))
     states = sum(unit.shape[0] for unit in scenario.units)
     if states > most_states:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.briefing import Briefer
+from coordinator.briefing import Briefer, admission
 from coordinator.plant.world import exact_matrices, make_plant
 from passigrid.networks import Network
 from passigrid.results.metrics import response
@@ -101,13 +101,14 @@ def eps0(
         values = [each for each in grid if each < 0.9 * limit]
         values += [float(f"{0.9 * limit:.2g}")] * bool(limit)
         values.append(next(each for each in grid if each > 1.02 * limit))
-    jobs = [(scenario, cost, value) for cost in common.COSTS for value in sorted(set(values))]
+    costs = common.costs(admission(scenario))
+    jobs = [(scenario, cost, value) for cost in costs for value in sorted(set(values))]
     rows = run_jobs(_row, jobs, executor, progress)
     failing = [row for row in reversed(rows) if row["status"] == "infeasible"]
     return {
         "scenario": network.name,
         "largest_eps0": limit or None,
         "limiting_unit": weakest,
-        "first_infeasible": dict.fromkeys(common.COSTS) | {r["cost"]: r["eps0"] for r in failing},
+        "first_infeasible": dict.fromkeys(costs) | {r["cost"]: r["eps0"] for r in failing},
         "rows": rows,
     }

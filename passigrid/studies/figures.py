@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 from passigrid.results.report.figures import COLOURS, styled
 from passigrid.results.wording import prefix
-from passigrid.studies.common import COSTS
 
 
 def _number(value: float | None) -> float:
@@ -51,7 +50,7 @@ def _eps0(figure: Figure, result: dict[str, Any]) -> None:
     }
     row = figure.subplots(1, 3)
     for axes, (key, (label, scale)) in zip(row, panels.items(), strict=True):
-        for cost, colour in zip(COSTS, COLOURS, strict=False):
+        for cost, colour in zip(result["first_infeasible"], COLOURS, strict=False):
             points = [
                 (r["eps0"], scale * _number(r[key])) for r in result["rows"] if r["cost"] == cost
             ]

@@ -12,6 +12,7 @@ from coordinator.plant.world import exact_matrices, make_plant
 from passigrid.networks import Network
 from passigrid.studies import common
 from passigrid.support.parallel import Progress, run_jobs
+from scenarios.design_rules import is_exact
 from scenarios.models import Array
 from scenarios.schema import Scenario
 
@@ -81,7 +82,8 @@ def suboptimality(
 ) -> dict[str, Any]:
     """J = e / e_lqr - 1 over seeded runs, with no clipping, for each certificate and cost."""
     scenario = common.linear_case(network, _MOST_STATES)
-    jobs = [(scenario, c, cost, runs, seed) for c in ("paper", "degree") for cost in common.COSTS]
+    names = ["paper", "degree"] + ["exact"] * is_exact(scenario)
+    jobs = [(scenario, name, cost, runs, seed) for name in names for cost in common.costs(name)]
     rows, compare = run_jobs(_row, jobs, executor, progress), common.is_the_papers(scenario)
     for row in rows:
         theirs = common.TABLE_2.get(row["cost"])

@@ -15,7 +15,7 @@ from passigrid.networks import Network
 from passigrid.studies import common
 from passigrid.support.parallel import Progress, run_jobs
 from scenarios.models import equilibrium
-from scenarios.schema import Actual, Scenario
+from scenarios.schema import SETTINGS, Actual, Scenario
 
 PARAMETERS = tuple(Actual.model_fields)
 _MOST_STATES = 600
@@ -97,7 +97,11 @@ def margins(
     common.linear_case(network, _MOST_STATES)
     scenario = common.first_network(network._scenario)
     result: dict[str, Any] = {"scenario": network.name, "spectral_radius": None, "rows": []}
-    found = common.controllers(scenario)
+    # The events stay for the design, since under `exact` they set the bounds on the loads.
+    loads = tuple(
+        e for e in network._scenario.event if e.kind in SETTINGS and e.unit in scenario.ids
+    )
+    found = common.controllers(scenario.model_copy(update={"event": loads}))
     if found is None:
         return result | {"status": "infeasible"}
     gains = {i: controller.K for i, controller in found.items()}

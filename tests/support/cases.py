@@ -1,14 +1,27 @@
 """Networks for tests."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 
 import passigrid
+from coordinator.briefing import Briefer
+from coordinator.plant.world import make_plant
 
 
 def bundled(name="six-dgu", /, **changes):
     return passigrid.build(**{**passigrid.load(name).to_dict(), **changes})
+
+
+def published(name, /, **changes):
+    """A published grid, at its own sample rate and with a step of delay."""
+    path = Path(__file__).parents[1] / f"data/grids/{name}.toml"
+    return bundled(path if path.exists() else name, **changes)
+
+
+def briefing(network, i=0):
+    return Briefer(make_plant(network._scenario)).briefing(i)
 
 
 def edited(network, kind, index, /, **changes):
@@ -77,3 +90,34 @@ def table(run):
 
 def entries(run, *kinds):
     return [each for each in run.summary["events"] if each["kind"] in kinds]
+
+
+def ordinary_grid(rng):
+    """3 to 7 DGUs of everyday hardware, on a random tree with one more line, and a load step."""
+    size, volts = int(rng.integers(3, 8)), float(rng.choice([48, 270, 380]))
+    dgus = [
+        {
+            "id": i,
+            "resistance": log_uniform(rng, 0.01, 0.5),
+            "inductance": log_uniform(rng, 0.5e-3, 5e-3),
+            "capacitance": log_uniform(rng, 0.5e-3, 5e-3),
+            "source_voltage": volts * rng.uniform(1.3, 2.2),
+            "reference": volts,
+            "load_power": volts * rng.uniform(1, 10),
+        }
+        for i in range(size)
+    ]
+    lines = []
+    for pair in [*([int(rng.integers(i)), i] for i in range(1, size)), [0, size - 1]]:
+        R = log_uniform(rng, 0.02, 1)
+        lines.append(
+            {"between": pair, "resistance": R, "inductance": R * log_uniform(rng, 1e-5, 1e-3)}
+        )
+    return passigrid.build(
+        format=2,
+        sample_time=1 / float(rng.choice([10e3, 20e3, 50e3])),
+        plant={"input_delay": 1},
+        dgu=dgus,
+        line=lines,
+        event=[event(10, "load", 0, 5.0)],
+    )

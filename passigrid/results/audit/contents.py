@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from passigrid.results.audit.findings import Findings
+from passigrid.results.audit.lawful import Lawful, controllers
 from passigrid.results.audit.truth import Links, Row, Truth
 from protocol.messages import (
     Briefing,
+    Exact,
     Message,
+    Model,
     Neighbour,
     Proposal,
     Setpoint,
@@ -49,6 +52,9 @@ class Contents:
         saved = truth.record.controllers.get(i)
         private = [saved[0].K, saved[0].P, saved[0].Gamma] if saved else []
         self._secrets = {n for each in private for n in each.ravel().tolist()} - {0.0, 1.0, -1.0}
+        self.law = Lawful(controllers(truth.record.agent_folder(i), saved[0]) if saved else [])
+        self._designs = 0
+        self._unlawful: int | None = None  # the first such step
 
     def row(self, step: int, window: int = 1) -> Row | None:
         """None for the step in which a run was cut short: it has no row."""
@@ -68,6 +74,7 @@ class Contents:
         elif isinstance(message, Verdict):
             self._findings.verdicts += 1
             self._verdict = message
+            self._designs += message.status == "certified" and not message.reused
             self._keeps_secrets(
                 [v for v in dict(message).values() if isinstance(v, float)], "verdict"
             )
@@ -140,6 +147,7 @@ class Contents:
         ]
         if found != expected:
             self._breach("the id, limits or options in its briefing are not its own")
+        self._exact_part(briefing.exact)
         if options.storage_target is not None:
             own = truth.record.layout.x[self._i]
             wanted = scenario.option(unit, "cost") == "lqr-storage"
@@ -154,6 +162,24 @@ class Contents:
         self._links(briefing.neighbours, None, "its briefing")
         self._learn(briefing.neighbours)
         self._briefed = briefing.neighbours
+
+    def _exact_part(self, told: Exact | None) -> None:
+        truth, unit, scenario = self._truth, self._unit, self._truth.scenario
+        if (told is None) == (scenario.option(unit, "certificate") == "exact"):
+            self._breach("its briefing does not fit its certificate")
+        if told is None:
+            return
+        self._findings.exact = True
+        own = None
+        if scenario.domain != "discrete":
+            A, B, F, C = (each.tolist() for each in matrices(unit, scenario.sample_time))
+            own = Model(A=A, B=B, F=F, C=C)
+        bandwidth, tolerance = (scenario.option(unit, key) for key in ("bandwidth", "tolerance"))
+        expected = own, scenario.sample_time, scenario.plant.input_delay, bandwidth, tolerance or 0
+        found = told.continuous, told.sample_time, told.delay, told.bandwidth, told.tolerance
+        loads = told.conductance, told.negative_conductance
+        if found != expected or not _near(loads, truth.load_bounds(self._i), 1e-14):
+            self._breach("the model, delay or load bounds in its briefing are not its own")
 
     def _aim(self, target: Target, rows: list[Row], what: str) -> None:
         self._target, self._aimed_for = (target.reference, target.feedforward), ()
@@ -196,4 +222,20 @@ class Contents:
         row = self.row(step)
         if row is not None and row.answer not in (None, u):
             self._breach(f"its input of step {step} is not the one that the plant server took")
-        self._keeps_secrets(u, f"input of step {step}")
+
+    def sent(self, step: int, u: tuple[float, ...]) -> None:
+        """An input that crossed the wire."""
+        self.input(step, u)
+        if not self.law.gives(u):
+            self._unlawful = step if self._unlawful is None else self._unlawful
+            self._keeps_secrets(u, f"input of step {step}")
+
+    def conclude(self) -> None:
+        if self._unlawful is None:
+            return
+        if len(self.law.known) >= max(self._designs, 1):
+            self._breach(f"its input of step {self._unlawful} is not what its controller gives")
+        else:
+            self._findings.remarks.append(
+                "its folder lacks one of its gains, so not every input could be worked out again"
+            )

@@ -15,6 +15,7 @@ class Findings:
     unit: str
     neighbours: dict[str, set[str]] = field(default_factory=dict)  # what it learned about whom
     briefings: int = 0
+    exact: bool = False  # whether a briefing had that part
     steps: int = 0
     verdicts: int = 0
     disclosures: list[str] = field(default_factory=list)
@@ -27,7 +28,8 @@ class Findings:
 
     @property
     def learned(self) -> list[str]:
-        own = f"itself: A, B, F, C, set-points and options; x and v in {self.steps:,} steps"
+        more = " sample time, delay, load bounds," * self.exact
+        own = f"itself: A, B, F, C,{more} set-points and options; x and v in {self.steps:,} steps"
         others = [
             f"unit {name}: {', '.join(sorted(facts, key=str.swapcase))}"
             for name, facts in self.neighbours.items()

@@ -4,6 +4,7 @@ import json
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from agents.folder import CAPTURE, LOG
 from passigrid.errors import RunError
@@ -12,7 +13,17 @@ from protocol.codec import decode
 from protocol.errors import PeerError
 
 
-def log_lines(folder: Path) -> Iterator[str]:
+def _is_record(record: Any) -> bool:
+    return (
+        isinstance(record, dict)
+        and {"text", "event"} <= record.keys()
+        and isinstance(record.get("received", {}), dict)
+        and isinstance(record.get("time"), int | float)
+        and 0 <= record["time"] < 1e11
+    )
+
+
+def log_records(folder: Path) -> Iterator[dict[str, Any]]:
     path = folder / LOG
     if not path.exists():
         raise RunError(f"{folder} has no {LOG}")
@@ -20,16 +31,24 @@ def log_lines(folder: Path) -> Iterator[str]:
         for number, line in enumerate(file, 1):
             try:
                 record = json.loads(line)
-                clock = time.strftime("%H:%M:%S", time.localtime(record["time"]))
-                arrow = "<-" if "received" in record else "->" if "sent" in record else "  "
-                yield f"{clock} {arrow} {record['text']}"
-                if record["event"] == "briefing":
-                    for key, value in record["received"].items():
-                        parts = value.items() if isinstance(value, dict) else [("", value)]
-                        for name, part in parts if key != "kind" else ():
-                            yield f"{'':14}{key}{'.' * bool(name)}{name} = {json.dumps(part)}"
-            except (ValueError, KeyError, TypeError, AttributeError):
-                raise RunError(f"{path}: line {number} is damaged") from None
+            except ValueError:
+                record = None
+            if not _is_record(record):
+                raise RunError(f"{path}: line {number} is damaged")
+            yield record
+
+
+def log_lines(folder: Path) -> Iterator[str]:
+    for record in log_records(folder):
+        clock = time.strftime("%H:%M:%S", time.localtime(record["time"]))
+        arrow = "<-" if "received" in record else "->" if "sent" in record else "  "
+        yield f"{clock} {arrow} {record['text']}"
+        for key, value in (
+            record.get("received", {}).items() if record["event"] == "briefing" else ()
+        ):
+            parts = value.items() if isinstance(value, dict) else [("", value)]
+            for name, part in parts if key != "kind" else ():
+                yield f"{'':14}{key}{'.' * bool(name)}{name} = {json.dumps(part)}"
 
 
 def capture_lines(folder: Path) -> Iterator[str]:

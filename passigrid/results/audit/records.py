@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from agents.agent import is_routine, summary_period
-from agents.folder import CAPTURE, LOG, checksum
+from agents.folder import CAPTURE, LOG, PYTHON, checksum
 from passigrid.results.audit.contents import Contents
 from passigrid.results.audit.findings import Findings
 from passigrid.results.audit.truth import Truth
@@ -46,6 +46,7 @@ class Records:
         log = self._read_log(folder / LOG)
         if on_wire:
             self._compare(log.incarnations, self._read_capture(folder / CAPTURE))
+            self._contents.conclude()
             for start, stop in self._served:
                 if not any(a <= start and stop <= b for a, b in self._answered):
                     self._breach(f"its capture lacks some of the steps {start} to {stop - 1}")
@@ -69,6 +70,7 @@ class Records:
                     stated, event = record.pop("checksum"), record["event"]
                     if event == "started":
                         chain = ""
+                        self._contents.law.to_the_bit &= record.get("python") == PYTHON
                         if record["unit"] != self._unit:
                             self._breach(f"line {number} of its log is another agent's")
                     if chain is None or stated != checksum(chain, record):
@@ -137,6 +139,7 @@ class Records:
                     self._step(*found)
                 elif message and not repeated:
                     self._contents.message(message)
+                    self._contents.law.hear(message)
                     incarnations[-1] += [] if is_routine(message) else [message]
         except capture.CaptureError as error:
             self._breach(f"its {error}")
@@ -151,6 +154,9 @@ class Records:
                 f"step {step} was cut short, and has no row to check it by"
             )
         self._contents.step(step, numbers)
+        n, _, p = self._record.layout.shapes[self._i]
+        if len(numbers) == n + p:
+            self._contents.law.step(numbers[:n], numbers[n:])
 
     def _input(self, step: int, u: tuple[float, ...], due: int) -> None:
         if step != due or (self._answered and step < self._answered[-1][1] - 1):
@@ -161,7 +167,7 @@ class Records:
             self._breach(f"its capture has step {step} twice")
         else:
             self._answered.append([step, step + 1])
-        self._contents.input(step, u)
+        self._contents.sent(step, u)
 
     def _compare(self, logged: list[list[Message]], captured: list[list[Message]]) -> None:
         """A process that is killed between its two writes leaves one file a message ahead."""

@@ -119,6 +119,26 @@ class Truth:
         return {"A": A, "B": B, "F": F, "C": C}
 
     @cached_property
+    def _values(self) -> dict[Any, list[float]]:
+        """By unit and kind, the numbers that the scenario's events set."""
+        found = defaultdict(list)
+        for event in self.scenario.event:
+            if isinstance(event.value, float):
+                found[event.unit, event.kind].append(event.value)
+        return found
+
+    def load_bounds(self, i: int) -> tuple[float, float]:
+        """The most that the unit's own loads draw for each volt more, and for each volt less."""
+        if not self.scenario.dgu:
+            return 0.0, 0.0
+        dgu, values = self.scenario.dgu[i], self._values
+        ohms = min([dgu.load_resistance or math.inf, *values[dgu.id, "load-resistance"]])
+        watts = max([dgu.load_power, *values[dgu.id, "load-power"]])
+        volts = min([dgu.reference, *values[dgu.id, "reference"]])
+        low = self.scenario.option(dgu, "low_voltage")
+        return 1 / ohms + (watts / volts**2 if low < 0.25 else 0.0), watts / (low * volts**2)
+
+    @cached_property
     def central_inverse(self) -> Array:
         return np.linalg.inv(central_lqr(self.scenario)[1])
 

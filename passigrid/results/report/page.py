@@ -1,5 +1,6 @@
 """Puts the report together."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,16 @@ REPORT, PLOT = "report.html", "plot.png"
 _MOST_UNITS, _MOST_EVENTS, _MOST_AUDITED = 1000, 300, 30
 
 
+def _replace(path: Path, content: bytes) -> None:
+    """In one move, which also works on a file that a container's user owns."""
+    draft = path.with_suffix(".draft")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
 def _unit_rows(record: Record, summary: dict[str, Any]) -> list[dict[str, Any]]:
     rows = []
     for i, name in enumerate(record.ids):
@@ -37,14 +48,16 @@ def _unit_rows(record: Record, summary: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _headline(summary: dict[str, Any], private: bool) -> tuple[str, str]:
     """A class for the banner, and its words."""
-    if summary["status"] != "completed":
+    aborted = summary["status"] != "completed"
+    if wording.is_unstable(summary):
+        end = f"; aborted after {summary['steps']:,} steps" * aborted
+        return "bad", f"Unstable: the closed loop is not stable{end}"
+    if aborted:
         return "bad", f"Aborted after {summary['steps']:,} steps"
-    radius = summary["spectral_radius"]
-    if radius is not None and radius >= 1:
-        return "bad", "Completed, but the closed loop is not stable"
     if not private:
         return "bad", "Completed, but the privacy audit failed"
-    if not summary["covered_throughout"] or summary["beyond_certificate"]:
+    outside = summary["time_outside_certificate"]["total"]
+    if not summary["covered_throughout"] or summary["beyond_certificate"] or outside:
         return "warn", "Completed, partly outside the certificate"
     return "good", "Completed and certified"
 
@@ -55,7 +68,9 @@ def _figures(record: Record, summary: dict[str, Any], transients: list[Transient
     with figures.styled():
         painter = figures.Painter(record, traces.collect(record, summary, transients))
         overview, others = painter.overview(), painter.transients()
-        overview.savefig(record.folder / PLOT, dpi=110, pil_kwargs={"compress_level": 3})
+        image = io.BytesIO()
+        overview.savefig(image, format="png", dpi=110, pil_kwargs={"compress_level": 3})
+        _replace(record.folder / PLOT, image.getvalue())
         # matplotlib escapes the text that it writes.
         return [Markup(figures.svg(each)) for each in (overview, others) if each is not None]
 
@@ -78,8 +93,7 @@ def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
         scenario=record.scenario,
         summary=summary,
         headline=_headline(summary, audit.passed),
-        statements=wording.coverage(summary)
-        + wording.stability(summary, summary["covered_at_end"]),
+        statements=wording.run_verdict(summary),
         transport=record.header["transport"],
         drawing=graph.draw(final_plant(record), summary),
         figures=_figures(record, summary, transients),
@@ -93,7 +107,7 @@ def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
         limits=LIMITS,
         version=__version__,
     )
-    (record.folder / REPORT).write_text(page, encoding="utf-8", errors="replace")
+    _replace(record.folder / REPORT, page.encode(errors="replace"))
     return summary
 
 

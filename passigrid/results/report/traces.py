@@ -37,36 +37,42 @@ class Window:
 
 
 class _Storage:
-    """The sum of x_i' P_i x_i over the regulated units, from where they will come to rest."""
+    """The sum of z_i' P_i z_i over the regulated units, from where they will come to rest."""
 
     def __init__(self, record: Record) -> None:
-        saved, shapes = record.controllers, record.layout.shapes
-        P = [
-            saved[i][0].P if i in saved else np.zeros((n, n)) for i, (n, _, _) in enumerate(shapes)
+        self._record, layout, saved = record, record.layout, record.controllers
+        # Where each unit's z lies in a row of all states, and then all inputs of each age.
+        ages = [layout.states + age * layout.inputs for age in range(record.delay)]
+        places = [
+            [*range(x.start, x.stop), *(at + k for at in ages for k in range(u.start, u.stop))]
+            for x, u in zip(layout.x, layout.u, strict=True)
         ]
+        self._order, self._sizes = list(chain(*places)), list(map(len, places))
+        P = [saved[i][0].P if i in saved else np.zeros((n, n)) for i, n in enumerate(self._sizes)]
         self._P = scipy.sparse.block_diag(P, format="csr")
-        self._sizes = [n for n, _, _ in shapes]
         if record.scenario.is_microgrid:
-            self._K = np.array(
-                [saved[i][0].K[0] if i in saved else [0, 0, 1] for i in range(len(P))]
-            )
+            unknown = np.eye(self._sizes[0])[2]
+            self._K = np.array([saved[i][0].K[0] if i in saved else unknown for i in range(len(P))])
 
     def at(self, plant: Plant) -> None:
         self._counted = np.repeat(plant.having(Mode.CONTROLLED), self._sizes)
         self._rest = plant.steady_state() if isinstance(plant, Microgrid) else None
 
-    def of(self, signals: Signals) -> Array:
+    def of(self, first: int, signals: Signals) -> Array:
         x = signals["x"].copy()
+        pending = self._record.pending(first, len(x))
         if self._rest is not None:
             # The integrator's distance from rest, offset included, follows from the duty's.
             x[:, 0::3] -= self._rest.voltage
             x[:, 1::3] -= self._rest.current
+            pending = [each - self._rest.duty for each in pending]
             seen = x + signals.get("noise", 0.0)
-            feedback = self._K[:, 0] * seen[:, 0::3] + self._K[:, 1] * seen[:, 1::3]
+            others = np.stack([seen[:, 0::3], seen[:, 1::3], *pending], axis=-1)
+            feedback = (others * np.delete(self._K, 2, axis=1)).sum(axis=-1)
             duty = signals.get("command", signals["u"])
             x[:, 2::3] = (duty - self._rest.duty - feedback) / self._K[:, 2]
-        x *= self._counted
-        return np.asarray(((x @ self._P) * x).sum(axis=1))
+        z = np.hstack([x, *pending])[:, self._order] * self._counted
+        return np.asarray(((z @ self._P) * z).sum(axis=1))
 
 
 def _picked(record: Record, summary: dict[str, Any]) -> list[int]:
@@ -114,7 +120,7 @@ def collect(record: Record, summary: dict[str, Any], transients: list[Transient]
     for start, stop, plant in stretches(record):
         storage.at(plant)
         for first, signals in record.chunks(start, stop):
-            curves = [("storage", (0, 0), storage.of(signals))] * bool(record.controllers)
+            curves = [("storage", (0, 0), storage.of(first, signals))] * bool(record.controllers)
             for panel, (values, parts) in _panels(record, plant, signals).items():
                 columns = [(i, k) for i in picked for k in range(parts[i].stop - parts[i].start)]
                 columns = sorted(columns, key=lambda column: column[::-1])[:_MOST_CURVES]

@@ -8,7 +8,7 @@ import pytest
 
 import passigrid
 from tests.support import reference
-from tests.support.cases import bundled, edited, event, save, table
+from tests.support.cases import bundled, edited, event, published, save, table
 
 EVENTS = [
     event(5, "load-power", 2, 300),
@@ -47,24 +47,31 @@ def staircase(values, T):
     return "PWL(" + "\n+ ".join(points) + ")"
 
 
-def test_ngspice_agrees(zip_run, tool, tmp_path):
-    data, steps = zip_run.network.to_dict(), len(zip_run.time)
+@pytest.fixture
+def delayed_run():
+    return passigrid.simulate(published("ferguson48"), steps=200)
+
+
+@pytest.mark.parametrize("case", ["zip_run", "delayed_run"])
+def test_ngspice_agrees(case, request, tool, tmp_path):
+    run = request.getfixturevalue(case)
+    data, steps = run.network.to_dict(), len(run.time)
     circuit, T, history = reference.Circuit(data), data["sample_time"], []
-    start = circuit.start(zip_run.states()[0]).tolist()
+    start = circuit.start(run.states()[0]).tolist()
     for step in range(steps):
         for entry in (each for each in data["event"] if each["step"] == step):
             circuit.act(entry, None)
         history.append([circuit.load.copy(), circuit.conductance.copy(), circuit.power.copy()])
-    netlist, probes = ["microgrid"], []
-    for i in range(6):
+    netlist, probes, n = ["microgrid"], [], circuit.n
+    for i in range(n):
         netlist += [
-            f"Vd{i} sw{i} 0 {staircase((zip_run.inputs()[:, i] * circuit.source[i]).tolist(), T)}",
+            f"Vd{i} sw{i} 0 {staircase((run.inputs()[:, i] * circuit.source[i]).tolist(), T)}",
             f"R{i} sw{i} mid{i} {circuit.R[i]}",
-            f"L{i} mid{i} bus{i} {circuit.L[i]} IC={start[6 + i]}",
+            f"L{i} mid{i} bus{i} {circuit.L[i]} IC={start[n + i]}",
             f"C{i} bus{i} 0 {circuit.C[i]} IC={start[i]}",
             *(
-                f"V{n}{i} {n}{i} 0 {staircase(np.array(history)[:, k, i].tolist(), T)}"
-                for k, n in enumerate("igp")
+                f"V{name}{i} {name}{i} 0 {staircase(np.array(history)[:, k, i].tolist(), T)}"
+                for k, name in enumerate("igp")
             ),
             f"B{i} bus{i} 0 I=V(i{i})+V(g{i})*V(bus{i})+V(p{i})/max(V(bus{i}),1)",
         ]
@@ -72,7 +79,7 @@ def test_ngspice_agrees(zip_run, tool, tmp_path):
     for k, line in enumerate(data["line"]):
         a, b = (int(end) - 1 for end in line["between"])
         netlist.append(f"Rline{k} bus{a} tap{k} {line['resistance']}")
-        netlist.append(f"Lline{k} tap{k} bus{b} {line['inductance']} IC={start[18 + k]}")
+        netlist.append(f"Lline{k} tap{k} bus{b} {line['inductance']} IC={start[3 * n + k]}")
     netlist += [".options reltol=1e-7", ".control", "set numdgt=12", "set wr_singlescale"]
     netlist += [f"tran {T / 100} {steps * T} 0 {T / 40} uic", f"wrdata out.txt {' '.join(probes)}"]
     (tmp_path / "grid.cir").write_text("\n".join([*netlist, "quit", ".endc", ".end", ""]))
@@ -84,8 +91,8 @@ def test_ngspice_agrees(zip_run, tool, tmp_path):
         capture_output=True,
     )
     time, *columns = np.loadtxt(tmp_path / "out.txt").T
-    theirs = np.column_stack([np.interp(zip_run.time, time, column) for column in columns])
-    ours = reference.without_integrators(zip_run.states())
+    theirs = np.column_stack([np.interp(run.time, time, column) for column in columns])
+    ours = reference.without_integrators(run.states())
     for quantity in (slice(0, None, 2), slice(1, None, 2)):
         transient = np.abs(ours - ours[0])[:, quantity].max()
         assert np.abs(ours - theirs)[:, quantity].max() < 1e-3 * transient

@@ -95,7 +95,7 @@ def test_the_eps0_sweep_finds_the_limit_and_the_response():
     limit = result["largest_eps0"]
     assert passigrid.design(bundled(), eps0=limit).certified
     assert common.controllers(bundled()._scenario, eps0=1.02 * limit) is None
-    assert result["first_infeasible"] == dict.fromkeys(common.COSTS, 0.2)
+    assert result["first_infeasible"] == dict.fromkeys(common.costs("paper"), 0.2)
     row = next(row for row in result["rows"] if row["cost"] == "lqr-gain")
     steps = [event(0, "reference", unit, 51) for unit in range(1, 7)]
     error = passigrid.simulate(bundled(event=steps, steps=100)).states()[:, 0::3] - 51

@@ -8,19 +8,15 @@ import numpy as np
 import pytest
 
 import passigrid
-from agents.certificate.check import check
-from agents.design import conic, programs
+from agents.certificate.lm import check_lm
+from agents.design import conic, modelling
+from agents.design.exact.lifting import Step
 from agents.design.synthesis import synthesise
-from coordinator.briefing import Briefer, central_lqr
-from coordinator.plant.world import make_plant
+from coordinator.briefing import central_lqr
 from tests.support import reference
-from tests.support.cases import bundled, edited, random_directed, random_microgrid, save
+from tests.support.cases import briefing, bundled, edited, random_directed, random_microgrid, save
 
 COSTS = ["feasible", "dissipation", "lqr-storage", "lqr-gain"]
-
-
-def briefing(network, i=0):
-    return Briefer(make_plant(network._scenario)).briefing(i)
 
 
 def assert_lemmas(design):
@@ -108,9 +104,9 @@ def test_the_papers_bound_gains_an_imbalance_term():
 def test_a_damaged_controller_is_rejected(name, factor):
     told = briefing(bundled(), 1)
     good = synthesise(told).controller
-    assert check(told.model, told.neighbours, "paper", good).passed
+    assert check_lm(told.model, told.neighbours, "paper", good).passed
     bad = replace(good, **{name: getattr(good, name) * factor})
-    assert not check(told.model, told.neighbours, "paper", bad).passed
+    assert not check_lm(told.model, told.neighbours, "paper", bad).passed
 
 
 @pytest.mark.parametrize("certificate", ["paper", "degree"])
@@ -125,7 +121,7 @@ def test_no_tolerance_lets_a_negative_margin_through(certificate):
     )
 
     def failed(**changes):
-        return check(told.model, told.neighbours, certificate, replace(good, **changes)).failed
+        return check_lm(told.model, told.neighbours, certificate, replace(good, **changes)).failed
 
     assert failed(D=least * (1 - 1e-9)) == ["passivity"]
     assert failed(D=np.array([[1.75 / 2 * (1 + 1e-14)]])) == ["bound on D"]
@@ -133,11 +129,13 @@ def test_no_tolerance_lets_a_negative_margin_through(certificate):
 
 
 def test_a_lying_solver_gets_nothing_certified(monkeypatch):
-    honest = programs._Program.solve
+    honest = modelling._Program.solve
     monkeypatch.setattr(
-        programs._Program, "solve", lambda *a: [-0.5 * v for v in honest(*a) or []] or None
+        modelling._Program, "solve", lambda *a: [-0.5 * v for v in honest(*a) or []] or None
     )
     monkeypatch.setattr(conic, "minimise", lambda cost, lmis: np.ones(len(cost)))
+    monkeypatch.setattr(Step, "central", lambda self, Q, R: np.ones((len(Q), 1, 3)))
+    monkeypatch.setattr(Step, "storage", lambda self, K, Gamma: Gamma)
     design = passigrid.design(bundled(dgu=bundled().to_dict()["dgu"][:1], line=[], event=[]))
     assert design.units["1"].status == "infeasible"
     assert design.units["1"].explanation.startswith("the solver failed")

@@ -1,4 +1,4 @@
-"""The certificate check: plain eigenvalues on the final K, P, Gamma and D.
+"""The check of the `degree` and `paper` certificates: plain eigenvalues on K, P, Gamma and D.
 
 It shares no code with the programs that produce them. It has no tolerance: a matrix counts as
 positive only if its least eigenvalue exceeds a bound on the rounding error of forming it.
@@ -43,7 +43,7 @@ def _margin(matrix: Array, terms: Array) -> float:
     return float(least - 8 * (len(matrix) + 2) * _EPSILON * np.linalg.norm(terms * scale))
 
 
-def _exceeds(larger: Array, smaller: Array) -> float:
+def exceeds(larger: Array, smaller: Array) -> float:
     return _margin(larger - smaller, np.abs(larger) + np.abs(smaller))
 
 
@@ -70,7 +70,7 @@ def _degree(C: Array, din: float, excess: float, c: Controller) -> Check:
     terms = np.abs(c.Gamma) + floor + excess * np.abs(C.T) @ np.abs(C)
     margins = {
         "bound on Gamma": _margin(c.Gamma - floor - excess * C.T @ C, terms),
-        "bound on D": _exceeds(np.eye(len(D)), 2 * din * D),
+        "bound on D": exceeds(np.eye(len(D)), 2 * din * D),
     }
     largest = float(np.linalg.eigvalsh(D)[-1])
     return Check(margins, 1 / (2 * largest) if largest > 0 else 0.0)
@@ -89,15 +89,15 @@ def _paper(
     diagonal = np.array_equal(c.Gamma, np.diag(gamma)) and np.array_equal(c.D, np.diag(d))
     margins = {
         "diagonal Gamma and D": 1.0 if diagonal else -1.0,
-        "bound on Gamma": _exceeds(c.Gamma, np.diag(W + c.eps0)),
-        "bound on D": _exceeds(np.eye(len(d)), np.diag(U * d)),
+        "bound on Gamma": exceeds(c.Gamma, np.diag(W + c.eps0)),
+        "bound on D": exceeds(np.eye(len(d)), np.diag(U * d)),
     }
     with np.errstate(all="ignore"):
         used = float(max((U * d).max(), (W / (gamma - c.eps0)).max()))
     return Check(margins, din / used if used > 0 else 0.0)
 
 
-def check(
+def check_lm(
     model: Model, neighbours: list[Neighbour], certificate: Certificate, c: Controller
 ) -> Check:
     """Does `c` make this unit passive, within the bounds that `certificate` sets for its links?"""

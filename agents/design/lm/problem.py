@@ -1,13 +1,13 @@
 """One unit's design problem: its model, and the bounds that its certificate sets."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
-from agents.control.controller import Array
+from agents.control.controller import Array, Controller
+from agents.design.scaling import Coordinates, Point, clamp
 from protocol.messages import Briefing
 
 # The bounds are tightened by this share, so that the check passes them with room for rounding.
@@ -24,6 +24,33 @@ class Problem:
     ceiling: Array  # sym(D) <= diag(ceiling)
     diagonal: bool  # whether Gamma and D must be diagonal
     eps0: float
+
+
+class Scaling(Coordinates):
+    """`problem` in scaled coordinates."""
+
+    def __init__(self, problem: Problem, P: Array, Gamma: Array, d: Array) -> None:
+        super().__init__(P, Gamma, d, problem.B)
+        self.problem = problem
+        self.A = self.T_inverse @ problem.A @ self.T
+        self.B = self.T_inverse @ problem.B * self.su
+        self.F = self.T_inverse @ problem.F * self.sv
+        self.C = self.sv[:, None] * problem.C @ self.T
+        self.H_bound = self.bound_on_H(problem.floor)
+        self.S_bound = np.diag(problem.ceiling / d)
+
+    def feedthrough(self, S: Array) -> Array:
+        """A scaled D in the user's coordinates, and under its ceiling whatever the solver did."""
+        size = np.sqrt(np.outer(self.problem.ceiling, self.problem.ceiling))
+        return clamp(S / np.outer(self.sv, self.sv) / size, 0.0, 1.0) * size
+
+    def controller(self, point: Point) -> Controller:
+        K, P, Gamma = self.undo(point)
+        Gamma = self.problem.floor + clamp(Gamma - self.problem.floor, 0.0)
+        return Controller(K, P, Gamma, self.feedthrough(point.S), self.problem.eps0)
+
+    def around(self, point: Point) -> "Scaling":
+        return Scaling(self.problem, *self.guesses(point), self.problem.ceiling)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +79,7 @@ def local_lqr(briefing: Briefing) -> LocalLqr:
     R = np.eye(m) if options.R is None else np.array(options.R)
     loaded = A - degrees(briefing)[0] * F @ C
     try:
-        with warnings.catch_warnings(action="ignore"):
-            P = scipy.linalg.solve_discrete_are(loaded, B, Q, R)
+        P = scipy.linalg.solve_discrete_are(loaded, B, Q, R)
         K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ loaded)
         P = P + 1e-14 * np.trace(P) * np.eye(n)
         np.linalg.cholesky(P)

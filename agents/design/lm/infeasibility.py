@@ -4,8 +4,9 @@ import numpy as np
 import scipy.linalg
 
 from agents.control.controller import Array
-from agents.design import programs
-from agents.design.scaling import Scaling, clamp, symmetric
+from agents.design.lm import programs
+from agents.design.lm.problem import Scaling
+from agents.design.scaling import clamp, symmetric
 
 
 def stuck_mode(A: Array, B: Array) -> float | None:

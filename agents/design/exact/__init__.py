@@ -1,0 +1,1 @@
+"""The design for the `exact` certificate."""

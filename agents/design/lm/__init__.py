@@ -1,0 +1,1 @@
+"""The design for the `degree` and `paper` certificates, on the LM model."""

@@ -1,0 +1,55 @@
+"""What the owner of a whole scenario can try when a design fails. Each offer has been solved."""
+
+from collections.abc import Collection
+
+from coordinator.briefing import Briefer
+from coordinator.plant.world import make_plant
+from passigrid.designing.batch import design_one
+from passigrid.designing.stability import spectral_radius
+from scenarios.design_rules import is_exact
+from scenarios.errors import ScenarioError
+from scenarios.loader import vary
+from scenarios.schema import Scenario
+
+_MOST_TRIED = 30  # units under `exact`
+_SHORTER = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 1e-3)  # shares of the sample time
+
+
+def workable_sample_time(briefer: Briefer, scenario: Scenario, i: int) -> float | None:
+    """A shorter sample time at which unit i is certified. Its agent is not told of any other."""
+    from agents.design.synthesis import solvable
+
+    shares = () if scenario.domain == "discrete" else _SHORTER
+    times = (float(f"{scenario.sample_time * share:.3g}") for share in shares)
+    return next((T for T in times if solvable(briefer.briefing(i, T))), None)
+
+
+def sample_time_advice(T: float | None) -> str:
+    return "" if T is None else f". It is certified with sample_time = {T:g}"
+
+
+def exact_offer(scenario: Scenario, failed: Collection[int] = ()) -> str | None:
+    """If `exact` succeeds where another certificate did not, a sentence that says so.
+
+    Of a large network only some units are tried, the `failed` ones first.
+    """
+    if is_exact(scenario):
+        return None
+    costed = any(scenario.option(unit, "cost") != "lqr-gain" for unit in scenario.units)
+    try:
+        plant = make_plant(vary(scenario, certificate="exact", cost="lqr-gain"))
+    except ScenarioError:
+        return None
+    briefer, gains = Briefer(plant), {}
+    present = [i for i, unit in enumerate(scenario.units) if unit.present]
+    for i in sorted(present, key=lambda i: i not in failed)[:_MOST_TRIED]:
+        found = design_one(briefer.briefing(i), advise=False).controller
+        if found is None:
+            return None
+        gains[i] = found.K
+    how = "use --certificate exact" + " --cost lqr-gain" * costed
+    if len(gains) < len(present):
+        return f"The `exact` certificate holds for all {len(gains)} units that were tried: {how}."
+    radius = spectral_radius(plant, gains).value
+    works = f"The `exact` certificate holds for every unit, with a spectral radius of {radius:.4f}"
+    return f"{works}: {how}." if radius < 1 else None
