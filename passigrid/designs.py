@@ -81,7 +81,7 @@ class Design:
             text += f". {self._offer.removesuffix('.')}"
         if c is not None and not c.optimal:
             text += "; the solver could not minimise the cost, so this is just a certified gain"
-        found = (c.eps0, *map(np.copy, (c.K, c.P, c.Gamma, c.D))) if c else ()
+        found = (c.eps0, c.K.copy(), c.P.copy(), c.Gamma.copy(), c.D.copy()) if c else ()
         return UnitDesign(
             verdict.status, text, degree(briefing.neighbours), verdict.capacity, *found
         )

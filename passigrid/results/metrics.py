@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.plant.base import Mode
+from coordinator.plant.base import Mode, Plant
 from coordinator.plant.microgrid import Microgrid
 from coordinator.plant.wiring import Mask
 from passigrid.designing.stability import spectral_radius
@@ -20,6 +20,7 @@ from passigrid.support.progress import Meter, unmetered
 from scenarios.design_rules import is_exact
 from scenarios.models import Array
 
+_UNKNOWN: dict[str, Any] = {"spectral_radius": None, "stable": None}
 SETTLED = 0.02  # of the peak error
 _NEGLIGIBLE = 2e-6  # of the reference, or of the first state's size: 0.1 mV at 50 V
 
@@ -89,12 +90,27 @@ def _out_of_range(grid: Microgrid, signals: Signals) -> tuple[Mask, Mask]:
     return clipped, (share * grid.wanted > V) & watched
 
 
+def stability(record: Record, final: Plant) -> dict[str, Any]:
+    """Of the closed loop that the run ended with, if its agents' folders are here."""
+    gains = {i: saved[0].K for i, saved in record.controllers.items()}
+    controlled = set(np.flatnonzero(final.having(Mode.CONTROLLED)).tolist())
+    if not (record.steps and controlled and controlled <= gains.keys()):
+        return _UNKNOWN
+    radius = spectral_radius(final, gains)
+    return {
+        "spectral_radius": radius.value,
+        "spectral_radius_is_estimate": not radius.exact,
+        "stable": radius.value < 1,
+        "advice": None if radius.value < 1 else exact_offer(record.scenario),
+    }
+
+
 def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], list[Transient]]:
     """The summary, with each unit's response and the final closed loop's spectral radius."""
     transients: list[Transient] = []
     scenario, summary, T = record.scenario, dict(record.summary), record.scenario.sample_time
     outside = {"total": 0, "clipping": 0, "low_voltage": 0}  # steps
-    summary |= {"spectral_radius": None, "stable": None, "time_outside_certificate": outside}
+    summary |= {**_UNKNOWN, "time_outside_certificate": outside}
     if not record.steps:
         return summary, transients
     first = record.read(0, 1)
@@ -132,15 +148,6 @@ def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], l
             "overshoot": float(overshoot[i]),
             "time_saturated": float(saturated[i] * T),
         }
-    gains = {i: saved[0].K for i, saved in record.controllers.items()}
-    if controlled.any() and all(i in gains for i in np.flatnonzero(controlled)):
-        meter("checking the exact plant", 0, None)
-        radius = spectral_radius(plant, gains)
-        summary |= {
-            "spectral_radius": radius.value,
-            "spectral_radius_is_estimate": not radius.exact,
-            "stable": radius.value < 1,
-        }
-        if radius.value >= 1:
-            summary["advice"] = exact_offer(scenario)
+    meter("checking the exact plant", 0, None)
+    summary |= stability(record, plant)
     return summary | {"units": units}, transients
