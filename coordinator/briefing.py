@@ -27,7 +27,7 @@ def design_model(scenario: Scenario, unit: Dgu | Subsystem) -> Model:
         raise ScenarioError(
             f"{scenario.name}: unit {unit.id}: sample_time: its state overflows within one step"
         )
-    integrator = 2 if scenario.is_microgrid else None
+    integrator = scenario.kind.integrator
     return Model(A=A.tolist(), B=B.tolist(), F=F.tolist(), C=C.tolist(), integrator=integrator)
 
 
@@ -56,7 +56,7 @@ def admission(scenario: Scenario) -> Certificate:
     if is_exact(scenario):
         return "exact"
     asked = {scenario.option(unit, "certificate") for unit in scenario.units}
-    return "paper" if asked == {"paper"} and not scenario.is_microgrid else "degree"
+    return "paper" if asked == {"paper"} and scenario.subsystem else "degree"
 
 
 def central_lqr(scenario: Scenario) -> tuple[Array, Array]:

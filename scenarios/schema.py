@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
-from scenarios import limits, names, values
+from scenarios import kinds, limits, names, values
 from scenarios.values import Flag, Id, Matrix, Name, Pair, counting
 
 # The formats differ in one default: the certificate of a unit that names none.
@@ -215,6 +215,10 @@ class Scenario(Settings):
     @property
     def is_microgrid(self) -> bool:
         return bool(self.dgu)
+
+    @property
+    def kind(self) -> kinds.Kind:
+        return kinds.DGU if self.dgu else kinds.SUBSYSTEM
 
     @property
     def units(self) -> Sequence[Dgu | Subsystem]:

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from protocol.durable import replacing
+
 Array = NDArray[np.floating[Any]]
 FORMATS = (1, 2)  # 2 is written under `exact`, where K may also act on the inputs on their way
 _MATRICES = ("K", "P", "Gamma", "D")
@@ -43,15 +45,14 @@ class Controller:
 
 def save(path: Path, controller: Controller, **notes: Any) -> None:
     """Replace the file in one move, so that a crash leaves the old controller or the new one."""
-    draft = path.with_suffix(".draft")
     content = {
         "format": 2 if notes.get("certificate") == "exact" else 1,
         **controller.to_json(),
         **notes,
     }
     lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
-    draft.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
-    draft.replace(path)
+    with replacing(path) as file:
+        file.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
 
 def load(path: Path) -> tuple[Controller, dict[str, Any]]:

@@ -12,9 +12,8 @@ class Channel:
         settings, layout = self._settings, plant.layout
         self.command = plant.u.copy()  # the agents' latest answers
         self.noise = np.zeros(layout.states)
-        self._spread = np.full(layout.states, settings.state_noise)
-        if plant.scenario.is_microgrid:
-            self._spread[0::3], self._spread[1::3] = settings.voltage_noise, settings.current_noise
+        spreads = [getattr(settings, key) if key else 0.0 for key in plant.scenario.kind.noises]
+        self._spread = np.resize(spreads, layout.states)
         self._noisy = bool(self._spread.any())
         self._noises, self._losses = np.random.default_rng(settings.seed).spawn(2)
         self._inputs = [m for _, m, _ in layout.shapes]

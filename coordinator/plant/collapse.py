@@ -1,13 +1,11 @@
 """Tells when a microgrid is beyond recovery."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 
-from coordinator.plant.base import Mode
-
-if TYPE_CHECKING:
-    from coordinator.plant.microgrid import Microgrid
+from scenarios.models import Array
+from scenarios.schema import Scenario
 
 _DIVERGED = 1000.0  # times the highest source voltage
 _BAND = 0.5  # of the reference
@@ -21,37 +19,34 @@ class Watch:
     swings through the band is caught as well as one that stays under it.
     """
 
-    def __init__(self, grid: "Microgrid") -> None:
-        self._grid = grid
-        self._narrowest = _BAND * min(
-            [float(grid.wanted.min())]
-            + [float(e.value or 0) for e in grid.scenario.event if e.kind == "reference"]
-        )
-        self._calm = np.maximum(grid.period, 20.0)
-        self._patience = np.maximum(_PERIODS * grid.period, _LEAST_STEPS)
-        self._limit = _DIVERGED * float(grid.source.max())
+    def __init__(self, scenario: Scenario, period: Array, regulated: Callable[[int], bool]) -> None:
+        references = [dgu.reference for dgu in scenario.dgu]
+        references += [float(e.value or 0) for e in scenario.event if e.kind == "reference"]
+        self._ids, self._regulated = scenario.ids, regulated
+        self._narrowest = _BAND * min(references)
+        self._calm = np.maximum(period, 20.0)
+        self._patience = np.maximum(_PERIODS * period, _LEAST_STEPS)
+        self._limit = _DIVERGED * max(dgu.real("source_voltage") for dgu in scenario.dgu)
         self._step = 0
-        self._began, self._last = np.full((2, len(grid.V)), -np.inf)
+        self._began, self._last = np.full((2, len(period)), -np.inf)
 
-    def look(self) -> str | None:
-        grid = self._grid
+    def look(self, V: Array, reference: Array, wanted: Array) -> str | None:
+        """During a soft start, the `reference` in force is not yet the `wanted` one."""
         self._step += 1
-        error = grid.V - grid.reference
+        error = V - reference
         if error.dot(error) <= self._narrowest**2:  # the cheapest test that nobody is out of band
             return None
         error = np.abs(error)
         worst = int(np.argmax(error))
         if not error[worst] <= self._limit:
-            return f"unit {grid.wiring.ids[worst]} diverged: its bus reached {grid.V[worst]:.3g} V"
-        for i in np.flatnonzero(error > _BAND * grid.wanted).tolist():
-            if grid.modes[i] is not Mode.CONTROLLED:
-                continue
+            return f"unit {self._ids[worst]} diverged: its bus reached {V[worst]:.3g} V"
+        for i in filter(self._regulated, np.flatnonzero(error > _BAND * wanted).tolist()):
             if self._step - self._last[i] > self._calm[i]:
                 self._began[i] = self._step
             self._last[i] = self._step
             if self._step - self._began[i] > self._patience[i]:
                 return (
-                    f"unit {grid.wiring.ids[i]} collapsed: its bus is at {grid.V[i]:.3g} V, and has"
+                    f"unit {self._ids[i]} collapsed: its bus is at {V[i]:.3g} V, and has"
                     f" not stayed within half of its reference since step {self._began[i]:.0f}"
                 )
         return None

@@ -51,7 +51,8 @@ class Microgrid(Plant):
 
         size = self._size = 3 * len(dgus)
         self.z = np.zeros(size + len(self._coils))
-        self.V, self.I, self._lines = self.z[0:size:3], self.z[1:size:3], self.z[size:]
+        self.V: Array = self.z[0:size:3]
+        self.I, self._lines = self.z[1:size:3], self.z[size:]
         start, wiring = equilibrium(dgus, scenario.line), self.wiring
         self.V[:], self.I[:], self.u = start.voltage, start.current, start.duty
         flows = (self.V[wiring.source] - self.V[wiring.sink]) * wiring.weight * wiring.live()
@@ -63,7 +64,7 @@ class Microgrid(Plant):
         self._held = np.zeros(len(self.z))
         self._states, self._driving = self.z[:size], self._held[1:size:3]
         self._tripped: list[int] = []
-        self._watch = Watch(self)
+        self._watch = Watch(scenario, self.period, lambda i: self.modes[i] is Mode.CONTROLLED)
 
     def signals(self) -> dict[str, Array]:
         lines = {"line": self._lines} if len(self._coils) else {}
@@ -196,7 +197,7 @@ class Microgrid(Plant):
             z += self._flow(rate + self._power_term(middle[0 : self._size : 3]))
 
     def failure(self) -> str | None:
-        return self._watch.look()
+        return self._watch.look(self.V, self.reference, self.wanted)
 
     def _drawn(self, V: Array) -> Array:
         power = self.power * V / np.maximum(V * V, (KNEE * self.wanted) ** 2)

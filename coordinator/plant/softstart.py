@@ -2,14 +2,32 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from coordinator.plant.base import RAMP_STEPS
-
-if TYPE_CHECKING:
-    from coordinator.plant.microgrid import Microgrid
+from coordinator.plant.wiring import Wiring
+from scenarios.models import Array
+from scenarios.schema import Scenario
 
 _MATCH = 1e-4  # of the reference: the largest voltage across the breaker when it closes
+
+
+class Grid(Protocol):
+    """What a soft start reads and steers."""
+
+    scenario: Scenario
+    wiring: Wiring
+    V: Array
+    source: Array
+    period: Array
+    wanted: Array
+    reference: Array
+    share: Array
+    starting: set[int]
+
+    def steer(self, i: int, reference: float, share: float, ramp: bool = True) -> None: ...
+
+    def attach(self, i: int) -> None: ...
 
 
 def _ease(progress: float) -> float:
@@ -18,7 +36,7 @@ def _ease(progress: float) -> float:
     return t * t * t * (10 + t * (6 * t - 15))
 
 
-def _grid_voltage(grid: "Microgrid", i: int) -> float:
+def _grid_voltage(grid: Grid, i: int) -> float:
     """The voltage at which unit i's lines would carry no net current."""
     links = grid.wiring.links(i, grid.wiring.attached)
     if not links:
@@ -27,7 +45,7 @@ def _grid_voltage(grid: "Microgrid", i: int) -> float:
     return math.fsum(l_ij * float(grid.V[j]) for j, (l_ij, _) in links.items()) / total
 
 
-def _ramp(grid: "Microgrid", i: int, steps: int, goal: float | None) -> Iterator[bool]:
+def _ramp(grid: Grid, i: int, steps: int, goal: float | None) -> Iterator[bool]:
     """To `goal`, or to the unit's own reference. The load comes on in the second half."""
     start, share = float(grid.reference[i]), float(grid.share[i])
     for step in range(1, steps + 1):
@@ -37,7 +55,7 @@ def _ramp(grid: "Microgrid", i: int, steps: int, goal: float | None) -> Iterator
         yield False
 
 
-def soft_start(grid: "Microgrid", i: int) -> Iterator[bool]:
+def soft_start(grid: Grid, i: int) -> Iterator[bool]:
     """Ramp to the grid's voltage alone, close the lines when it matches, then to the reference."""
     steps = grid.scenario.ramp_steps or max(RAMP_STEPS, math.ceil(2 * grid.period[i]))
     tolerance = _MATCH * float(grid.wanted[i])

@@ -11,7 +11,7 @@ from scenarios.schema import Actual, Imperfections, Scenario
 
 
 def make_plant(scenario: Scenario) -> Plant:
-    return Microgrid(scenario) if scenario.is_microgrid else GenericPlant(scenario)
+    return Microgrid(scenario) if scenario.dgu else GenericPlant(scenario)
 
 
 def beyond_certificate(scenario: Scenario) -> list[str]:

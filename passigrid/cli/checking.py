@@ -27,7 +27,7 @@ def check(scenario: o.ScenarioName, as_json: o.Json = False) -> None:
     if as_json:
         print_json(chosen.to_dict())
         return
-    nouns = *(("DGU", "line") if chosen.is_microgrid else ("subsystem", "link")), "event", "step"
+    nouns = chosen.kind.noun, chosen.kind.branch, "event", "step"
     counts = len(chosen.units), len(chosen.branches), len(chosen.event), chosen.steps
     parts = (f"{n:,} {noun}{'s' * (n != 1)}" for n, noun in zip(counts, nouns, strict=True))
     say(f"{scenario} is valid: {', '.join(parts)} of {wording.quantity(chosen.sample_time, 's')}.")

@@ -47,17 +47,17 @@ def _explain_infeasible(record: "Record") -> None:
 
 
 def show_results(record: "Record", summary: dict[str, Any]) -> None:
-    microgrid, rows = record.scenario.is_microgrid, []
+    volts, rows = record.scenario.kind.error_unit, []
     for name, unit in summary["units"].items() if record.steps else ():
-        voltage = [f"{unit['final_state'][0]:.4f} V"] * microgrid
-        error = wording.quantity(unit["error"], "V" * microgrid)
+        voltage = [f"{unit['final_state'][0]:.4f} {volts}"] * bool(volts)
+        error = wording.quantity(unit["error"], volts)
         rows.append([name, wording.standing(unit), *voltage, error, wording.settling(unit)])
     lines = wording.run_verdict(summary)
     if wording.is_unstable(summary):
         say(lines.pop(0))
     if rows:
         say()
-        table(["unit", "verdict", *["final voltage"] * microgrid, "error", "settling time"], rows)
+        table(["unit", "verdict", *["final voltage"] * bool(volts), "error", "settling time"], rows)
         say()
     for line in lines:
         say(line)

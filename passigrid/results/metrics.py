@@ -10,14 +10,12 @@ from typing import Any
 import numpy as np
 
 from coordinator.plant.base import Mode, Plant
-from coordinator.plant.microgrid import Microgrid
-from coordinator.plant.wiring import Mask
 from passigrid.designing.stability import spectral_radius
 from passigrid.designing.ways_out import exact_offer
-from passigrid.results.record import Record, Signals
+from passigrid.results.record import Record
 from passigrid.results.stretches import stretches
+from passigrid.results.views import View, view_of
 from passigrid.support.progress import Meter, unmetered
-from scenarios.design_rules import is_exact
 from scenarios.models import Array
 
 _UNKNOWN: dict[str, Any] = {"spectral_radius": None, "stable": None}
@@ -53,18 +51,13 @@ def response(read: Any, floor: Array) -> Response:
     )
 
 
-def _error(record: Record, signals: Signals) -> Array:
-    x = signals["x"]
-    return x[:, 0::3] - signals["reference"] if record.scenario.is_microgrid else x
-
-
-def _stretch(record: Record, start: int, stop: int, floor: Array) -> Response:
+def _stretch(view: View, start: int, stop: int, floor: Array) -> Response:
+    """For each unit, the response of the column of its error that has the largest peak."""
+    chunks = view.record.chunks
     found = response(
-        lambda: ((k - start, _error(record, each)) for k, each in record.chunks(start, stop)), floor
+        lambda: ((k - start, view.error(each)) for k, each in chunks(start, stop)), floor
     )
-    if record.scenario.is_microgrid:
-        return found
-    chosen = [part.start + int(np.abs(found.peak[part]).argmax()) for part in record.layout.x]
+    chosen = [part.start + int(np.abs(found.peak[part]).argmax()) for part in view.parts]
     return Response(found.peak[chosen], found.settling[chosen], found.overshoot[chosen])
 
 
@@ -76,18 +69,6 @@ class Transient:
     stop: int
     length: int  # steps until all have settled
     peak: float
-
-
-def _out_of_range(grid: Microgrid, signals: Signals) -> tuple[Mask, Mask]:
-    """By step and unit: whether its duty cycle is clipped, and whether its constant power sees
-    less than the voltage that `exact` covers."""
-    scenario, controlled, u = grid.scenario, grid.having(Mode.CONTROLLED), signals["u"]
-    V = signals["x"][:, 0::3]
-    # A cold unit takes over at a duty cycle of zero, which is no clipping.
-    clipped = (((u <= 0) & (V != 0)) | (u >= 1)) & controlled & (grid.limits is not None)
-    watched = controlled & grid.wiring.attached & (grid.power > 0) & is_exact(scenario)
-    share = np.array([scenario.option(dgu, "low_voltage") for dgu in scenario.dgu])
-    return clipped, (share * grid.wanted > V) & watched
 
 
 def stability(record: Record, final: Plant) -> dict[str, Any]:
@@ -108,18 +89,16 @@ def stability(record: Record, final: Plant) -> dict[str, Any]:
 def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], list[Transient]]:
     """The summary, with each unit's response and the final closed loop's spectral radius."""
     transients: list[Transient] = []
-    scenario, summary, T = record.scenario, dict(record.summary), record.scenario.sample_time
+    summary, T = dict(record.summary), record.scenario.sample_time
     outside = {"total": 0, "clipping": 0, "low_voltage": 0}  # steps
     summary |= {**_UNKNOWN, "time_outside_certificate": outside}
     if not record.steps:
         return summary, transients
-    first = record.read(0, 1)
-    size = np.full(record.layout.states, np.abs(first["x"]).max() or 1.0)
-    floor = _NEGLIGIBLE * (first["reference"][0] if scenario.is_microgrid else size)
     peak, settling, overshoot, saturated = np.zeros((4, len(record.ids)))
     for start, stop, plant in stretches(record):
         meter("measuring the responses", start, record.steps)
-        found, controlled = _stretch(record, start, stop, floor), plant.having(Mode.CONTROLLED)
+        view, controlled = view_of(record, plant), plant.having(Mode.CONTROLLED)
+        found = _stretch(view, start, stop, _NEGLIGIBLE * view.size(record.read(0, 1)))
         settled = found.settling < stop - start
         settling = np.maximum(settling, found.settling * (settled & controlled))
         if length := int((found.settling * controlled).max()):
@@ -127,22 +106,18 @@ def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], l
         worse = controlled & (np.abs(found.peak) > peak)
         peak = np.where(worse, np.abs(found.peak), peak)
         overshoot = np.where(worse, found.overshoot, overshoot)
-        if not isinstance(plant, Microgrid):
-            continue
         for _, signals in record.chunks(start, stop):
-            clipped, low = _out_of_range(plant, signals)
-            saturated += clipped.sum(axis=0)
-            for key, each in zip(outside, (clipped | low, clipped, low), strict=True):
-                outside[key] += int(each.any(axis=1).sum())
+            if ways := view.out_of_range(signals):
+                saturated += ways["clipping"].sum(axis=0)
+                for key, each in (("total", np.any([*ways.values()], axis=0)), *ways.items()):
+                    outside[key] += int(each.any(axis=1).sum())
     summary["time_outside_certificate"] = {key: steps * T for key, steps in outside.items()}
     last = record.read(record.steps - 1, record.steps)
-    error, units = _error(record, last)[0], {}
+    error, units = view.error(last)[0], {}
     for i, unit in enumerate(record.ids):
-        part = record.layout.x[i]
-        final = error[i] if scenario.is_microgrid else np.abs(error[part]).max()
         units[unit] = summary["units"][unit] | {
-            "final_state": last["x"][0, part].tolist(),
-            "error": float(final) if controlled[i] else None,
+            "final_state": last["x"][0, record.layout.x[i]].tolist(),
+            "error": view.final_error(error[view.parts[i]]) if controlled[i] else None,
             "peak_error": float(peak[i]),
             "settling_time": float(settling[i] * T) if settled[i] and controlled[i] else None,
             "overshoot": float(overshoot[i]),

@@ -51,8 +51,7 @@ class Record:
         self.layout, self.ids = Layout(self.scenario), self.scenario.ids
         layout, self.delay = self.layout, known_delay(self.scenario)
         least = {"x": layout.states, "u": layout.inputs, "v": layout.outputs}
-        if self.scenario.is_microgrid:
-            least |= {"reference": len(self.ids), "load": len(self.ids)}
+        least |= dict.fromkeys(self.scenario.kind.settings, len(self.ids))
         self.header: dict[str, Any] = {"signals": least, "transport": None, "run": None}
         if (folder / recorder.HEADER).exists():
             self.header = _read_json(folder / recorder.HEADER)

@@ -14,6 +14,7 @@ from passigrid.designing.batch import design_all
 from passigrid.errors import UsageError
 from passigrid.networks import Network
 from scenarios import loader
+from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
 from scenarios.models import Array
 from scenarios.schema import Cost, Scenario
 
@@ -83,7 +84,7 @@ def offset(plant: Plant, K: Array, references: Array, loads: Array) -> Array:
     dgus = plant.scenario.dgu
     exported = plant.wiring.laplacian(plant.wiring.live()) @ references
     duty = np.array([dgu.resistance / dgu.source_voltage for dgu in dgus])[:, None] * exported
-    change = np.zeros((3 * len(dgus), references.shape[1]))
-    change[0::3], change[1::3] = references, loads + exported
-    change[2::3] = np.linalg.solve(K[:, 2::3], duty - K[:, 1::3] @ exported)
+    change = np.zeros((plant.layout.states, references.shape[1]))
+    change[VOLTAGES], change[CURRENTS] = references, loads + exported
+    change[INTEGRALS] = np.linalg.solve(K[:, INTEGRALS], duty - K[:, CURRENTS] @ exported)
     return -change

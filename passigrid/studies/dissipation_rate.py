@@ -14,6 +14,7 @@ from passigrid.results.metrics import response
 from passigrid.studies import common
 from passigrid.support.parallel import Progress, run_jobs
 from scenarios import loader
+from scenarios.kinds import VOLTAGES
 from scenarios.models import Array
 from scenarios.schema import Scenario
 
@@ -55,9 +56,9 @@ def _row(scenario: Scenario, cost: str, eps0: float) -> dict[str, Any]:
     if radius >= 1:
         return row | {"status": "unstable"}
     rates = np.log(poles[np.abs(poles) > 1e-9].astype(complex))
-    if scenario.is_microgrid:
+    if scenario.dgu:
         ones = np.ones((len(scenario.dgu), 1))
-        start, shown = common.offset(plant, K, ones, 0 * ones)[:, 0], slice(0, None, 3)
+        start, shown = common.offset(plant, K, ones, 0 * ones)[:, 0], VOLTAGES
     else:
         start, shown = plant.z if plant.z.any() else np.ones(len(A)), slice(None)
     length = min(int(-12 / math.log(max(radius, 0.1))) + 20, 200_000)

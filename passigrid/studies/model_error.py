@@ -107,7 +107,9 @@ def discretisation(
         "step": np.ones(shape),
         "random": np.random.default_rng(seed).uniform(size=shape),
     }
-    shown = np.arange(len(exact)) % 3 != 2 if scenario.is_microgrid else slice(None)
+    shown = np.concatenate(
+        [np.arange(u.shape[0]) != scenario.kind.integrator for u in scenario.units]
+    )
     return {
         "scenario": network.name,
         "steps": steps,

@@ -23,7 +23,7 @@ _MOST_DELAY, _MOST_FACTOR, _MOST_ERROR = 100, 100.0, 0.99
 
 
 def _obstacle(scenario: Scenario, gains: Gains) -> str | None:
-    if scenario.is_microgrid and scenario.saturation:
+    if scenario.dgu and scenario.saturation:
         duty = equilibrium(scenario.dgu, scenario.line).duty
         if duty.min() < 0 or duty.max() > 1:
             return "duty limit"
@@ -109,7 +109,7 @@ def margins(
     if result["spectral_radius"] >= 1:
         return result | {"status": "unstable"}
     wanted = [("input_delay", 0)]
-    if scenario.is_microgrid:
+    if scenario.dgu:
         wanted += [("constant_power", 0), ("parameter_error", 0)]
         wanted += itertools.product(PARAMETERS, (-1, 1))
     rows = run_jobs(_margin, [(scenario, gains, *each) for each in wanted], executor, progress)

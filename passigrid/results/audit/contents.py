@@ -135,8 +135,8 @@ class Contents:
         options, limits = briefing.options, briefing.limits
         weights = (scenario.option(unit, key) for key in ("state_weight", "input_weight"))
         expected = [
-            *(unit.id, scenario.steps, 2 if scenario.is_microgrid else None),
-            (0.0, 1.0) if scenario.is_microgrid and scenario.saturation else None,
+            *(unit.id, scenario.steps, 2 if scenario.dgu else None),
+            (0.0, 1.0) if scenario.dgu and scenario.saturation else None,
             *(scenario.option(unit, key) for key in ("certificate", "cost", "eps0")),
             *(weight and [list(row) for row in weight] for weight in weights),
         ]
@@ -198,7 +198,7 @@ class Contents:
         if not rows or earlier is None:
             return
         inputs = [earlier.applied, [0.0] * len(earlier.applied)]
-        if truth.scenario.is_microgrid:
+        if truth.scenario.dgu:
             idle = start.x[0] / truth.scenario.dgu[self._i].real("source_voltage")
             inputs.append([min(max(idle, 0.0), 1.0)])
         if not (

@@ -148,7 +148,7 @@ class Truth:
 
     def at_rest(self, i: int) -> Row:
         """The unit before anything has happened to it."""
-        if not self.scenario.is_microgrid:
+        if not self.scenario.dgu:
             unit = self.scenario.subsystem[i]
             n, m, _ = unit.shape
             return Row(list(unit.x0 or [0.0] * n), (), [0.0] * m, None, None)
@@ -167,7 +167,7 @@ class Truth:
     def settings(self, i: int) -> Iterator[tuple[float, float] | None]:
         """Every reference and load that this unit has had."""
         yield self.at_rest(i).setting
-        if self.scenario.is_microgrid:
+        if self.scenario.dgu:
             dgu = self.scenario.dgu[i]
             own = [e for e in self.scenario.event if e.unit == dgu.id]
             references = {
@@ -192,7 +192,7 @@ class Truth:
             map(tuple, signals.get("command", signals["u"])[:, layout.u[i]].tolist())
         )
         setting = None
-        if self.scenario.is_microgrid:
+        if self.scenario.dgu:
             setting = np.column_stack([signals["reference"][:, i], signals["load"][:, i]])
         for (name, step), before in self.interrupted.items():
             back = any(a == step < b for a, b in self.served[name])

@@ -150,7 +150,7 @@ class Painter:
         axes = figure.subplots(len(rows), len(windows), squeeze=False, gridspec_kw=grid)
         for column, window in zip(axes.T, windows, strict=True):
             self._column(list(column), window, rows)
-        kind = "DGU" if self._record.scenario.is_microgrid else "unit"
+        kind = self._record.scenario.kind.noun
         keys: list[Any] = [
             Line2D([], [], color=colour, linewidth=2, label=f"{kind} {self._record.ids[unit]}")
             for unit, colour in zip(self._units, COLOURS, strict=False)

@@ -1,6 +1,5 @@
 """Puts the report together."""
 
-import io
 from pathlib import Path
 from typing import Any
 
@@ -17,19 +16,10 @@ from passigrid.results.record import Record
 from passigrid.results.report import figures, graph, traces
 from passigrid.results.stretches import final_plant
 from passigrid.support.progress import Meter, unmetered
+from protocol.durable import replacing
 
 REPORT, PLOT = "report.html", "plot.png"
 _MOST_UNITS, _MOST_EVENTS, _MOST_AUDITED = 1000, 300, 30
-
-
-def _replace(path: Path, content: bytes) -> None:
-    """In one move, which also works on a file that a container's user owns."""
-    draft = path.with_suffix(".draft")
-    try:
-        draft.write_bytes(content)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _unit_rows(record: Record, summary: dict[str, Any]) -> list[dict[str, Any]]:
@@ -68,9 +58,8 @@ def _figures(record: Record, summary: dict[str, Any], transients: list[Transient
     with figures.styled():
         painter = figures.Painter(record, traces.collect(record, summary, transients))
         overview, others = painter.overview(), painter.transients()
-        image = io.BytesIO()
-        overview.savefig(image, format="png", dpi=110, pil_kwargs={"compress_level": 3})
-        _replace(record.folder / PLOT, image.getvalue())
+        with replacing(record.folder / PLOT) as file:
+            overview.savefig(file, format="png", dpi=110, pil_kwargs={"compress_level": 3})
         # matplotlib escapes the text that it writes.
         return [Markup(figures.svg(each)) for each in (overview, others) if each is not None]
 
@@ -107,7 +96,8 @@ def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
         limits=LIMITS,
         version=__version__,
     )
-    _replace(record.folder / REPORT, page.encode(errors="replace"))
+    with replacing(record.folder / REPORT) as file:
+        file.write(page.encode(errors="replace"))
     return summary
 
 
