@@ -3,7 +3,7 @@ BIN := .venv/bin
 RUNNABLE := .venv/runnable
 READY := .venv/ready
 
-.PHONY: demo test lint test-versions test-containers soak reproduce bench bench-synthesis bench-scale
+.PHONY: demo test lint test-versions test-containers soak reproduce bench bench-synthesis bench-ordinary bench-scale
 
 # Only what a run needs.
 $(RUNNABLE): pyproject.toml constraints.txt
@@ -55,6 +55,9 @@ bench: .venv-bench/ready
 
 bench-synthesis: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.synthesis
+
+bench-ordinary: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.ordinary
 
 bench-scale: $(READY)
 	$(BIN)/python -m benchmarks.scale

@@ -129,6 +129,7 @@ class Agent:
     def _answer(self, briefing: Briefing, outcome: Outcome) -> Verdict:
         verdict = outcome.verdict
         how = "kept the controller that I had: " if verdict.reused else "solved my SDP: "
+        how = how if verdict.status != "uncertified" else ""
         self.record("sent", verdict, how + explain(verdict, briefing))
         return verdict
 
@@ -159,7 +160,10 @@ class Agent:
         if self._outcome is None or found is not self._outcome.controller:
             self.seat.regulator.install(self.seat.row, briefing, found)
         self.briefing, self._outcome = briefing, outcome
-        self._folder.save(briefing, found, capacity=outcome.verdict.capacity, margin=outcome.margin)
+        verdict = outcome.verdict
+        self._folder.save(
+            briefing, found, status=verdict.status, capacity=verdict.capacity, margin=outcome.margin
+        )
         if not found.optimal:
             self._folder.log("design", "the cost could not be minimised; took a certified gain")
 

@@ -10,8 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from agents.control import controller
-from agents.control.controller import Controller
+from agents.certificate.controller import Controller
+from agents.control.saved import load, save
 from protocol.messages import Briefing
 
 LOG, CONTROLLER, CAPTURE = "log.jsonl", "controller.json", "capture.bin"
@@ -63,18 +63,18 @@ class Folder:
 
     def save(self, briefing: Briefing, found: Controller, **notes: Any) -> None:
         with suppress(FileNotFoundError, ValueError):
-            before = controller.load(self.path / CONTROLLER)[0].K.tolist()
+            before = load(self.path / CONTROLLER)[0].K.tolist()
             if before != found.K.tolist():
                 with (self.path / EARLIER_GAINS).open("a", encoding="utf-8") as file:
                     file.write(json.dumps(before) + "\n")
         options = briefing.options
         notes |= {"unit": self._unit, "certificate": options.certificate, "cost": options.cost}
-        controller.save(self.path / CONTROLLER, found, **notes, briefing=_fingerprint(briefing))
+        save(self.path / CONTROLLER, found, **notes, briefing=_fingerprint(briefing))
 
     def saved(self, briefing: Briefing) -> Controller | None:
         """The saved controller, if it was designed for this model and these options."""
         try:
-            found, content = controller.load(self.path / CONTROLLER)
+            found, content = load(self.path / CONTROLLER)
         except FileNotFoundError:
             return None
         except ValueError:

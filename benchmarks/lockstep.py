@@ -13,7 +13,7 @@ import scipy.linalg
 
 import passigrid
 from benchmarks.tools import PASSIGRID, machine, print_table, timed
-from scenarios.starter import starter
+from tests.support.cases import fast_grid
 
 PEERS = {
     "sockets": ["unix"],
@@ -56,7 +56,7 @@ class Contest:
     def __init__(self, folder: Path, agents: int, steps: int) -> None:
         self.folder, self.steps, self.runs = folder, steps, 0
         self.scenario = folder / "ring.toml"
-        self.scenario.write_text(starter("ring", agents).replace('time = "1 ms"', "step = 0"))
+        self.scenario.write_text(fast_grid("ring", agents).replace('time = "1 ms"', "step = 0"))
         network = passigrid.load(self.scenario)
         write_workload(network, folder / "workload.npz", steps)
         expected = passigrid.simulate(network, steps=steps)

@@ -14,6 +14,7 @@ import psutil
 
 from benchmarks.tools import ONE_THREAD, PASSIGRID, machine, print_table
 from scenarios.starter import starter
+from tests.support.cases import fast_grid
 
 _DEADLINE = 3600
 
@@ -25,10 +26,12 @@ class Case(NamedTuple):
     in_process: bool = True
 
     def text(self) -> str:
+        if self.layout == "exact mesh":
+            return starter("mesh", self.units)
         if self.layout != "stiff mesh":
-            return starter(self.layout, self.units)
+            return fast_grid(self.layout, self.units)
         lines = "[defaults.line]\n"
-        return starter("mesh", self.units).replace(lines, lines + 'inductance = "10 nH"\n')
+        return fast_grid("mesh", self.units).replace(lines, lines + 'inductance = "10 nH"\n')
 
     def __str__(self) -> str:
         how = "in process" if self.in_process else "as processes"
@@ -40,6 +43,7 @@ PAIRS = {
     "chain": [Case("chain", units) for units in (1000, 10_000)],
     "mesh": [Case("mesh", units) for units in (1000, 10_000)],
     "stiff": [Case("stiff mesh", units) for units in (1000, 10_000)],
+    "exact": [Case("exact mesh", units) for units in (1000, 10_000)],
     "steps": [Case("ring", 6, steps) for steps in (100_000, 1_000_000)],
     "processes": [Case("mesh", units, in_process=False) for units in (10, 100)],
 }

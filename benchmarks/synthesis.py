@@ -11,8 +11,8 @@ import cvxpy as cp
 import numpy as np
 
 import passigrid
+from agents.certificate.controller import Controller
 from agents.certificate.lm import check_lm
-from agents.control.controller import Controller
 from agents.design.lm.problem import local_lqr, matrices, natural_eps0
 from agents.design.synthesis import synthesise
 from benchmarks.tools import machine, print_table
@@ -22,7 +22,7 @@ from passigrid.designing.batch import design_all
 from passigrid.support.parallel import run_jobs, workers
 from protocol.messages import Briefing
 from scenarios.builder import build
-from scenarios.starter import starter
+from tests.support.cases import fast_grid
 
 RANGES = {
     "inductance": (50e-6, 10e-3),
@@ -112,7 +112,7 @@ def reliability(count: int) -> None:
 
 
 def speed(count: int, rounds: int = 3) -> None:
-    briefer = Briefer(make_plant(build(tomllib.loads(starter("mesh", count)))))
+    briefer = Briefer(make_plant(build(tomllib.loads(fast_grid("mesh", count)))))
     briefings = {i: briefer.briefing(i) for i in range(count)}
     few = dict(list(briefings.items())[: count // 10])
     with workers(None, True) as pool:

@@ -98,9 +98,10 @@ class Briefer:
         paper = scenario.option(scenario.units[i], "certificate") == "paper"
         found = []
         for j, (l_ij, l_ji) in self._plant.wiring.links(i).items():
-            other = scenario.units[j]
+            # A bus with no converter is told as a DGU would be.
+            other = scenario.units[j if j < len(scenario.units) else i]
             C = matrices(other, scenario.sample_time)[3].tolist() if paper and l_ij > 0 else None
-            found.append(Neighbour(unit=other.id, l_ij=l_ij, l_ji=l_ji, C=C))
+            found.append(Neighbour(unit=self._plant.wiring.nodes[j], l_ij=l_ij, l_ji=l_ji, C=C))
         return found
 
     def options(self, i: int) -> Options:
@@ -130,7 +131,7 @@ class Briefer:
             steps=scenario.steps,
             model=design_model(scenario, unit),
             target=self._plant.target(i),
-            limits=self._plant.limits,
+            limits=self._plant.own_limits(i),
             options=self.options(i),
             neighbours=self.neighbours(i),
             exact=exact_part(scenario, unit, events) if self._admission == "exact" else None,

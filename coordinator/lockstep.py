@@ -37,6 +37,7 @@ class Conduct:
     halt: Halt = field(default_factory=Halt)
     progress: Callable[[int], None] = lambda steps: None
     cut: Cut | None = None
+    allow_uncertified: bool = False  # the user's own gains
 
 
 class Ending(NamedTuple):
@@ -49,6 +50,7 @@ class LockStep:
         self._plant, self._fleet, self._recorder, self._conduct = plant, fleet, recorder, conduct
         self._channel = Channel(plant)
         self._members = Membership(plant, self._channel, fleet, recorder)
+        self._members.allow_uncertified = conduct.allow_uncertified
         self._extras = plant.signals() | self._channel.signals()
         self._began: float | None = None
 
@@ -87,7 +89,11 @@ class LockStep:
         if event.kind in SETTINGS:
             self._plant.set(i, event)
             value = event.value if event.value == "open" else f"{event.value:g}{_UNITS[event.kind]}"
-            text = f"{event.kind.replace('-', ' ')} of unit {event.unit} set to {value}"
+            node = "unit" if i < len(members.ids) else "bus"
+            name = self._plant.scenario.label(event.unit or "")
+            how = f"ramps over {event.ramp:g} s" if event.ramp else "set"
+            text = f"{event.kind.replace('-', ' ')} of {node} {name} {how} to {value}"
+            text += ", unmeasured" * (event.measured is False)
             self._recorder.note(event.kind, text, unit=event.unit, value=event.value)
         elif event.kind == "kill":
             members.kill(i)

@@ -16,6 +16,11 @@ _EFFECT = {
     "hold": "its last input is held",
     "trip": "the unit is tripped",
 }
+_SWITCHED = {
+    "load-shed": "the bus of unit {} is too low, and its load drops out",
+    "bus-dark": "no converter reaches bus {}, and its loads and sources switch off",
+    "bus-fed": "bus {} is fed again, and its loads and sources ramp up",
+}
 
 
 class Membership:
@@ -29,12 +34,27 @@ class Membership:
         self._designed: set[int] = set()
         self._resuming: dict[int, Iterator[bool]] = {}
         self._taking_over: set[int] = set()
+        self.allow_uncertified = False
+        self._uncertified: set[int] = set()
+
+    def accepts(self, verdict: Verdict) -> bool:
+        """Whether a unit may run with the controller that this verdict is about."""
+        allowed = self.allow_uncertified and verdict.status == "uncertified"
+        return verdict.status == "certified" or allowed
+
+    def enact(self, verdicts: dict[str, dict[str, Any]]) -> None:
+        """These verdicts are now in force."""
+        for unit, verdict in verdicts.items():
+            doubtful, i = self._uncertified, self.plant.wiring.index[unit]
+            (doubtful.add if verdict["status"] == "uncertified" else doubtful.discard)(i)
 
     def uncovered(self) -> str | None:
         """Why the units' certificates do not add up to one for the network, if they do not."""
         unruled = [self.ids[i] for i in sorted(self._vacant) if self.plant.modes[i] is not Mode.OFF]
         if unruled:
             return f"unit {', '.join(unruled)} runs with no controller"
+        if doubtful := sorted(self._uncertified & self.served):
+            return f"unit {_some([self.ids[i] for i in doubtful])} has a gain that is not certified"
         if unbalanced := self.plant.wiring.unbalanced():
             names = ", ".join(self.ids[i] for i in unbalanced)
             return f"unit {names} has lost incoming links that its certificate relies on"
@@ -57,7 +77,7 @@ class Membership:
 
     def begin(self, require_all: bool) -> None:
         """The first design. Raises Aborted if a unit has no certificate."""
-        present = [i for i, here in enumerate(self.plant.wiring.present) if here]
+        present = self.plant.wiring.present_units()
         briefings = {i: self.briefer.briefing(i) for i in present}
         answers = self.fleet.enlist(0, briefings)
         verdicts = {
@@ -65,9 +85,13 @@ class Membership:
             for i in present
             if isinstance(answer := answers[i], Verdict)
         }
-        failed = [unit for unit, verdict in verdicts.items() if verdict["status"] != "certified"]
-        text = f"{len(verdicts) - len(failed)} of {len(present)} units are certified"
-        self.recorder.note("design", text, verdicts=verdicts)
+        self.enact(verdicts)
+        given = {i: answer for i in present if isinstance(answer := answers[i], Verdict)}
+        failed = [self.ids[i] for i, verdict in given.items() if not self.accepts(verdict)]
+        certified = sum(verdict.status == "certified" for verdict in given.values())
+        text = f"{certified} of {len(present)} units are certified"
+        gap = {"covered": False} if self._uncertified else {}
+        self.recorder.note("design", text, verdicts=verdicts, **gap)
         missing = {i: answer for i in present if isinstance(answer := answers[i], Loss)}
         if failed:
             raise Aborted(f"no certified design for unit {_some(failed)}")
@@ -79,7 +103,7 @@ class Membership:
         self._designed |= self.served
         self._taking_over |= self.served
         # Now, so that an event at step 0 meets a unit at rest. Only a microgrid is running already.
-        self.brief_changes(running=self.plant.scenario.is_microgrid)
+        self.brief_changes(running=self.plant.scenario.kind.starts_running)
 
     def release(self, i: int, mode: Mode) -> None:
         self.served.discard(i)
@@ -142,22 +166,20 @@ class Membership:
 
     def _rejoin(self, i: int, briefing: Briefing, verdict: Verdict, phase: str) -> None:
         unit = self.ids[i]
-        data = {
-            "unit": unit,
-            "phase": phase,
-            "verdicts": {unit: self.describe(i, briefing, verdict)},
-        }
-        if verdict.status != "certified":
+        verdicts = {unit: self.describe(i, briefing, verdict)}
+        data = {"unit": unit, "phase": phase, "verdicts": verdicts}
+        if not self.accepts(verdict):
             self.fleet.dismiss(i, "it holds no certificate", final=True)
             text = f"agent {unit} cannot rejoin: {explain(verdict, briefing)}"
             self.recorder.note("turned-away", text, **data)
             return
+        self.enact(verdicts)
         self.admit(i)
         how = "its saved controller" if verdict.reused else "a new controller"
         self.report("rejoined", f"agent {unit} rejoined with {how}", **data)
 
     def tend(self) -> None:
-        """Before each measurement: returns, soft starts, load shedding and new set-points."""
+        """Before each measurement: returns, ramps, soft starts, and new loads and set-points."""
         plant = self.plant
         if self._vacant:
             wanted = self._vacant - self.killed
@@ -167,9 +189,9 @@ class Membership:
                     self._rejoin(i, briefing, verdict, "arrival")
                 else:
                     self.fleet.dismiss(i, "the network changed during the design")
-            for i in plant.shed():
-                text = f"the bus of unit {self.ids[i]} is too low, and its load drops out"
-                self.recorder.note("load-shed", text, unit=self.ids[i])
+        for kind, i in plant.tick():
+            node = plant.wiring.nodes[i]
+            self.recorder.note(kind, _SWITCHED[kind].format(node), unit=node)
         for i in sorted(self._resuming):
             attached = next(self._resuming[i], None)
             if attached is None:

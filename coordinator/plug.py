@@ -28,13 +28,13 @@ class Change:
         if event.unit is not None:
             self._subject = wiring.index[event.unit]
             self._switches, self._which = wiring.present, [self._subject]
-            self._touched = list(wiring.links(self._subject))
+            self._touched = wiring.units_among(wiring.links(self._subject))
             self._name = f"unit {event.unit}"
             self._data["unit"] = event.unit
         else:
             ends = [wiring.index[end] for end in event.between or ()]
             self._switches, self._which = wiring.closed, wiring.between(*ends)
-            self._touched = sorted(ends) if wiring.present[ends].all() else []
+            self._touched = wiring.units_among(sorted(ends)) if wiring.present[ends].all() else []
             self._name = "line " + "-".join(event.between or ())
             self._data["between"] = list(event.between or ())
 
@@ -80,7 +80,7 @@ class Change:
                 continue
             verdict = members.describe(i, members.briefer.briefing(i), answer)
             self._verdicts[unit] = verdict
-            if answer.status != "certified":
+            if not members.accepts(answer):
                 obstacles.append(f"unit {unit}: {verdict['explanation']}")
         return "; ".join(obstacles) or None
 
@@ -103,6 +103,7 @@ class Change:
     def _commit(self) -> None:
         members, i = self._members, self._subject
         members.plant.stale = True
+        members.enact(self._verdicts)
         if i is not None and self._on:
             members.admit(i)
         elif i is not None:

@@ -5,6 +5,7 @@ from typing import Any
 from coordinator.briefing import admission
 from coordinator.plant.world import beyond_certificate, scope
 from coordinator.recorder import FORMAT, Entry
+from scenarios.design_rules import is_exact
 from scenarios.schema import Scenario
 
 _NOT_IN_FORCE = ("refused", "turned-away")
@@ -22,7 +23,7 @@ def summarise(
     units: dict[str, dict[str, Any]] = {
         unit.id: {"presence": "present" if unit.present else "absent"} for unit in scenario.units
     }
-    new_gain = False
+    new_gain, uncertified = False, set()
     for entry in entries:
         if entry["kind"] in _STATUS:
             units[entry["unit"]]["presence"] = _STATUS[entry["kind"]]
@@ -30,7 +31,9 @@ def summarise(
             for unit, verdict in entry.get("verdicts", {}).items():
                 units[unit]["verdict"] = verdict
                 new_gain |= verdict["new_gain"]
+                uncertified |= {unit} if verdict["status"] == "uncertified" else set()
     coverage = [steps > 0] + [entry["covered"] for entry in entries if "covered" in entry]
+    exact, beyond = is_exact(scenario), beyond_certificate(scenario)
     return {
         "format": FORMAT,
         "scenario": scenario.name,
@@ -40,10 +43,11 @@ def summarise(
         "steps_per_second": steps / seconds if seconds else 0.0,
         "covered_at_end": coverage[0] and coverage[-1],
         "covered_throughout": all(coverage),
-        "common_lyapunov_function": all(coverage) and not new_gain,
+        "common_lyapunov_function": all(coverage) and not new_gain and not (exact and beyond),
         "certificate": admission(scenario),
+        "uncertified": sorted(uncertified, key=scenario.ids.index) if steps else [],
         "scope": scope(scenario),
-        "beyond_certificate": beyond_certificate(scenario),
+        "beyond_certificate": beyond,
         "lost": [{"unit": e["unit"], "step": e["step"]} for e in entries if e["kind"] == "lost"],
         "events": [
             {key: value for key, value in entry.items() if key not in ("verdicts", "before")}

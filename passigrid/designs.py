@@ -1,6 +1,6 @@
 """The design of a whole network, as its owner sees it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,26 +10,27 @@ from typing import Any, Literal
 import numpy as np
 
 from agents.certificate.outcome import Outcome
+from agents.design.wishes import CustomCost, Wish
 from coordinator.briefing import Briefer, admission
 from coordinator.plant.world import beyond_certificate, make_plant, nominal, scope
+from passigrid.designing import own_gains
 from passigrid.designing.batch import MOST_ADVISED, design_all
 from passigrid.designing.stability import Radius, exact_loop, lm_loop, spectral_radius
 from passigrid.designing.ways_out import exact_offer, sample_time_advice, workable_sample_time
-from passigrid.networks import Network
-from passigrid.support.parallel import Progress
+from passigrid.networks import Network, scenario_of
+from passigrid.support.progress import Meter, unmetered
 from protocol.messages import Briefing
 from protocol.verdicts import degree, explain
 from scenarios.models import Array
 from scenarios.schema import Scenario
 
-CostFunction = Callable[[Any, Any, Any, Any], Any]
-
 
 @dataclass(frozen=True, eq=False)
 class UnitDesign:
-    """One unit's result. Its matrices are read-only, and None unless it is certified."""
+    """One unit's result. Its matrices are read-only. An infeasible unit has none, and one whose
+    own gain is "uncertified" has only K."""
 
-    status: Literal["certified", "infeasible"]
+    status: Literal["certified", "infeasible", "uncertified"]
     explanation: str
     degree: float
     capacity: float | None
@@ -54,15 +55,15 @@ class Design:
     def __init__(
         self,
         scenario: Scenario,
-        costs: Mapping[str, CostFunction],
+        wishes: Mapping[str, Wish],
         executor: Executor | None = None,
-        progress: Progress | None = None,
+        meter: Meter = unmetered,
         advise: bool = True,
     ) -> None:
-        self._scenario, self._costs, self._plant = scenario, costs, make_plant(scenario)
+        self._scenario, self._wishes, self._plant = scenario, wishes, make_plant(scenario)
         briefer = Briefer(self._plant)
         briefings = {i: briefer.briefing(i) for i in range(len(scenario.units))}
-        self._outcomes = design_all(briefings, costs, executor, progress, advise)
+        self._outcomes = design_all(briefings, wishes, executor, meter, advise)
         failed = [i for i, outcome in self._outcomes.items() if outcome.controller is None]
         self._sample_times = {
             i: workable_sample_time(briefer, scenario, i) for i in failed[: MOST_ADVISED * advise]
@@ -82,6 +83,8 @@ class Design:
         if c is not None and not c.optimal:
             text += "; the solver could not minimise the cost, so this is just a certified gain"
         found = (c.eps0, c.K.copy(), c.P.copy(), c.Gamma.copy(), c.D.copy()) if c else ()
+        if c is not None and verdict.status == "uncertified":
+            return UnitDesign(verdict.status, text, degree(briefing.neighbours), None, K=c.K.copy())
         return UnitDesign(
             verdict.status, text, degree(briefing.neighbours), verdict.capacity, *found
         )
@@ -98,27 +101,34 @@ class Design:
     @property
     def certified(self) -> bool:
         """Whether every unit that is present at the start holds a certificate."""
-        return all(i in self._gains for i in np.flatnonzero(self._plant.wiring.present))
+        present = self._plant.wiring.present_units()
+        return all(self._outcomes[i].verdict.status == "certified" for i in present)
+
+    @property
+    def _closes(self) -> bool:
+        return all(i in self._gains for i in self._plant.wiring.present_units())
 
     @cached_property
     def _radius(self) -> Radius | None:
-        return spectral_radius(self._plant, self._gains) if self.certified else None
+        return spectral_radius(self._plant, self._gains) if self._closes else None
 
     @property
     def spectral_radius(self) -> float | None:
-        """Of the exact plant's closed loop at its first operating point; None unless certified."""
+        """Of the exact closed loop at its first operating point; None if a gain is missing."""
         return self._radius.value if self._radius else None
 
-    def _require_certified(self) -> None:
-        if not self.certified:
+    def _require_gains(self) -> None:
+        if not self._closes:
             unit, found = next((k, u) for k, u in self._units.items() if u.K is None)
             raise ValueError(f"there is no closed loop: unit {unit}: {found.explanation}")
 
     def closed_loop_matrix(self, model: Literal["exact", "lm"] = "exact") -> Array:
         """The dense A of x+ = A x, for the exact plant or for the LM model."""
-        self._require_certified()
+        self._require_gains()
         if model not in ("exact", "lm"):
             raise ValueError(f"model must be 'exact' or 'lm', not {model!r}")
+        if model == "lm" and self._scenario.bus:
+            raise ValueError("the LM model has no place for a bus with no converter")
         if model == "lm":
             return lm_loop(self._plant, self._gains)
         return exact_loop(self._plant, self._gains)[0]
@@ -134,7 +144,7 @@ class Design:
             raise ImportError(
                 "closed_loop needs python-control: install passigrid[control]"
             ) from None
-        self._require_certified()
+        self._require_gains()
         A, B = exact_loop(self._plant, self._gains)
         states = sum(unit.shape[0] for unit in self._scenario.units if unit.present)
         return control.ss(A, B, np.eye(states, len(A)), 0, self._scenario.sample_time)
@@ -151,7 +161,7 @@ class Design:
             units[name]["workable_sample_time"] = self._sample_times.get(i)
         beyond, radius = beyond_certificate(self._scenario), self.spectral_radius
         within, offer = radius, self._offer
-        if beyond and self.certified:
+        if beyond and self._closes:
             within = spectral_radius(make_plant(nominal(self._scenario)), self._gains).value
         if radius is not None and radius >= 1:
             offer = exact_offer(self._scenario)
@@ -169,27 +179,32 @@ class Design:
         }
 
 
+def decided(found: Design) -> tuple[Mapping[int, Outcome], Mapping[str, Wish]]:
+    """For this package: each unit's outcome, and what a later design of it must honour."""
+    return found._outcomes, found._wishes  # noqa: SLF001
+
+
 def design(
     network: Network,
     *,
     certificate: str | None = None,
-    cost: str | CostFunction | Mapping[Any, CostFunction] | None = None,
+    cost: str | CustomCost | Mapping[Any, CustomCost] | None = None,
     eps0: float | None = None,
+    gains: Mapping[Any, Any] | None = None,
     executor: Executor | None = None,
 ) -> Design:
     """Solve and check each unit's own program. An infeasible unit is a result, not an exception.
 
     `cost` is a name, or a function f(E, G, H, S) of the paper's variables that returns a convex
-    cvxpy expression, or a mapping from some ids to such functions.
+    cvxpy expression, or a mapping from some ids to such functions. `gains` maps some ids to a K of
+    your own, which is then certified as it is, or said not to be.
     """
-    costs: Mapping[str, CostFunction] = {}
-    if callable(cost):
-        costs = dict.fromkeys(network.ids, cost)
-    elif isinstance(cost, Mapping):
-        costs = {str(unit): function for unit, function in cost.items()}
-        for unit, function in costs.items():
-            if unit not in network.ids or not callable(function):
-                raise ValueError(f"cost[{unit!r}] must be a function, for a unit of the network")
     named = None if callable(cost) or isinstance(cost, Mapping) else cost
-    varied = network.replace(certificate=certificate, cost=named, eps0=eps0)
-    return Design(varied._scenario, costs, executor)
+    scenario = scenario_of(network.replace(certificate=certificate, cost=named, eps0=eps0))
+    wishes: dict[str, Wish] = dict.fromkeys(network.ids, cost) if callable(cost) else {}
+    for name, function in cost.items() if isinstance(cost, Mapping) else ():
+        unit = scenario.find(name)
+        if unit is None or unit not in network.ids or not callable(function):
+            raise ValueError(f"cost[{name!r}] must be a function, for a unit of the network")
+        wishes[unit] = function
+    return Design(scenario, wishes | own_gains.checked(scenario, gains or {}), executor)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from scenarios import builder, loader
 from scenarios.errors import ScenarioError
 from scenarios.schema import Scenario
 
+_MOST_WARNINGS = 20
 _ROUNDING = 1e-7  # relative; that of a dt which has been a 32-bit float
 
 
@@ -40,9 +42,21 @@ class Network:
         return f"<Network {self.name!r} of {len(self.ids)} units>"
 
 
+def scenario_of(network: Network) -> Scenario:
+    """For this package. The schema is no part of the public API."""
+    return network._scenario  # noqa: SLF001
+
+
+def _with_warnings(scenario: Scenario, found: list[str]) -> Network:
+    for text in found[:_MOST_WARNINGS]:
+        warnings.warn(text, stacklevel=3)
+    return Network(scenario)
+
+
 def load(scenario: str | os.PathLike[str]) -> Network:
     """Read a scenario file, or a bundled scenario such as "six-dgu"."""
-    return Network(loader.load(scenario))
+    found: list[str] = []
+    return _with_warnings(loader.load(scenario, found), found)
 
 
 def build(**keys: Any) -> Network:
@@ -51,18 +65,24 @@ def build(**keys: Any) -> Network:
     A subsystem may give `system`, a python-control StateSpace, in place of A, B and C. If it gives
     no F either, the system's last inputs, one for each output, are the coupling input v.
     """
-    keys = {"format": 1, "name": "network", "steps": 1000, **keys}
+    keys = {
+        "format": 1,
+        "name": "network",
+        **({} if "duration" in keys else {"steps": 1000}),
+        **keys,
+    }
     periods: dict[str, float] = {}  # each discrete system's dt, by its place
     if isinstance(keys.get("subsystem"), list | tuple):
         given = keys["subsystem"]
         keys["subsystem"] = [_unpack(entry, keys, periods) for entry in given]
         if any(isinstance(entry, Mapping) and "system" in entry for entry in given):
             keys.setdefault("domain", "continuous")  # as python-control reads an open timebase
-    scenario = builder.build(keys, str(keys["name"]))
+    found: list[str] = []
+    scenario = builder.build(keys, str(keys["name"]), warnings=found)
     for place, dt in periods.items():
         if not math.isclose(dt, scenario.sample_time, rel_tol=_ROUNDING):
             raise ScenarioError(f"{place}: has dt = {dt}, not sample_time = {scenario.sample_time}")
-    return Network(scenario)
+    return _with_warnings(scenario, found)
 
 
 def _unpack(entry: Any, keys: dict[str, Any], periods: dict[str, float]) -> Any:

@@ -8,7 +8,9 @@ import numpy as np
 
 from passigrid.networks import Network
 from passigrid.results.export import export
+from passigrid.results.metrics import stability
 from passigrid.results.record import Record
+from passigrid.results.stretches import final_plant
 from passigrid.running.scratch import Scratch
 from scenarios.models import Array
 from scenarios.schema import Scenario
@@ -35,12 +37,15 @@ class Run:
 
     @property
     def summary(self) -> dict[str, Any]:
-        """The contents of summary.json."""
-        return self._record.summary
+        """The contents of summary.json, with the final closed loop's stability."""
+        record = self._record
+        if "spectral_radius" not in record.summary:
+            record.summary.update(stability(record, final_plant(record)))
+        return record.summary
 
     @property
     def status(self) -> Literal["completed", "aborted"]:
-        return "completed" if self.summary["status"] == "completed" else "aborted"
+        return "completed" if self._record.summary["status"] == "completed" else "aborted"
 
     @property
     def time(self) -> Array:
@@ -49,15 +54,25 @@ class Run:
     def _signal(self, name: str, unit: int | str | None) -> Array:
         record, part = self._record, slice(None)
         if unit is not None:
-            if str(unit) not in record.ids:
+            if (key := record.scenario.find(unit)) not in record.ids:
                 raise KeyError(f"there is no unit {unit!r}")
-            part = getattr(record.layout, name)[record.ids.index(str(unit))]
+            part = getattr(record.layout, name)[record.ids.index(str(key))]
         pieces = [signals[name][:, part].copy() for _, signals in record.chunks()]
         return np.concatenate([record.read(0, 0)[name][:, part], *pieces])
 
     def states(self, unit: int | str | None = None) -> Array:
         """One unit's states, or all of them side by side. A DGU's are V, I and s."""
         return self._signal("x", unit)
+
+    def voltage(self, bus: int | str) -> Array:
+        """Of a DGU's bus, or of a bus with no converter."""
+        record, buses = self._record, [each.id for each in self._record.scenario.bus]
+        if not record.scenario.dgu:
+            raise KeyError("a network of subsystems has no bus")
+        if (name := record.scenario.find(bus) or bus) not in buses:
+            return self.states(bus)[:, 0]
+        k = buses.index(str(name))
+        return np.concatenate([[], *(signals["bus"][:, k] for _, signals in record.chunks())])
 
     def inputs(self, unit: int | str | None = None) -> Array:
         """One unit's inputs, or all of them side by side. A DGU's is its duty cycle."""

@@ -6,10 +6,11 @@ from concurrent.futures import Executor
 from pathlib import Path
 
 from agents.certificate.outcome import Outcome
+from coordinator.lockstep import Conduct
 from passigrid.designing.batch import design_all
-from passigrid.designs import Design
+from passigrid.designs import Design, decided
 from passigrid.errors import RunError
-from passigrid.networks import Network
+from passigrid.networks import Network, scenario_of
 from passigrid.running.in_process import Crew, run_in_process
 from passigrid.running.new_folder import claim
 from passigrid.running.scratch import Scratch
@@ -24,23 +25,25 @@ def simulate(
     steps: int | None = None,
     out: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
+    allow_uncertified: bool = False,
 ) -> Run:
     """Run a network, or a finished design, in this process.
 
     The run folder is `out`, or a temporary one that lasts as long as the result or a copy of
     it. An infeasible design or a collapse is a result too: see the run's `status` and
-    `summary["reason"]`.
+    `summary["reason"]`. A gain of your own that is not certified needs `allow_uncertified`.
     """
-    scenario = vary(what._scenario, steps=steps)
+    outcomes, wishes = decided(what) if isinstance(what, Design) else (None, {})
+    scenario = vary(scenario_of(what.network if isinstance(what, Design) else what), steps=steps)
     home = Scratch() if out is None else Path(out).absolute()
     folder = home.folder if isinstance(home, Scratch) else home
 
     def first_designs(briefings: Mapping[int, Briefing]) -> Mapping[int, Outcome]:
-        return what._outcomes if isinstance(what, Design) else design_all(briefings, {}, executor)
+        return outcomes or design_all(briefings, {}, executor)
 
     try:
-        crew = Crew(first_designs, what._costs if isinstance(what, Design) else {})
-        if error := run_in_process(scenario, claim(scenario, folder), crew).write_error:
+        crew, conduct = Crew(first_designs, wishes), Conduct(allow_uncertified=allow_uncertified)
+        if error := run_in_process(scenario, claim(scenario, folder), crew, conduct).write_error:
             raise RunError(f"cannot write to {folder}: {error.strerror}")
         return Run(home, scenario)
     except BaseException:

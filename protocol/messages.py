@@ -28,6 +28,16 @@ class Record(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
+class Extended(Record):
+    """Has keys that came after the first release. Agents refuse unknown keys, so where those are
+    not in use they are left out."""
+
+    @model_serializer(mode="wrap")
+    def _as_first_released(self, usual: Any) -> Any:
+        later = ("exact", "current", "load_current")
+        return {key: v for key, v in usual(self).items() if v is not None or key not in later}
+
+
 def _require_shape(name: str, matrix: list[list[float]] | None, rows: int, columns: int) -> None:
     if matrix is not None and (len(matrix) != rows or any(len(r) != columns for r in matrix)):
         raise ValueError(f"{name} must be {rows} x {columns}")
@@ -94,16 +104,28 @@ class Exact(Record):
     tolerance: Annotated[float, Field(ge=0, lt=1)] = 0.0  # of a DGU's L, C and V_in
 
 
-class Target(Record):
+class Target(Extended):
     """The set-point of the law u = feedforward + K (x - reference)."""
 
     reference: Vector
     feedforward: Vector
+    load_current: float | None = None  # for a current limit: I is x[1] plus this
 
 
-class Limits(Record):
+class CurrentLimit(Record):
+    """Keep |I| <= limit, where I+ = a I + b u - c V, and u takes effect `delay` steps late."""
+
+    limit: Positive
+    a: float
+    b: Positive
+    c: float
+    delay: Annotated[int, Field(ge=0, le=1000)]
+
+
+class Limits(Extended):
     low: float
     high: float
+    current: CurrentLimit | None = None
 
 
 class Hello(Record):
@@ -119,7 +141,7 @@ class Welcome(Record):
     run: Token
 
 
-class Briefing(Record):
+class Briefing(Extended):
     kind: Literal["briefing"] = "briefing"
     unit: UnitId
     steps: Tick
@@ -134,11 +156,6 @@ class Briefing(Record):
     def delay(self) -> int:
         """How many of its own inputs the law remembers."""
         return self.exact.delay if self.exact else 0
-
-    @model_serializer(mode="wrap")
-    def _as_first_released(self, usual: Any) -> Any:
-        """Agents refuse unknown keys, so `exact` is left out where it is not in use."""
-        return {key: v for key, v in usual(self).items() if key != "exact" or v is not None}
 
     @model_validator(mode="after")
     def _exact_fits(self) -> Self:
@@ -171,6 +188,8 @@ class Briefing(Record):
             raise ValueError("admission by the paper's theorem needs the paper's certificate")
         if self.limits is not None and self.limits.low >= self.limits.high:
             raise ValueError("limits must have low < high")
+        if self.limits and self.limits.current and self.model.shape != (3, 1, 1):
+            raise ValueError("a current limit is for a DGU")
         self.check_neighbours(self.neighbours)
         return self
 
@@ -188,7 +207,7 @@ class Verdict(Record):
     """The outcome of a design. It has no field that could hold a matrix, and no free text."""
 
     kind: Literal["verdict"] = "verdict"
-    status: Literal["certified", "infeasible"]
+    status: Literal["certified", "infeasible", "uncertified"]  # the last: the user's own gain
     capacity: Weight | None = None
     reused: bool = False
     cause: Cause | None = None

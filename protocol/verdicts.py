@@ -34,6 +34,11 @@ def explain(verdict: Verdict, briefing: Briefing) -> str:
         size = "" if verdict.mode is None else f" of magnitude {verdict.mode:.6g}"
         return f"no input can move its mode{size}, which does not decay by itself"
     options = briefing.options
+    if verdict.status == "uncertified":
+        return (
+            f"the given gain is NOT CERTIFIED: no storage was found with which it meets the"
+            f" `{options.certificate}` certificate at a coupling of {coupling:.4g}{siemens}"
+        )
     asked = f"the `{options.certificate}` certificate at a coupling of {coupling:.4g}{siemens}"
     if options.eps0 is not None:
         asked += f" and eps0 = {options.eps0:g}"

@@ -27,6 +27,7 @@ _NESTED: dict[Any, type[Table]] = {"design": Design, "plant": Imperfections, "ac
 _KINDS: dict[type[Table], str] = {Settings: "settings", **{t: kind for kind, t in ENTRIES.items()}}
 _MOST = {
     "dgu": limits.UNITS,
+    "bus": limits.UNITS,
     "subsystem": limits.UNITS,
     "line": limits.LINKS,
     "link": limits.LINKS,

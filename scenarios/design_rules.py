@@ -25,6 +25,8 @@ def _given(scenario: Scenario, key: str) -> bool:
 def problems(scenario: Scenario) -> Iterator[str]:
     """The first unit that breaks a rule is named; the others usually share its cause."""
     certificates = {scenario.option(unit, "certificate"): unit.id for unit in scenario.units[::-1]}
+    if scenario.bus and any(scenario.option(u, "cost") == "lqr-storage" for u in scenario.units):
+        yield "cost: `lqr-storage` is not for a grid with a [[bus]]"
     if "exact" not in certificates:
         return
     if other := min(certificates.keys() - {"exact"}, default=None):

@@ -1,14 +1,14 @@
 """The equations that a scenario's units stand for."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scenarios.schema import Dgu, Event, Line, Scenario, Subsystem
+from scenarios.schema import Bus, Dgu, Event, Scenario, Subsystem
 
 Array = NDArray[np.floating[Any]]
 KNEE = 0.5  # under this share of the reference, a constant-power load acts as a resistor
@@ -18,22 +18,30 @@ def matrices(unit: Dgu | Subsystem, sample_time: float) -> tuple[Array, Array, A
     """A, B, F and C, as the unit's agent is told them. A DGU's are continuous, with
 
     x = [V, I - I_load, s],    C dV/dt = I - I_load + v,    L dI/dt = V_in d - R I - V,
-    T_s ds/dt = V - V_ref,     v = the current that the lines bring in.
+    T_s ds/dt = V - V_ref + droop I,    v = the current that the lines bring in.
     """
     if isinstance(unit, Subsystem):
         return np.array(unit.A), np.array(unit.B), np.array(unit.F), np.array(unit.C)
-    R, L, C = unit.resistance, unit.inductance, unit.capacitance
+    R, L, C, droop = unit.resistance, unit.inductance, unit.capacitance, unit.droop or 0.0
     return (
-        np.array([[0, 1 / C, 0], [-1 / L, -R / L, 0], [1 / sample_time, 0, 0]]),
+        np.array([[0, 1 / C, 0], [-1 / L, -R / L, 0], [1 / sample_time, droop / sample_time, 0]]),
         np.array([[0], [unit.source_voltage / L], [0]]),
         np.array([[1 / C], [0], [0]]),
         np.array([[1.0, 0, 0]]),
     )
 
 
-def feedforward(dgu: Dgu, reference: float, load_current: float) -> float:
-    """The duty cycle that holds a lone unit at its reference."""
-    return (reference + dgu.resistance * load_current) / dgu.source_voltage
+def set_point(dgu: Dgu, reference: float, load_current: float) -> tuple[float, float]:
+    """The voltage at which a lone unit rests, and the duty cycle that holds it there."""
+    V = reference - (dgu.droop or 0.0) * load_current
+    return V, (V + dgu.resistance * load_current) / dgu.source_voltage
+
+
+def inductor_step(dgu: Dgu, T: float) -> tuple[float, float, float]:
+    """a, b and c of I+ = a I + b d - c V, with V the mean over the step."""
+    decay = dgu.resistance * T / dgu.inductance
+    c = T / dgu.inductance * (-math.expm1(-decay) / decay if decay else 1.0)
+    return math.exp(-decay), c * dgu.source_voltage, c
 
 
 def events_by_unit(scenario: Scenario) -> dict[str | None, list[Event]]:
@@ -43,46 +51,30 @@ def events_by_unit(scenario: Scenario) -> dict[str | None, list[Event]]:
     return found
 
 
+def _every(events: Sequence[Event], kind: str, first: float | None) -> list[float]:
+    values = [first, *(event.value for event in events if event.kind == kind)]
+    return [value for value in values if isinstance(value, float)]
+
+
 def load_bounds(dgu: Dgu, events: Sequence[Event], low_voltage: float) -> tuple[float, float]:
-    """G and g: from rest at V* to any V >= low_voltage V*, the current that the unit's loads draw
-    changes by between -g and G times V - V*. `events` are the unit's own.
+    """G and g: from rest at V* to any V >= low_voltage V_ref, the current that the unit's loads
+    draw changes by between -g and G times V - V*. `events` are the unit's own.
 
-    For a constant power, (P/V - P/V*) / (V - V*) = -P / (V V*).
+    For a constant power, (P/V - P/V*) / (V - V*) = -P / (V V*). With droop, V* depends on the
+    whole grid, so all that the unit can say is that it is in the covered range too.
     """
-
-    def every(kind: str, first: float | None) -> list[float]:
-        values = [first, *(event.value for event in events if event.kind == kind)]
-        return [value for value in values if isinstance(value, float)]
-
-    G = 1 / min(every("load-resistance", dgu.load_resistance), default=np.inf)
-    slope = max(every("load-power", dgu.load_power)) / min(every("reference", dgu.reference)) ** 2
-    # Far under the knee the load draws less than at rest, as a resistor does.
-    return G + slope * (low_voltage < KNEE**2), slope / low_voltage
-
-
-@dataclass(frozen=True)
-class Equilibrium:
-    voltage: Array
-    current: Array
-    duty: Array
+    G = 1 / min(_every(events, "load-resistance", dgu.load_resistance), default=np.inf)
+    powers = [0.0, *_every(events, "load-power", dgu.load_power)]
+    reference = min(_every(events, "reference", dgu.reference))
+    lowest = low_voltage * (low_voltage if dgu.droop else 1.0)  # of V V*, over V_ref^2
+    load, source = max(powers) / reference**2, -min(powers) / reference**2
+    # Under the knee the plant's power acts as a resistor, so each has the other's sign too.
+    under = (low_voltage < KNEE) / KNEE**2
+    return G + max(source / lowest, load * under), max(load / lowest, source * under)
 
 
-def equilibrium(dgus: Sequence[Dgu], lines: Sequence[Line]) -> Equilibrium:
-    """The steady state of the real hardware at its first references. An absent unit is cold."""
-    index = {dgu.id: i for i, dgu in enumerate(dgus)}
-    V = [dgu.reference if dgu.present else 0.0 for dgu in dgus]
-    current = [
-        dgu.load_current + v / (dgu.load_resistance or np.inf) + dgu.load_power / v if v else 0.0
-        for dgu, v in zip(dgus, V, strict=True)
-    ]
-    for line in lines:
-        i, j = (index[end] for end in line.between)
-        if line.closed and dgus[i].present and dgus[j].present:
-            flow = (V[i] - V[j]) / line.resistance
-            current[i] += flow
-            current[j] -= flow
-    duty = [
-        (v + dgu.real("resistance") * i) / dgu.real("source_voltage")
-        for dgu, v, i in zip(dgus, V, current, strict=True)
-    ]
-    return Equilibrium(np.array(V), np.array(current), np.array(duty))
+def offsets_its_power(bus: Bus, events: Sequence[Event], lowest_voltage: float) -> bool:
+    """Whether a bus's resistor always outweighs its constant power, so that it is passive."""
+    opens = any(event.value == "open" for event in events) or bus.load_resistance is None
+    G = 0.0 if opens else 1 / max(_every(events, "load-resistance", bus.load_resistance))
+    return max(_every(events, "load-power", bus.load_power)) <= G * lowest_voltage**2

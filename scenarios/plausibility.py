@@ -23,7 +23,7 @@ def _outside(
 ) -> Iterator[str]:
     for key, (low, high, unit) in ranges.items():
         value = getattr(entry, key)
-        if not low <= value <= high:
+        if value and not low <= value <= high:
             size = "small" if value < low else "large"
             yield (
                 f"{name}: {key}: {value:g} {unit} is unusually {size};"
@@ -43,6 +43,11 @@ def doubts(scenario: Scenario) -> Iterator[str]:
             yield (
                 f"{name}: sample_time: {scenario.sample_time:g} s is over half the period"
                 f" of its LC filter ({period:.3g} s)"
+            )
+        if dgu.current_limit and scenario.sample_time > period / 10:
+            yield (
+                f"{name}: current_limit: its LC filter rings in under ten steps, which is too fast"
+                " for the law to hold the limit closely"
             )
         if dgu.resistance * abs(dgu.load_current) > 0.25 * dgu.reference:
             yield f"{name}: resistance: it drops over a quarter of the reference at this load"

@@ -1,5 +1,6 @@
 """The rules that span a scenario's entries."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -7,7 +8,7 @@ from typing import Any
 
 from scenarios import limits
 from scenarios.errors import suggest
-from scenarios.models import equilibrium
+from scenarios.powerflow import NoPowerFlow, equilibrium
 from scenarios.schema import SETTINGS, Dgu, Event, Settings, Subsystem
 from scenarios.shorthand import ONLY_BUCK
 
@@ -55,8 +56,9 @@ def problems(draft: Draft) -> list[str]:
     found = [*_kinds(draft), *_ids(draft), *_references(draft), *_shapes(draft)]
     if draft.whole and not found:
         found += _sequence(draft)
-    if draft.settings is not None and draft.settings.saturation:
-        found += _reachable(draft, with_lines=draft.whole and not found)
+    if draft.settings is not None and draft.entries["dgu"]:
+        found += _at_rest(draft, draft.settings.saturation, draft.whole and not found)
+        found += _reachable(draft) if draft.settings.saturation else ()
     return found
 
 
@@ -64,8 +66,8 @@ def _kinds(draft: Draft) -> Iterator[str]:
     source, written = draft.source, draft.written
     if not written & {"dgu", "subsystem"}:
         yield f"{source}: has no units: add [[dgu]] or [[subsystem]] entries"
-    elif written & {"dgu", "line"} and written & {"subsystem", "link"}:
-        yield f"{source}: use either [[dgu]] with [[line]], or [[subsystem]] with [[link]]"
+    elif written & {"dgu", "bus", "line"} and written & {"subsystem", "link"}:
+        yield f"{source}: use either [[dgu]], [[bus]] and [[line]], or [[subsystem]] and [[link]]"
     elif draft.whole and not any(unit.present for _, unit in draft.units):
         yield f"{source}: present: at least one unit must be present at the start"
     elif draft.settings is not None:
@@ -82,7 +84,7 @@ def _kinds(draft: Draft) -> Iterator[str]:
 def _ids(draft: Draft) -> Iterator[str]:
     # Folders and compose services ignore case, and MATLAB names have no hyphen.
     first: dict[str, tuple[str, str]] = {}
-    for place, unit in draft.units:
+    for place, unit in draft.units + draft.entries["bus"]:
         typed = unit.label or unit.id
         other, name = first.setdefault(unit.id.lower().replace("-", "_"), (place, typed))
         if other == place and typed != unit.id:
@@ -111,7 +113,11 @@ def _references(draft: Draft) -> Iterator[str]:
             if branch.between[0] == branch.between[1]:
                 yield f"{place}: {keys[1]}: is a self-loop on {draft.label(branch.between[0])!r}"
     pairs = {frozenset(branch.between) for _, branch in draft.branches}
+    buses = {bus.id for _, bus in draft.entries["bus"]}
     for place, event in draft.entries["event"]:
+        if event.unit in buses and not event.kind.startswith("load"):
+            name = draft.label(event.unit)
+            yield f"{place}: unit: {name!r} is a bus with no converter; it takes only load events"
         if event.unit is not None:
             yield from unknown(place, "unit", event.unit)
         elif draft.whole and frozenset(event.between) not in pairs:
@@ -184,21 +190,42 @@ def _step_up(source: float, reference: float) -> str:
     )
 
 
-def _reachable(draft: Draft, with_lines: bool) -> Iterator[str]:
-    """A buck converter only steps down."""
+def _at_rest(draft: Draft, saturation: bool, whole: bool) -> Iterator[str]:
+    """A run starts at the power flow. Unless the draft is `whole`, each DGU is judged alone."""
     dgus: list[tuple[str, Dgu]] = draft.entries["dgu"]
-    lines = [line for _, line in draft.entries["line"]] if with_lines else []
-    duties = equilibrium([dgu for _, dgu in dgus], lines).duty if dgus else ()
-    for (place, dgu), duty in zip(dgus, duties, strict=True):
-        source = min(dgu.source_voltage, dgu.real("source_voltage"))
-        if dgu.reference >= source:
-            yield f"{place}: reference: {_step_up(source, dgu.reference)}"
-        elif not 0 <= duty <= 1:
+    buses, lines = (draft.entries[kind] if whole else [] for kind in ("bus", "line"))
+    try:
+        rest = equilibrium([d for _, d in dgus], [k for _, k in lines], [b for _, b in buses])
+    except NoPowerFlow as error:
+        if whole:
+            yield f"{(dgus + buses)[error.node][0]}: the grid has no power flow: {error}"
+        return
+    for (place, dgu), current, duty in zip(dgus, rest.current, rest.duty, strict=True):
+        low, high = dgu.duty_limits or ((0, 1) if saturation else (-math.inf, math.inf))
+        source = _source(dgu)
+        if dgu.present and not low <= duty <= high and not (saturation and dgu.reference >= source):
+            outside = f", outside its limits of {low:g} and {high:g}" * bool(dgu.duty_limits)
             yield (
                 f"{place}: reference: the {source:g} V source cannot reach {dgu.reference:g} V"
-                f" with this load: it would need a duty cycle of {duty:.4g}"
+                f" with this load: it would need a duty cycle of {duty:.4g}{outside}"
             )
-    sources = {dgu.id: min(dgu.source_voltage, dgu.real("source_voltage")) for _, dgu in dgus}
+        if whole and abs(current) > (dgu.current_limit or math.inf):
+            yield (
+                f"{place}: current_limit: the first power flow needs {current:.4g} A of it;"
+                " start with less load, and bring the rest in by an event"
+            )
+
+
+def _source(dgu: Dgu) -> float:
+    return min(dgu.source_voltage, dgu.real("source_voltage"))
+
+
+def _reachable(draft: Draft) -> Iterator[str]:
+    """A buck converter only steps down."""
+    for place, dgu in draft.entries["dgu"]:
+        if dgu.reference >= _source(dgu):
+            yield f"{place}: reference: {_step_up(_source(dgu), dgu.reference)}"
+    sources = {dgu.id: _source(dgu) for _, dgu in draft.entries["dgu"]}
     for place, event in draft.entries["event"]:
-        if event.kind == "reference" and event.value >= sources.get(event.unit, float("inf")):
+        if event.kind == "reference" and event.value >= sources.get(event.unit, math.inf):
             yield f"{place}: value: {_step_up(sources[event.unit], event.value)}"

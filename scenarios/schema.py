@@ -54,14 +54,14 @@ class Unit(Design):
 class Actual(Table):
     """What the hardware really is, where it differs from what the agent is told."""
 
-    resistance: values.Ohms | None = None
+    resistance: values.IdealOhms | None = None
     inductance: values.Henries | None = None
     capacitance: values.Farads | None = None
     source_voltage: values.Volts | None = None
 
 
 class Dgu(Unit):
-    resistance: values.Ohms
+    resistance: values.IdealOhms
     inductance: values.Henries
     capacitance: values.Farads
     source_voltage: values.Volts
@@ -69,14 +69,36 @@ class Dgu(Unit):
     load_current: values.Amperes = 0.0
     load_resistance: values.Ohms | None = None
     load_power: values.Watts = 0.0
+    droop: values.IdealOhms | None = None  # at rest, V = reference - droop I
+    current_limit: values.PositiveAmperes | None = None
+    duty_limits: values.Vector | None = None
     actual: Actual = Actual()
+
+    @field_validator("duty_limits")
+    @classmethod
+    def _a_range(cls, ends: Any) -> Any:
+        if ends is not None and not (len(ends) == 2 and 0 <= ends[0] < ends[1] <= 1):
+            raise ValueError("must be a low and a high duty cycle from 0 to 1, as in [0.05, 0.95]")
+        return ends
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return 3, 1, 1
 
     def real(self, key: str) -> float:
-        return float(getattr(self.actual, key) or getattr(self, key))
+        actual = getattr(self.actual, key)
+        return float(getattr(self, key) if actual is None else actual)
+
+
+class Bus(Table):
+    """A capacitor and its loads, with no converter and no agent."""
+
+    id: Id
+    label: Name | None = None
+    capacitance: values.Farads
+    load_current: values.Amperes = 0.0
+    load_resistance: values.Ohms | None = None
+    load_power: values.Watts = 0.0
 
 
 class Subsystem(Unit):
@@ -136,6 +158,8 @@ class Event(Table):
     unit: Name | None = None
     between: Pair | None = None
     value: float | Literal["open"] | None = None
+    ramp: values.Moment | None = None
+    measured: Flag | None = None  # false if the agent is not told of a load
 
     @field_validator("value", mode="before")
     @classmethod
@@ -144,7 +168,7 @@ class Event(Table):
             case "load":
                 return values.number(value, "A")
             case "load-power":
-                return values.not_negative(value, "W")
+                return values.number(value, "W")
             case "load-resistance":
                 return value if value == "open" else values.positive(value, "Ω")
             case "reference":
@@ -163,6 +187,12 @@ class Event(Table):
             raise ValueError(f"a {self.kind} event needs the key {wanted!r}, and not {other!r}")
         if self.kind in SETTINGS and self.value is None:
             raise ValueError(f"a {self.kind} event needs the key 'value'")
+        if self.ramp is not None and self.kind not in SETTINGS:
+            raise ValueError(f"a {self.kind} event takes no ramp")
+        if self.measured is not None and self.kind != "load":
+            raise ValueError(
+                "only a load event takes the key 'measured': no other load is measured"
+            )
         return self
 
 
@@ -207,14 +237,11 @@ class Scenario(Settings):
     """A checked scenario. Its events have steps, and are in order."""
 
     dgu: tuple[Dgu, ...] = ()
+    bus: tuple[Bus, ...] = ()
     line: tuple[Line, ...] = ()
     subsystem: tuple[Subsystem, ...] = ()
     link: tuple[Link, ...] = ()
     event: tuple[Event, ...] = ()
-
-    @property
-    def is_microgrid(self) -> bool:
-        return bool(self.dgu)
 
     @property
     def kind(self) -> kinds.Kind:
@@ -258,13 +285,19 @@ class Scenario(Settings):
         choices = getattr(unit, key), getattr(self.design, key), defaults.get(key)
         return next((each for each in choices if each is not None), None)
 
+    def duty_limits(self, dgu: Dgu) -> tuple[float, ...] | None:
+        return dgu.duty_limits or ((0.0, 1.0) if self.saturation else None)
+
     def to_dict(self) -> dict[str, Any]:
         """Plain data that loads to an equal scenario."""
-        return self.model_dump(mode="json", exclude_none=True)
+        return self.model_dump(
+            mode="json", exclude_none=True, exclude=None if self.bus else {"bus"}
+        )
 
 
 ENTRIES: dict[str, type[Table]] = {
     "dgu": Dgu,
+    "bus": Bus,
     "line": Line,
     "subsystem": Subsystem,
     "link": Link,

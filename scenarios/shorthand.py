@@ -52,6 +52,8 @@ class Shorthand:
                 self._matrices(raw["design"], _WEIGHTS)
         elif kind == "line":
             self._length(place, raw, partial)
+        elif kind == "bus":
+            self._name(raw)
         elif kind in ("dgu", "subsystem"):
             self._name(raw)
             self._matrices(raw, _WEIGHTS + ("A", "B", "F", "C", "x0") * (kind == "subsystem"))

@@ -9,42 +9,44 @@ Layout = Literal["chain", "ring", "mesh"]
 _HEAD = """\
 # A DC microgrid. A bare number is in SI units; one with a unit goes in quotes.
 # Check it with `passigrid check FILE`, and run it with `passigrid run FILE`.
-format = 1
-sample_time = "10 us"
+format = 2
+sample_rate = "20 kHz"
 steps = 1000
 on_loss = "isolate"      # what a unit does without its agent: isolate, hold or trip
 
-[design]                 # a unit may override any of these in its own entry
-certificate = "degree"   # or "paper"
-cost = "lqr-gain"        # or "feasible", "dissipation", "lqr-storage"
-# eps0 = 1e-4            # least decay of the storage; left out, each unit chooses its own
-
-# [plant]                # imperfections, none of them covered by the certificate
-# voltage_noise = "5 mV"
-# input_delay = 1        # steps
+[plant]
+input_delay = 1          # steps from a measurement to the duty cycle that answers it
+# voltage_noise = "5 mV" # no certificate covers noise or lost messages
 # message_loss = 0.01
 
+[design]                 # a unit may override any of these in its own entry
+# bandwidth = "500 Hz"   # lower is slower and calmer; by default an eighth of the sample rate
+# tolerance = 0.2        # the gain must also pass with L, C and V_in off by this much
+# low_voltage = 0.8      # constant power is covered down to this share of the reference
+
 [defaults.dgu]           # shared by every [[dgu]] that does not say otherwise
-resistance = "2 mOhm"
-inductance = "100 uH"
+resistance = "50 mOhm"
+inductance = "500 uH"
 source_voltage = "100 V"
-reference = "50 V"
+reference = "48 V"
 load_current = "5 A"
 # load_resistance = "40 Ohm"
 # load_power = "100 W"
+# droop = "0.1 Ohm"      # shares the load between the converters
+# current_limit = "20 A"
 
 [defaults.line]
-resistance = "2 Ohm"
+resistance = "0.2 Ohm"
 
 [[event]]                # acts before the measurement of its step
-time = "1 ms"            # or: step = 100
+time = "5 ms"            # or: step = 100
 kind = "load"
 unit = 1
 value = "7.5 A"
 """
 
 
-def _pairs(layout: Layout, units: int) -> Iterator[tuple[int, int]]:
+def pairs(layout: Layout, units: int) -> Iterator[tuple[int, int]]:
     width = math.ceil(math.sqrt(units)) if layout == "mesh" else units
     for unit in range(1, units + 1):
         if unit % width and unit < units:
@@ -58,8 +60,8 @@ def _pairs(layout: Layout, units: int) -> Iterator[tuple[int, int]]:
 def starter(layout: Layout = "chain", units: int = 3) -> str:
     """The text of the file. The capacitances differ, as those of real units do."""
     dgus = (
-        f'\n[[dgu]]\nid = {unit}\ncapacitance = "{60 + 20 * (unit * 0.618034 % 1):.3f} uF"\n'
+        f'\n[[dgu]]\nid = {unit}\ncapacitance = "{900 + 300 * (unit * 0.618034 % 1):.2f} uF"\n'
         for unit in range(1, units + 1)
     )
-    lines = (f"\n[[line]]\nbetween = [{a}, {b}]\n" for a, b in _pairs(layout, units))
+    lines = (f"\n[[line]]\nbetween = [{a}, {b}]\n" for a, b in pairs(layout, units))
     return "".join([_HEAD, *dgus, *lines])

@@ -34,6 +34,8 @@ UNITS = {
     "load_current": "A",
     "load_resistance": "Ω",
     "load_power": "W",
+    "droop": "Ω",
+    "current_limit": "A",
     "bandwidth": "Hz",
     "length": "m",
 }
@@ -59,7 +61,7 @@ OTHER_CONVERTER = re.compile(
 )
 _NOT_MODELLED = re.compile(
     r"boost|buckboost|inverter|rectifier|transformer|battery|batteries|soc|stateofcharge|esr"
-    r"|reactance|susceptance|reactive(power|load)|powerfactor|currentlimit|deadtime|turnsratio"
+    r"|reactance|susceptance|reactive(power|load)|powerfactor|deadtime|turnsratio"
 )
 
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from agents.certificate.controller import Array, Controller
 from agents.certificate.enclosure import Ball, Undecided, identity
 from agents.certificate.lm import Check, exceeds
 from agents.certificate.unit import Unit
-from agents.control.controller import Array, Controller
 
 _MOST_DOUBLINGS = 60
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agents.certificate.controller import Controller
 from agents.certificate.exact import check_exact
 from agents.certificate.lm import Check, check_lm
 from agents.certificate.unit import Unit
-from agents.control.controller import Controller
 from protocol.messages import Briefing, Verdict
 
 

@@ -10,10 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from agents.certificate.controller import Array
 from agents.certificate.enclosure import Ball, Undecided
 from agents.certificate.exact import Lifted, Unbounded, amplification, lift, power_of_two, rescaled
 from agents.certificate.unit import Unit
-from agents.control.controller import Array
 
 _HORIZON = 256  # steps
 

@@ -1,4 +1,4 @@
-"""The control law u = feedforward + K z + bias, with clipping and anti-windup.
+"""The control law u = feedforward + K z + bias, with clipping, a current limit and anti-windup.
 
 z is x less the reference. Under `exact` with a delay, it goes on with the inputs that are still on
 their way, oldest first, each less the feed-forward.
@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.control.controller import Array, Controller
+from agents.certificate.controller import Array, Controller
+from agents.control.limiter import duty_range
 from agents.control.monitor import Monitor
 from protocol.messages import Briefing, Target
 
@@ -26,6 +27,14 @@ _FADE = 0.8
 _TAPE_NUMBERS = 200_000
 
 
+def _clip_one(value: Any, low: Any, high: Any) -> Any:
+    return low if value < low else high if value > high else value
+
+
+def _clip_many(value: Any, low: Any, high: Any) -> Any:
+    return np.minimum(np.maximum(value, low), high)
+
+
 class Regulator:
     """A unit is named by its row."""
 
@@ -33,12 +42,18 @@ class Regulator:
         n, m, p = shape
         size = n + delay * m  # of z
         self._single, self._delay = units == 1, delay
+        self._clip = _clip_one if self._single else _clip_many
         self._K = np.zeros((m, size, units))
         self._reference = np.zeros((n, units))
         self._feedforward = np.zeros((m, units))
         self._rules = np.zeros((4, units))  # low, high, share of a clip that is reset, fade
         self._bias: list[Any] = self._lanes(np.zeros((m, units)))
         self._pending: list[Any] = self._lanes(np.zeros((delay * m, units)))
+        # For a current limit: its rule, the load current, the last V and I, and the last inputs.
+        self._limiter = np.array([[np.inf], [0.0], [1.0], [0.0]]).repeat(units, axis=1)
+        self._load = np.zeros((1, units))
+        self._before: list[Any] = self._lanes(np.zeros((2, units)))
+        self._recent: list[Any] = []  # empty unless some unit has a limit
         self._running = np.zeros(units, dtype=bool)
         self._bound: tuple[Any, ...] | None = None
         self._tape: list[Any] = []
@@ -54,19 +69,27 @@ class Regulator:
     def step(self, x: Sequence[Any], v: Sequence[Any]) -> list[Any]:
         """The inputs for the states `x`. The coupling input `v` only enters the account."""
         if self._bound is None:
-            arrays = (self._K, self._reference, self._feedforward, self._rules)
+            arrays = (
+                self._K,
+                self._reference,
+                self._feedforward,
+                self._rules,
+                self._limiter,
+                self._load,
+            )
             self._bound = tuple(self._lanes(array) for array in arrays)
-        K, reference, feedforward, (low, high, reset, fade) = self._bound
+        K, reference, feedforward, (low, high, reset, fade), rule, (load,) = self._bound
         z = [*map(sub, x, reference)]
         if self._delay:
             z += map(sub, self._pending, cycle(feedforward))
         inputs, entry, biases = [], [*z, *v], self._bias
         for row, gains in enumerate(K):
             wish = reduce(add, map(mul, gains, z), feedforward[row]) + biases[row]
-            if self._single:
-                u = low if wish < low else high if wish > high else wish
-            else:
-                u = np.minimum(np.maximum(wish, low), high)
+            u = wish
+            if self._recent:
+                before, self._before = self._before, [x[0] + 0.0, x[1] + load]
+                u = self._clip(u, *duty_range(rule, self._before, before, self._recent))
+            u = self._clip(u, low, high)
             # Anti-windup: move the integrator to where the law itself gives the clipped input.
             cut = u - wish
             bias = biases[row] + reset * cut
@@ -75,6 +98,8 @@ class Regulator:
             inputs.append(u)
         if self._delay:
             self._pending = self._pending[len(inputs) :] + inputs
+        if self._recent:
+            self._recent = self._recent[1:] + inputs
         self._tape.append(entry)
         if len(self._tape) >= self._tape_length:
             self._settle()
@@ -109,12 +134,18 @@ class Regulator:
         low, high = (limits.low, limits.high) if limits else (-np.inf, np.inf)
         self._K[..., row] = controller.K
         self._rules[:, row] = low, high, integrates, 1.0 if integrates else _FADE
+        if limits and (current := limits.current):
+            self._limiter[:, row] = current.limit, current.a, current.b, current.c
+            self._recent = self._recent or self._lanes(
+                np.zeros((current.delay + 1, len(self._running)))
+            )
         self._monitor.install(row, briefing, controller)
 
     def aim(self, row: int, target: Target) -> None:
         self._before_change(row)
         self._reference[:, row] = target.reference
         self._feedforward[:, row] = target.feedforward
+        self._load[:, row] = target.load_current or 0.0
 
     def take_over(self, row: int, x: list[float], u: list[float] | None, target: Target) -> None:
         """Set the bias so that, in state `x`, the law goes on with the input `u` now applied.
@@ -125,6 +156,9 @@ class Regulator:
         self.aim(row, target)
         if not self._running[row]:
             self._put(self._pending, row, (u or target.feedforward) * self._delay)
+            if self._recent:
+                self._put(self._recent, row, (u or target.feedforward) * len(self._recent))
+                self._put(self._before, row, [x[0], x[1] + (target.load_current or 0.0)])
         self._running[row] = True
         pending, K = self._get(self._pending, row), self._K[..., row].tolist()
         z = [*map(sub, x, target.reference), *map(sub, pending, cycle(target.feedforward))]

@@ -15,8 +15,8 @@ account takes the held v that best explains the step.
 import numpy as np
 import scipy.linalg
 
+from agents.certificate.controller import Array, Controller
 from agents.certificate.unit import Unit
-from agents.control.controller import Array, Controller
 from protocol.messages import Briefing
 
 _FIELDS = (

@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from agents.control.controller import Array
+from agents.certificate.controller import Array
 from agents.design.scaling import Coordinates
-
-# A cost of the user's own: f(E, G, H, S), a convex cvxpy expression in the user's coordinates.
-CustomCost = Callable[[Any, Any, Any, Any], Any]
+from agents.design.wishes import CustomCost
 
 
 class CostError(ValueError):

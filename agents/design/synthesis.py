@@ -4,19 +4,30 @@ import math
 
 import numpy as np
 
+from agents.certificate.controller import Controller
 from agents.certificate.outcome import Outcome
-from agents.design.costs import CustomCost
 from agents.design.exact import search as exact
 from agents.design.lm import search as lm
 from agents.design.lm.infeasibility import stuck_mode
 from agents.design.lm.problem import matrices
+from agents.design.wishes import OwnGain, Wish
 from protocol.messages import Briefing, Verdict
 
 
+def _uncertified(briefing: Briefing, own: OwnGain) -> Outcome:
+    """The gain with no storage, which no check passes."""
+    size, outputs = own.K.shape[1], briefing.model.shape[2]
+    P, Gamma, D = np.zeros((size, size)), np.zeros((size, size)), np.zeros((outputs, outputs))
+    return Outcome(Verdict(status="uncertified"), Controller(own.K.copy(), P, Gamma, D, eps0=0.0))
+
+
 @np.errstate(all="ignore")
-def synthesise(briefing: Briefing, cost: CustomCost | None = None, advise: bool = True) -> Outcome:
+def synthesise(briefing: Briefing, wish: Wish | None = None, advise: bool = True) -> Outcome:
     """Design a controller. With `advise`, a failure comes with ways out that have been solved."""
-    found = (exact if briefing.exact else lm).design(briefing, cost)
+    search = exact if briefing.exact else lm
+    if isinstance(wish, OwnGain):
+        return search.certify(briefing, wish.K.copy()) or _uncertified(briefing, wish)
+    found = search.design(briefing, wish)
     if isinstance(found, Outcome):
         return found
     mode = stuck_mode(*matrices(briefing)[:2])

@@ -1,7 +1,7 @@
 """What the lock-step loop needs of a plant, and the layout of its vectors."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from itertools import accumulate, pairwise
@@ -52,13 +52,15 @@ class Plant(ABC):
 
     z: Array
     u: Array
-    limits: Limits | None = None
+    limits: Limits | None = None  # that no unit's input may pass
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.wiring, self.layout = Wiring(scenario), Layout(scenario)
         self.modes = [Mode.CONTROLLED if unit.present else Mode.OFF for unit in scenario.units]
-        self.driven = np.repeat(self.wiring.present, [m for _, m, _ in self.layout.shapes])
+        self.driven = np.repeat(
+            [unit.present for unit in scenario.units], [m for _, m, _ in self.layout.shapes]
+        )
         self.retargeted: dict[int, bool] = {}  # unit -> whether its set-point moved by a ramp
         self.stale = True  # the matrices no longer fit the switches
 
@@ -81,12 +83,17 @@ class Plant(ABC):
         """What to record besides x, u and v. The arrays are live: they change in place."""
         return {}
 
-    def shed(self) -> list[int]:
-        """Switch off the loads that cannot be fed any longer, and name their units."""
-        return []
+    def own_limits(self, i: int) -> Limits | None:
+        """Those that unit i's law is to keep."""
+        return None
+
+    def tick(self) -> Sequence[tuple[str, int]]:
+        """Before each measurement: go on with the ramps, and switch loads that have lost or got
+        back their supply. Returns the journal's kind and the node for each of those."""
+        return ()
 
     def set(self, i: int, event: Event) -> None:
-        """Act on a load or reference event."""
+        """Act on a load or reference event at node i."""
         raise ValueError(f"a {event.kind} event is for DGUs only")
 
     @abstractmethod

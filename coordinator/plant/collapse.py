@@ -22,7 +22,10 @@ class Watch:
     def __init__(self, scenario: Scenario, period: Array, regulated: Callable[[int], bool]) -> None:
         references = [dgu.reference for dgu in scenario.dgu]
         references += [float(e.value or 0) for e in scenario.event if e.kind == "reference"]
-        self._ids, self._regulated = scenario.ids, regulated
+        self._names = [f"unit {dgu.label or dgu.id}" for dgu in scenario.dgu]
+        self._names += [f"bus {bus.label or bus.id}" for bus in scenario.bus]
+        self._regulated = regulated
+        period = np.concatenate([period, np.full(len(scenario.bus), period.max())])
         self._narrowest = _BAND * min(references)
         self._calm = np.maximum(period, 20.0)
         self._patience = np.maximum(_PERIODS * period, _LEAST_STEPS)
@@ -39,14 +42,16 @@ class Watch:
         error = np.abs(error)
         worst = int(np.argmax(error))
         if not error[worst] <= self._limit:
-            return f"unit {self._ids[worst]} diverged: its bus reached {V[worst]:.3g} V"
-        for i in filter(self._regulated, np.flatnonzero(error > _BAND * wanted).tolist()):
+            return f"{self._names[worst]} diverged: its voltage reached {V[worst]:.3g} V"
+        outside = list(filter(self._regulated, np.flatnonzero(error > _BAND * wanted).tolist()))
+        for i in outside:
             if self._step - self._last[i] > self._calm[i]:
                 self._began[i] = self._step
             self._last[i] = self._step
-            if self._step - self._began[i] > self._patience[i]:
-                return (
-                    f"unit {self._ids[i]} collapsed: its bus is at {V[i]:.3g} V, and has"
-                    f" not stayed within half of its reference since step {self._began[i]:.0f}"
-                )
-        return None
+        if not any(self._step - self._began[i] > self._patience[i] for i in outside):
+            return None
+        i = max(outside, key=lambda i: error[i] / wanted[i])
+        return (
+            f"{self._names[i]} collapsed: its voltage is at {V[i]:.3g} V, and has not stayed within"
+            f" half of its reference since step {self._began[i]:.0f}"
+        )

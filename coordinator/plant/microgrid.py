@@ -1,104 +1,140 @@
-"""The plant of a DC microgrid, with the hardware as it really is.
+"""The plant of a DC microgrid: its circuit, with the switches and settings of the moment."""
 
-    C dV/dt = I + v - share (I_load + V / R_load + P_load / V)
-    L dI/dt = V_in d - R I - V
-    T_s ds/dt = V - V_ref
-    L_ab di/dt = V_a - V_b - R_ab i      for a line with inductance
-
-z holds V, I and s of each unit, then the currents of those lines. `share` is the part of a unit's
-load that is switched on.
-"""
-
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 
-from coordinator.plant.base import Linear, Mode, Plant
+from coordinator.plant.base import RAMP_STEPS, Linear, Mode, Plant
+from coordinator.plant.circuit import Circuit
 from coordinator.plant.collapse import Watch
-from coordinator.plant.discretisation import compact, flow
+from coordinator.plant.discretisation import flow
 from coordinator.plant.softstart import soft_start
-from protocol.messages import Limits, Target
-from scenarios.models import KNEE, Array, Equilibrium, equilibrium, feedforward
+from coordinator.plant.stepper import Stepper
+from coordinator.plant.wiring import Mask
+from protocol.messages import CurrentLimit, Limits, Target
+from scenarios import powerflow
+from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
+from scenarios.models import KNEE, Array, inductor_step, set_point
+from scenarios.powerflow import Equilibrium, Loads
 from scenarios.schema import Event, Scenario
 
 _DROP_OUT = 0.1  # under this share of the reference, a tripped unit's load switches off
+_PICK_UP = 0.8  # from this share of its nominal voltage, a dark bus's load comes back
+_LEAK = 1e-9  # siemens; it gives a node that nothing feeds a voltage to rest at
 
 
 class Microgrid(Plant):
+    """Arrays are by node, but for `V`, `I`, `reference` and `u`, which are by DGU."""
+
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        dgus, self._T = scenario.dgu, scenario.sample_time
-        self.R, self.L, self.C, self.source = (
-            np.array([dgu.real(key) for dgu in dgus])
-            for key in ("resistance", "inductance", "capacitance", "source_voltage")
-        )
-        self.period = 2 * math.pi * np.sqrt(self.L * self.C) / self._T  # of the filter, in steps
-        self.wanted = np.array([dgu.reference for dgu in dgus])
-        self.reference = self.wanted.copy()  # in force: it differs during a soft start
-        self.starting: set[int] = set()
-        self.share = self.wiring.present.astype(float)
-        self._current = np.array([dgu.load_current for dgu in dgus])
-        self._conductance = np.array([1 / (dgu.load_resistance or np.inf) for dgu in dgus])
-        self.power = np.array([dgu.load_power for dgu in dgus])
-        self._line_L = np.array([line.inductance for line in scenario.line])
-        self._coils = np.flatnonzero(self._line_L)
+        circuit = self.circuit = Circuit(scenario, self.wiring)
+        dgus, wiring, size = scenario.dgu, self.wiring, self.layout.states
         self.limits = Limits(low=0.0, high=1.0) if scenario.saturation else None
+        self.settings = powerflow.first_loads(dgus, scenario.line, scenario.bus)
+        self.wanted = self.settings.nominal
+        self.reference = self.wanted[: len(dgus)].copy()  # in force: it differs in a soft start
+        self.share = wiring.present.astype(float)  # of each node's load that is switched on
+        self.starting: set[int] = set()
+        self.dark: set[int] = set()  # buses that no converter reaches, or that are still too low
+        self._measured = self.settings.current.copy()  # the load currents that the agents know
+        self._ramps: dict[tuple[int, str], Iterator[None]] = {}
+        self._tripped: list[int] = []
 
-        size = self._size = 3 * len(dgus)
-        self.z = np.zeros(size + len(self._coils))
-        self.V: Array = self.z[0:size:3]
-        self.I, self._lines = self.z[1:size:3], self.z[size:]
-        start, wiring = equilibrium(dgus, scenario.line), self.wiring
-        self.V[:], self.I[:], self.u = start.voltage, start.current, start.duty
-        flows = (self.V[wiring.source] - self.V[wiring.sink]) * wiring.weight * wiring.live()
-        self._lines[:] = flows[self._coils]
+        self.z = np.zeros(circuit.size)
+        self._states, self._lines = self.z[:size], self.z[circuit.lines]
+        self.V: Array = self._states[VOLTAGES]
+        self.I = self._states[CURRENTS]
+        start = powerflow.equilibrium(dgus, scenario.line, scenario.bus)
+        self.z[circuit.places], self.I[:], self.u = start.voltage, start.current, start.duty
+        flows = (start.voltage[wiring.source] - start.voltage[wiring.sink]) * wiring.weight
+        self._lines[:] = (flows * wiring.live())[circuit.coils]
 
         self._told = np.zeros(size)  # z less this is the x that the agents see
-        self._load = self._told[1::3]
-        self._load[:] = self.share * self._current
-        self._held = np.zeros(len(self.z))
-        self._states, self._driving = self.z[:size], self._held[1:size:3]
-        self._tripped: list[int] = []
-        self._watch = Watch(scenario, self.period, lambda i: self.modes[i] is Mode.CONTROLLED)
+        self._load = self._told[CURRENTS]
+        self._load[:] = (self.share * self._measured)[: len(dgus)]
+        self._held = np.zeros(circuit.size)  # the part of dz/dt that is constant over a step
+        self._driving = self._held[:size][CURRENTS]
+        self._repowered = True  # the constant powers have changed
+        self._unfed: set[int] | None = None  # the buses that no converter reaches, if known
+        self._watch = Watch(scenario, circuit.period, self._is_regulated)
 
     def signals(self) -> dict[str, Array]:
-        lines = {"line": self._lines} if len(self._coils) else {}
-        return {"reference": self.reference, "load": self._load, **lines}
+        extra = {"line": self._lines, "bus": self.z[self.circuit.buses]}
+        present = {name: values for name, values in extra.items() if len(values)}
+        return {"reference": self.reference, "load": self._load, **present}
+
+    def own_limits(self, i: int) -> Limits | None:
+        scenario, dgu = self.scenario, self.scenario.dgu[i]
+        ends, current = scenario.duty_limits(dgu), None
+        if dgu.current_limit:
+            a, b, c = inductor_step(dgu, scenario.sample_time)
+            delay = scenario.plant.input_delay
+            current = CurrentLimit(limit=dgu.current_limit, a=a, b=b, c=c, delay=delay)
+            ends = ends or (-1e100, 1e100)
+        return Limits(low=ends[0], high=ends[1], current=current) if ends else None
 
     def target(self, i: int) -> Target:
-        reference = float(self.reference[i])
-        duty = feedforward(self.scenario.dgu[i], reference, float(self._load[i]))
-        return Target(reference=[reference, 0.0, 0.0], feedforward=[duty])
+        dgu, load = self.scenario.dgu[i], float(self._load[i])
+        V, duty = set_point(dgu, float(self.reference[i]), load)
+        told = load if dgu.current_limit else None
+        return Target(reference=[V, 0.0, 0.0], feedforward=[duty], load_current=told)
+
+    def loads(self) -> Loads:
+        """Those that are switched on."""
+        current, conductance, power, nominal = self.settings
+        return Loads(self.share * current, self.share * conductance, self.share * power, nominal)
+
+    def switch_load(self, i: int, share: float) -> None:
+        if share != self.share[i]:
+            self.stale |= bool(self.settings.conductance[i])
+            self._repowered |= bool(self.settings.power[i])
+        self.share[i] = share
+        self._held[self.circuit.places[i]] = -(share * self.settings.current[i]) / self.circuit.C[i]
 
     def steer(self, i: int, reference: float, share: float, ramp: bool = True) -> None:
-        """Set a unit's reference and the share of its load that is on."""
-        before = self.reference[i], self._load[i]
-        self.stale |= share != self.share[i] and bool(self._conductance[i] or self.power[i])
-        self.reference[i], self.share[i] = reference, share
-        self._load[i] = share * self._current[i]
-        self._held[3 * i] = -self._load[i] / self.C[i]
-        self._held[3 * i + 2] = -reference / self._T if self.modes[i] is Mode.CONTROLLED else 0.0
+        """Set a DGU's reference and the share of its load that is on."""
+        before, controlled = (self.reference[i], self._load[i]), self.modes[i] is Mode.CONTROLLED
+        self.switch_load(i, share)
+        self.reference[i], self._load[i] = reference, share * self._measured[i]
+        self._held[self.circuit.places[i] + 2] = -reference / self.circuit.T if controlled else 0.0
         if before != (reference, self._load[i]):
             self.retargeted[i] = ramp and self.retargeted.get(i, True)
 
+    def _values(self, kind: str) -> Array:
+        current, conductance, power, wanted = self.settings
+        by_kind = {"load": current, "load-resistance": conductance, "load-power": power}
+        return by_kind.get(kind, wanted)
+
+    def _change(self, i: int, event: Event, value: float, ramp: bool) -> None:
+        self._values(event.kind)[i] = value
+        if event.kind == "load" and event.measured is not False:
+            self._measured[i] = value
+        self.stale |= event.kind == "load-resistance"
+        self._repowered |= event.kind != "load"
+        if i >= len(self.V):
+            self.switch_load(i, self.share[i])
+        else:
+            reference = self.reference[i] if i in self.starting else self.wanted[i]
+            self.steer(i, reference, self.share[i], ramp)
+
+    def _ramp(self, i: int, event: Event, goal: float, steps: int) -> Iterator[None]:
+        start = float(self._values(event.kind)[i])
+        for step in range(steps):
+            self._change(i, event, start + (goal - start) * step / steps, ramp=True)
+            yield
+        self._change(i, event, goal, ramp=False)
+
     def set(self, i: int, event: Event) -> None:
         value = np.inf if event.value == "open" else float(event.value or 0.0)
-        if event.kind == "load":
-            self._current[i] = value
-        elif event.kind == "reference":
-            self.wanted[i] = value
-            self.stale |= bool(self.power[i])
-        elif event.kind == "load-power":
-            self.power[i], self.stale = value, True
+        goal = 1 / value if event.kind == "load-resistance" else value
+        # A ramp that is cut short still makes this step's move, so one can follow another exactly.
+        next(self._ramps.pop((i, event.kind), iter(())), None)
+        if steps := round((event.ramp or 0.0) / self.circuit.T):
+            self._ramps[i, event.kind] = self._ramp(i, event, goal, steps)
         else:
-            self._conductance[i], self.stale = 1 / value, True
-        reference = self.reference[i] if i in self.starting else self.wanted[i]
-        self.steer(i, reference, self.share[i], ramp=False)
+            self._change(i, event, goal, ramp=False)
 
     def set_mode(self, i: int, mode: Mode) -> None:
         super().set_mode(i, mode)
@@ -108,130 +144,120 @@ class Microgrid(Plant):
         self._tripped = [j for j in self._tripped if j != i] + [i] * (mode is Mode.TRIP)
         self.steer(i, self.wanted[i], 0.0 if mode is Mode.OFF else self.share[i])
 
-    def shed(self) -> list[int]:
-        dropped = []
+    def _shed(self) -> Iterator[tuple[str, int]]:
+        circuit = self.circuit
         for i in sorted(self._tripped):
             # Three steps' worth of charge is left at least, so the bus never goes below zero.
-            least = max(_DROP_OUT * self.wanted[i], 3 * self._T * self._load[i] / self.C[i])
+            drawn = self.share[i] * self.settings.current[i]
+            least = max(_DROP_OUT * self.wanted[i], 3 * circuit.T * drawn / circuit.C[i])
             if self.share[i] and self.V[i] < least:
                 self.steer(i, self.reference[i], 0.0)
-                dropped.append(i)
-        return dropped
+                yield "load-shed", i
+
+    def _pick_up(self, i: int) -> Iterator[None]:
+        steps = self.scenario.ramp_steps or RAMP_STEPS
+        for step in range(1, steps + 1):
+            self.switch_load(i, step / steps)
+            yield
+
+    def _mind_buses(self) -> Iterator[tuple[str, int]]:
+        if self.stale or self._unfed is None:
+            self._unfed = {i for i in np.flatnonzero(~self._fed()).tolist() if i >= len(self.V)}
+        for i in sorted(self._unfed - self.dark):
+            self.dark.add(i)
+            self._ramps.pop((i, "share"), None)
+            self.switch_load(i, 0.0)
+            yield "bus-dark", i
+        for i in sorted(self.dark - self._unfed):
+            if self.z[self.circuit.places[i]] >= _PICK_UP * self.wanted[i]:
+                self.dark.remove(i)
+                self._ramps[i, "share"] = self._pick_up(i)
+                yield "bus-fed", i
+
+    def _fed(self) -> Mask:
+        """Whether live lines join each node to a converter that runs."""
+        wiring, live = self.wiring, self.wiring.live()
+        island = powerflow.islands(len(self.share), wiring.source[live], wiring.sink[live])
+        return np.isin(island, island[np.flatnonzero(self._running())])
+
+    def tick(self) -> Sequence[tuple[str, int]]:
+        if not (self._ramps or self._tripped or self.scenario.bus):
+            return ()
+        switched = [*self._shed(), *(self._mind_buses() if self.scenario.bus else ())]
+        for key, ramp in list(self._ramps.items()):
+            if next(ramp, True):
+                del self._ramps[key]
+        return switched
 
     def resume(self, i: int) -> Iterator[bool]:
+        circuit = self.circuit
         if self.modes[i] is not Mode.HOLD:
-            self.u[i] = min(max(self.V[i] / self.source[i], 0.0), 1.0)  # so no current flows yet
+            low, high = self.scenario.dgu[i].duty_limits or (0.0, 1.0)
+            self.u[i] = min(max(self.V[i] / circuit.source[i], low), high)  # no current flows yet
         self.set_mode(i, Mode.CONTROLLED)
         self.starting.add(i)
-        self.steer(i, float(self.V[i]), self.share[i])
+        self.steer(i, float(self.V[i] + circuit.droop[i] * self.I[i]), self.share[i])
         return soft_start(self, i)
 
-    def _assemble(self, conductance: Array) -> tuple[Any, Any]:
-        """The system matrix with these loads to ground, and the map from z to v."""
-        wiring, units, size = self.wiring, np.arange(len(self.C)), len(self.z)
-        live = wiring.live()
-        self._lines[~live[self._coils]] = 0.0
-        coils = self._coils[live[self._coils]]
-        state = self._size + np.flatnonzero(live[self._coils])
-        a, b, inverse_L = wiring.source[coils], wiring.sink[coils], 1 / self._line_L[coils]
-        resistive = wiring.laplacian(live & (self._line_L == 0)).tocoo()
-        row = np.concatenate([resistive.row, b, a])
-        column = np.concatenate([3 * resistive.col, state, state])
-        inflow = np.concatenate([-resistive.data, np.ones(len(coils)), -np.ones(len(coils))])
-        on, V = self.having(Mode.CONTROLLED, Mode.HOLD), 3 * units
-        entries = [
-            (3 * row, column, inflow / self.C[row]),
-            (V, V, -conductance / self.C),
-            (V, V + 1, on / self.C),
-            (V + 1, V, -1.0 * on / self.L),
-            (V + 1, V + 1, -self.R * on / self.L),
-            (V + 2, V, self.having(Mode.CONTROLLED) / self._T),
-            (state, 3 * a, inverse_L),
-            (state, 3 * b, -inverse_L),
-            (state, state, -inverse_L / wiring.weight[coils]),
-        ]
-        rows, columns, values = (np.concatenate(each) for each in zip(*entries, strict=True))
-        A = scipy.sparse.csr_array((values, (rows, columns)), shape=(size, size))
-        A.eliminate_zeros()
-        coupling = scipy.sparse.csr_array((inflow, (row, column)), shape=(len(units), size))
-        return compact(A), compact(coupling)
+    def _running(self) -> Mask:
+        return self.having(Mode.CONTROLLED, Mode.HOLD)
 
     def _rebuild(self) -> None:
-        self._A, self._coupling = self._assemble(self.share * self._conductance)
-        self._gain = self.having(Mode.CONTROLLED, Mode.HOLD) * self.source / self.L
-        self._held[0 : self._size : 3] = -self._load / self.C
-        self._held[2 : self._size : 3] = -self.reference * self.having(Mode.CONTROLLED) / self._T
-        self._drain = self.share * self.power / self.C
-        self._knee = (KNEE * self.wanted) ** 2
-        self._substeps = 0
-        if self._drain.any():
-            fastest = float((self._drain / self._knee).max()) * self._T
-            self._substeps = min(max(8, math.ceil(40 * fastest)), 1000)
-        h = self._T / (self._substeps or 1)
-        self._flow = flow(self._A, h)
-        self._half_flow = flow(self._A, h / 2) if self._substeps else self._flow
-        self.stale = False
+        circuit, loads, controlled = self.circuit, self.loads(), self.having(Mode.CONTROLLED)
+        self._lines[~self.wiring.live()[circuit.coils]] = 0.0
+        A, self._coupling = circuit.assemble(loads.conductance, self._running(), controlled)
+        self._stepper = Stepper(A, circuit.T, circuit.places)
+        self._gain = self._running() * circuit.source / circuit.L
+        self._held[circuit.places] = -loads.current / circuit.C
+        self._held[: self.layout.states][INTEGRALS] = -self.reference * controlled / circuit.T
+        self.stale, self._repowered, self._unfed = False, True, None
 
     def measure(self) -> tuple[Array, Array]:
         if self.stale:
             self._rebuild()
         return self._states - self._told, self._coupling.dot(self.z)
 
-    def _power_term(self, V: Array) -> Array:
-        """What the constant-power loads add to dz/dt."""
-        term = np.zeros(len(self.z))
-        term[0 : self._size : 3] = -self._drain * V / np.maximum(V * V, self._knee)
-        return term
-
     def advance(self) -> None:
         if self.stale:
             self._rebuild()
+        if self._repowered:
+            drain = self.share * self.settings.power / self.circuit.C
+            self._stepper.load(drain, KNEE * self.wanted)
+            self._repowered = False
         np.multiply(self._gain, self.u, out=self._driving)
-        z = self.z
-        if not self._substeps:
-            z += self._flow(self._A.dot(z) + self._held)
-        # The exponential midpoint rule: exact in all but the constant-power term.
-        for _ in range(self._substeps):
-            rate = self._A.dot(z) + self._held
-            middle = z + self._half_flow(rate + self._power_term(self.V))
-            z += self._flow(rate + self._power_term(middle[0 : self._size : 3]))
+        self._stepper.advance(self.z, self._held)
+
+    def _is_regulated(self, i: int) -> bool:
+        return self.modes[i] is Mode.CONTROLLED if i < len(self.V) else i not in self.dark
 
     def failure(self) -> str | None:
-        return self._watch.look(self.V, self.reference, self.wanted)
-
-    def _drawn(self, V: Array) -> Array:
-        power = self.power * V / np.maximum(V * V, (KNEE * self.wanted) ** 2)
-        return np.asarray(self.share * (self._current + self._conductance * V + power))
-
-    def _steady_voltage(self, laplacian: Any) -> Array:
-        """Regulated buses are at their references. The others follow from Kirchhoff's law."""
-        V, free = self.wanted.copy(), np.flatnonzero(self.having(Mode.HOLD, Mode.TRIP))
-        if len(free):
-            held = self.having(Mode.HOLD) / self.R
-            stiffness = held + self.share * self._conductance + 1e-9
-            matrix = (laplacian + scipy.sparse.diags_array(stiffness)).tocsr()[free][:, free]
-            solve = scipy.sparse.linalg.splu(matrix.tocsc()).solve
-            for _ in range(50 if self.power[free].any() else 3):
-                inflow = held * (self.source * self.u - V) - self._drawn(V) - laplacian @ V
-                V[free] += solve(inflow[free])
-        return V
+        if not self.scenario.bus:
+            return self._watch.look(self.V, self.reference, self.wanted)
+        reference = np.concatenate([self.reference, self.wanted[len(self.V) :]])
+        return self._watch.look(self.z[self.circuit.places], reference, self.wanted)
 
     def steady_state(self) -> Equilibrium:
-        """Where the regulated units come to rest, with the switches and loads as they are."""
+        """Where the grid comes to rest, with the switches and loads as they are, and no limits."""
+        circuit, units, loads = self.circuit, len(self.V), self.loads()
         laplacian = self.wiring.laplacian(self.wiring.live())
-        V = self._steady_voltage(laplacian)
-        current = self._drawn(V) + laplacian @ V
-        return Equilibrium(V, current, (V + self.R * current) / self.source)
+        held, source = np.flatnonzero(self.having(Mode.HOLD)), self.wanted.copy()
+        resistance = np.full(len(source), np.inf)
+        resistance[:units] = circuit.droop * self.having(Mode.CONTROLLED)
+        resistance[:units][self.having(Mode.TRIP)] = np.inf
+        source[held], resistance[held] = (circuit.source * self.u)[held], circuit.R[held]
+        leaking = loads._replace(conductance=loads.conductance + _LEAK * ~self._fed())
+        V, _ = powerflow.voltages(laplacian, leaking, source, resistance)
+        current = (loads.drawn(V) + laplacian @ V)[:units]
+        return Equilibrium(V, current, (V[:units] + circuit.R * current) / circuit.source)
 
     def linearise(self) -> Linear:
-        controlled, on = self.having(Mode.CONTROLLED), self.having(Mode.CONTROLLED, Mode.HOLD)
-        V = self.steady_state().voltage
-        knee = KNEE * self.wanted
-        slope = self.power * np.where(knee < V, -1.0, 1.0) / np.maximum(V, knee) ** 2
-        A, _ = self._assemble(self.share * (self._conductance + slope))
-        units = np.arange(len(V))
-        entries = controlled * self.source / self.L, (3 * units + 1, units)
-        B = compact(scipy.sparse.csr_array(entries, shape=(len(self.z), len(V))))
-        parts = np.column_stack([~self.having(Mode.OFF), on, controlled]).ravel()
-        moving = np.concatenate([parts, self.wiring.live()[self._coils]])
-        return Linear(A, B, partial(flow, A, self._T), moving)
+        circuit, controlled, running = self.circuit, self.having(Mode.CONTROLLED), self._running()
+        slope = self.loads().slope(self.steady_state().voltage)
+        A, _ = circuit.assemble(slope, running, controlled)
+        parts = np.column_stack([~self.having(Mode.OFF), running, controlled]).ravel()
+        # A bus that nothing feeds only keeps its charge, and so do the lines between such.
+        fed, wiring = self._fed(), self.wiring
+        fed[: len(self.V)] = True
+        lines = (wiring.live() & (fed[wiring.source] | fed[wiring.sink]))[circuit.coils]
+        moving = np.concatenate([parts, lines, fed[len(self.V) :]])
+        return Linear(A, circuit.inputs(controlled), partial(flow, A, circuit.T), moving)

@@ -4,9 +4,13 @@ import math
 from collections.abc import Iterator
 from typing import Protocol
 
+import numpy as np
+
 from coordinator.plant.base import RAMP_STEPS
+from coordinator.plant.circuit import Circuit
 from coordinator.plant.wiring import Wiring
 from scenarios.models import Array
+from scenarios.powerflow import Loads
 from scenarios.schema import Scenario
 
 _MATCH = 1e-4  # of the reference: the largest voltage across the breaker when it closes
@@ -17,9 +21,10 @@ class Grid(Protocol):
 
     scenario: Scenario
     wiring: Wiring
+    circuit: Circuit
+    settings: Loads
+    z: Array
     V: Array
-    source: Array
-    period: Array
     wanted: Array
     reference: Array
     share: Array
@@ -38,11 +43,17 @@ def _ease(progress: float) -> float:
 
 def _grid_voltage(grid: Grid, i: int) -> float:
     """The voltage at which unit i's lines would carry no net current."""
-    links = grid.wiring.links(i, grid.wiring.attached)
+    links, at = grid.wiring.links(i, grid.wiring.attached), grid.circuit.places
     if not links:
         return float(grid.wanted[i])
     total = math.fsum(l_ij for l_ij, _ in links.values())
-    return math.fsum(l_ij * float(grid.V[j]) for j, (l_ij, _) in links.items()) / total
+    return math.fsum(l_ij * float(grid.z[at[j]]) for j, (l_ij, _) in links.items()) / total
+
+
+def _reference_for(grid: Grid, i: int, V: float) -> float:
+    """The one at which unit i, alone with its load, rests at V if it can."""
+    V = min(max(V, 0.0), 0.98 * float(grid.circuit.source[i]))
+    return V + float(grid.circuit.droop[i] * grid.settings.drawn(np.array(V))[i])
 
 
 def _ramp(grid: Grid, i: int, steps: int, goal: float | None) -> Iterator[bool]:
@@ -57,12 +68,11 @@ def _ramp(grid: Grid, i: int, steps: int, goal: float | None) -> Iterator[bool]:
 
 def soft_start(grid: Grid, i: int) -> Iterator[bool]:
     """Ramp to the grid's voltage alone, close the lines when it matches, then to the reference."""
-    steps = grid.scenario.ramp_steps or max(RAMP_STEPS, math.ceil(2 * grid.period[i]))
+    steps = grid.scenario.ramp_steps or max(RAMP_STEPS, math.ceil(2 * grid.circuit.period[i]))
     tolerance = _MATCH * float(grid.wanted[i])
     yield False  # the step of the take-over itself
     while not grid.wiring.attached[i]:
-        goal = min(max(_grid_voltage(grid, i), 0.0), 0.98 * float(grid.source[i]))
-        yield from _ramp(grid, i, steps, goal)
+        yield from _ramp(grid, i, steps, _reference_for(grid, i, _grid_voltage(grid, i)))
         before = math.inf
         for _ in range(steps):
             V = float(grid.V[i])

@@ -2,9 +2,12 @@
 
 The planned network is what the operator has asked for: the closed branches between present units.
 Agents are certified for it. The live network is the part of it whose units are attached just now.
+
+The nodes are the units, and then any buses with no converter. Those never leave.
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -20,7 +23,8 @@ Links = dict[int, tuple[float, float]]  # neighbour j -> (l_ij, l_ji)
 class Wiring:
     def __init__(self, scenario: Scenario) -> None:
         self.ids = scenario.ids
-        self.index = {unit: i for i, unit in enumerate(self.ids)}
+        self.nodes = self.ids + [bus.id for bus in scenario.bus]
+        self.index = {node: i for i, node in enumerate(self.nodes)}
         branches = scenario.branches
         ends = [[self.index[end] for end in branch.between] for branch in branches]
         self.source, self.sink = np.array(ends, dtype=int).reshape(-1, 2).T
@@ -29,12 +33,20 @@ class Wiring:
         )
         self.two_way = np.array([isinstance(b, Line) or b.symmetric for b in branches], dtype=bool)
         self.closed = np.array([branch.closed for branch in branches], dtype=bool)
-        self.present = np.array([unit.present for unit in scenario.units], dtype=bool)
+        self.present = np.array(
+            [unit.present for unit in scenario.units] + [True] * len(scenario.bus)
+        )
         self.attached = self.present.copy()
-        self._touching: list[list[int]] = [[] for _ in self.ids]
+        self._touching: list[list[int]] = [[] for _ in self.nodes]
         for branch, (a, b) in enumerate(ends):
             self._touching[a].append(branch)
             self._touching[b].append(branch)
+
+    def units_among(self, nodes: Iterable[int]) -> list[int]:
+        return [i for i in nodes if i < len(self.ids)]
+
+    def present_units(self) -> list[int]:
+        return self.units_among(np.flatnonzero(self.present).tolist())
 
     def between(self, a: int, b: int) -> list[int]:
         return [k for k in self._touching[a] if b in (self.source[k], self.sink[k])]
@@ -63,7 +75,7 @@ class Wiring:
         j = np.concatenate([self.source[branches], self.sink[back]])
         weight = np.concatenate([self.weight[branches], self.weight[back]])
         entries = np.concatenate([weight, -weight]), (np.tile(i, 2), np.concatenate([i, j]))
-        return scipy.sparse.csr_array(entries, shape=(len(self.ids),) * 2)
+        return scipy.sparse.csr_array(entries, shape=(len(self.nodes),) * 2)
 
     def unbalanced(self) -> list[int]:
         """The attached units whose dout - din is now above what they were certified for."""

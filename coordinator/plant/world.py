@@ -6,12 +6,31 @@ from coordinator.plant.base import Plant
 from coordinator.plant.generic import GenericPlant
 from coordinator.plant.microgrid import Microgrid
 from scenarios.design_rules import is_exact
-from scenarios.models import Array
-from scenarios.schema import Actual, Imperfections, Scenario
+from scenarios.models import Array, events_by_unit, offsets_its_power
+from scenarios.powerflow import first_loads
+from scenarios.schema import Actual, Bus, Dgu, Imperfections, Scenario
 
 
 def make_plant(scenario: Scenario) -> Plant:
     return Microgrid(scenario) if scenario.dgu else GenericPlant(scenario)
+
+
+def low_voltage(scenario: Scenario) -> float:
+    """The share of the nominal voltage down to which every unit is covered."""
+    return float(max(scenario.option(dgu, "low_voltage") for dgu in scenario.dgu))
+
+
+def _has_active_bus(scenario: Scenario) -> bool:
+    if not scenario.bus:
+        return False
+    events, nominal = (
+        events_by_unit(scenario),
+        first_loads(scenario.dgu, scenario.line, scenario.bus).nominal,
+    )
+    return not all(
+        offsets_its_power(bus, events[bus.id], low_voltage(scenario) * V)
+        for bus, V in zip(scenario.bus, nominal[len(scenario.dgu) :], strict=True)
+    )
 
 
 def beyond_certificate(scenario: Scenario) -> list[str]:
@@ -20,11 +39,14 @@ def beyond_certificate(scenario: Scenario) -> list[str]:
         scenario.plant,
         not is_exact(scenario),
     )
-    resistive = "load-resistance" in kinds or any(dgu.load_resistance for dgu in scenario.dgu)
-    powered = "load-power" in kinds or any(dgu.load_power for dgu in scenario.dgu)
+    nodes: list[Dgu | Bus] = [*scenario.dgu, *scenario.bus]
+    resistive = "load-resistance" in kinds or any(node.load_resistance for node in nodes)
+    powered = "load-power" in kinds or any(node.load_power for node in nodes)
     found = {
         "resistive loads": lm and resistive,
         "constant-power loads": lm and powered,
+        "buses with no converter": lm and scenario.bus,
+        "constant power on a bus with no converter": not lm and _has_active_bus(scenario),
         "line inductance": lm and any(line.inductance for line in scenario.line),
         "parameter error": any(dgu.actual != Actual() for dgu in scenario.dgu),
         "measurement noise": plant.voltage_noise or plant.current_noise or plant.state_noise,
@@ -44,10 +66,10 @@ def scope(scenario: Scenario) -> str:
     )
     if not scenario.dgu:
         return text + "."
-    low = max(scenario.option(dgu, "low_voltage") for dgu in scenario.dgu)
+    low = low_voltage(scenario)
     text += (
         ", lines of any inductance, and each unit's largest resistive and constant-power load."
-        f" It holds while no duty cycle is clipped, and no constant-power load is under"
+        " It holds while no duty cycle or current is at its limit, and no constant power is under"
         f" {100 * low:g} % of its reference."
     )
     if any(scenario.option(dgu, "tolerance") for dgu in scenario.dgu):
@@ -60,7 +82,9 @@ def nominal(scenario: Scenario) -> Scenario:
     if not is_exact(scenario):
         return ideal(scenario)
     dgus = tuple(dgu.model_copy(update={"actual": Actual()}) for dgu in scenario.dgu)
-    return scenario.model_copy(update={"dgu": dgus})
+    unpowered = {"load_power": 0.0} if _has_active_bus(scenario) else {}
+    buses = tuple(bus.model_copy(update=unpowered) for bus in scenario.bus)
+    return scenario.model_copy(update={"dgu": dgus, "bus": buses})
 
 
 def ideal(scenario: Scenario) -> Scenario:
@@ -69,6 +93,7 @@ def ideal(scenario: Scenario) -> Scenario:
     return scenario.model_copy(
         update={
             "dgu": tuple(dgu.model_copy(update=plain) for dgu in scenario.dgu),
+            "bus": tuple(bus.model_copy(update={"load_power": 0.0}) for bus in scenario.bus),
             "line": tuple(line.model_copy(update={"inductance": 0.0}) for line in scenario.line),
             "plant": Imperfections(),
             "event": (),

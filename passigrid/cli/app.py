@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from passigrid import __version__
-from passigrid.cli import designing, hosts, results, running, studying
+from passigrid.cli import checking, designing, hosts, results, running, studying
 from passigrid.cli.terminal import say
 from passigrid.errors import RunError, UsageError
 
@@ -37,7 +37,7 @@ def _root(
 
 for _command in (
     *(running.run, running.replay),
-    *(designing.design, designing.check, designing.new, designing.scenarios),
+    *(designing.design, checking.check, designing.new, designing.scenarios),
     *(results.export, results.report, results.audit, results.logs),
     *(hosts.compose, hosts.keys, hosts.coordinator, hosts.agent),
 ):

@@ -42,6 +42,9 @@ def _explain_infeasible(record: "Record") -> None:
         else:
             more = _crash(record, i)
         say(f"unit {record.ids[i]}: {verdicts[i]['explanation']}{more}.", err=True)
+    for unit, verdict in zip(record.ids, verdicts, strict=True):
+        if verdict.get("status") == "uncertified" and not record.steps:
+            say(f"unit {unit}: {verdict['explanation']}; --allow-uncertified runs it.", err=True)
     if refused and (offer := exact_offer(scenario, refused)):
         say(offer, err=True)
 
@@ -50,6 +53,7 @@ def show_results(record: "Record", summary: dict[str, Any]) -> None:
     volts, rows = record.scenario.kind.error_unit, []
     for name, unit in summary["units"].items() if record.steps else ():
         voltage = [f"{unit['final_state'][0]:.4f} {volts}"] * bool(volts)
+        voltage += [wording.percent(unit["current_share"])] if volts else []
         error = wording.quantity(unit["error"], volts)
         rows.append([name, wording.standing(unit), *voltage, error, wording.settling(unit)])
     lines = wording.run_verdict(summary)
@@ -57,8 +61,19 @@ def show_results(record: "Record", summary: dict[str, Any]) -> None:
         say(lines.pop(0))
     if rows:
         say()
-        table(["unit", "verdict", *["final voltage"] * bool(volts), "error", "settling time"], rows)
+        table(
+            [
+                "unit",
+                "verdict",
+                *["final voltage", "share"] * bool(volts),
+                "error",
+                "settling time",
+            ],
+            rows,
+        )
         say()
+    if lowest := summary.get("lowest_voltage"):
+        say(f"The lowest bus voltage was {lowest['voltage']:.5g} V, at {lowest['bus']}.")
     for line in lines:
         say(line)
 

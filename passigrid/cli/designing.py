@@ -5,14 +5,11 @@ from typing import Annotated, Literal
 
 import typer
 
-from passigrid.cli import checking
 from passigrid.cli import options as o
 from passigrid.cli.options import MANY_UNITS
 from passigrid.cli.terminal import MOST_ROWS, Bar, print_json, say, table
 from passigrid.errors import UsageError
 from passigrid.results import wording
-
-check = checking.check
 
 
 def design(
@@ -21,15 +18,18 @@ def design(
     certificate: o.Certificate = None,
     cost: o.Cost = None,
     eps0: o.Eps0 = None,
+    gains: o.Gains = None,
     scheduler: o.Scheduler = None,
 ) -> None:
     """Solve and check every unit's program, and check the exact plant's closed loop."""
+    from passigrid.designing import own_gains
     from passigrid.designs import Design
     from passigrid.support.parallel import workers
 
     chosen = o.load(scenario, certificate=certificate, cost=cost, eps0=eps0)
+    own = own_gains.read(chosen, gains) if gains else {}
     with workers(scheduler, len(chosen.units) >= MANY_UNITS) as executor, Bar("briefing") as bar:
-        found = Design(chosen, {}, executor, lambda done, total: bar.show("designing", done, total))
+        found = Design(chosen, own, executor, bar.show)
         bar.show("checking the exact plant")
         result = found.to_dict()
     if as_json:
@@ -52,15 +52,15 @@ def design(
         say()
         for line in wording.scope(result):
             say(line)
-    failed = [name for name, unit in found.units.items() if unit.K is None]
+    failed = [name for name, unit in found.units.items() if unit.status != "certified"]
     for name in failed[:MOST_ROWS]:
         text = f"{found.units[name].explanation}.".removesuffix(f" {result['advice']}")
         say(f"unit {name}: {text}", err=True)
-    for line in wording.instability(result, True) if as_json else ():
+    for line in wording.instability(result, found.certified) if as_json else ():
         say(line, err=True)
     if failed and result["advice"]:
         say(result["advice"], err=True)
-    raise typer.Exit(0 if result["stable"] else 1)
+    raise typer.Exit(0 if result["stable"] and found.certified else 1)
 
 
 def new(
@@ -89,4 +89,4 @@ def scenarios() -> None:
     from scenarios.loader import bundled
 
     for name, path in bundled().items():
-        say(f"{name:<22} {tomllib.loads(path.read_text())['description']}")
+        say(f"{name:<22} {tomllib.loads(path.read_text('utf-8'))['description']}")

@@ -42,6 +42,10 @@ Cost = Annotated[
     typer.Option(help="For every unit."),
 ]
 Eps0 = Annotated[float | None, positive("Least decay of the storage, for every unit.", metavar="X")]
+Gains = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Certify these gains as they are: JSON or TOML, by id."),
+]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Solve on this Dask scheduler's workers.")
 ]

@@ -22,6 +22,9 @@ def export(
         record = Record(folder)
         write(record, to, bar.show)
     say(f"Wrote {record.steps:,} steps to {to}.")
+    verdicts = (v for entry in record.entries for v in entry.get("verdicts", {}).values())
+    if record.steps and any(verdict["status"] == "uncertified" for verdict in verdicts):
+        say("warning: this run had gains that are NOT CERTIFIED", err=True)
 
 
 def report(folder: o.RunFolder) -> None:
@@ -73,4 +76,5 @@ def logs(
     if unit not in known:
         raise RunError(f"{folder} has no agent {unit!r}; it has {', '.join(known[:20]) or 'none'}")
     for line in (capture_lines if capture else log_lines)(folder / "agents" / unit):
-        say(line)
+        if not say(line):
+            break

@@ -17,7 +17,7 @@ from passigrid.running.processes.launcher import MOST_AGENTS, Launcher
 
 if TYPE_CHECKING:
     from coordinator.lockstep import Conduct
-    from passigrid.running.replay import Faults
+    from passigrid.running.in_process import Crew
     from scenarios.schema import Scenario
 
 
@@ -31,6 +31,10 @@ def run(
     certificate: o.Certificate = None,
     cost: o.Cost = None,
     eps0: o.Eps0 = None,
+    gains: o.Gains = None,
+    allow_uncertified: Annotated[
+        bool, typer.Option("--allow-uncertified", help="Run given gains that are not certified.")
+    ] = False,
     on_loss: Annotated[
         Literal["isolate", "hold", "trip"] | None, typer.Option(help="In place of the scenario's.")
     ] = None,
@@ -48,6 +52,10 @@ def run(
     """Run a scenario: one plant server, and one process for each agent."""
     if scheduler and not in_process:
         raise UsageError("--scheduler needs --in-process: an agent process solves its own program")
+    if gains and not in_process:
+        raise UsageError("--gains needs --in-process: no gain goes on the wire")
+    if allow_uncertified and not gains:
+        raise UsageError("--allow-uncertified is for the gains of --gains")
     with nullcontext() if in_process else closing(Launcher(transport)) as launcher:
         from coordinator.file_limit import make_room_for
         from coordinator.lockstep import Conduct
@@ -58,7 +66,12 @@ def run(
         chosen = o.load(scenario, steps=steps, **changes)
         require_briefable(chosen)
         if launcher is None:
-            _in_process(chosen, out, Conduct(pace, require_all), scheduler)
+            from passigrid.designing import own_gains
+            from passigrid.running.in_process import Crew
+
+            crew = Crew(wishes=own_gains.read(chosen, gains) if gains else {})
+            conduct = Conduct(pace, require_all, allow_uncertified=allow_uncertified)
+            _in_process(chosen, out, conduct, crew, scheduler)
             return
         units = len(chosen.units)
         if units > MOST_AGENTS:
@@ -84,15 +97,14 @@ def _in_process(
     scenario: "Scenario",
     out: Path | None,
     conduct: "Conduct",
+    crew: "Crew",
     scheduler: str | None = None,
-    faults: "Faults | None" = None,
 ) -> None:
     from dataclasses import replace
 
     from passigrid.designing.batch import design_all
-    from passigrid.running.in_process import Crew, run_in_process
+    from passigrid.running.in_process import run_in_process
     from passigrid.running.new_folder import claim
-    from passigrid.running.replay import Faults
     from passigrid.support.parallel import aborting_without_workers, workers
 
     with workers(scheduler, len(scenario.units) >= MANY_UNITS) as executor, Bar("briefing") as bar:
@@ -105,21 +117,26 @@ def _in_process(
 
         def first_designs(briefings: Mapping[int, Any]) -> Mapping[int, Any]:
             with aborting_without_workers():  # here too, so that the run ends in order
-                return design_all(briefings, None, executor, partial(meter, "designing"))
+                return design_all(briefings, crew.wishes, executor, meter)
 
         watched = replace(conduct, progress=lambda k: bar.show("stepping", k, scenario.steps))
-        crew = Crew(first_designs, faults=faults or Faults(), meter=meter)
+        working = replace(crew, first_designs=first_designs, meter=meter)
         with halting(conduct.halt):
-            summary = run_in_process(scenario, folder, crew, watched, Narrator()).summary
+            summary = run_in_process(scenario, folder, working, watched, Narrator()).summary
     conclude(folder, scenario, summary["reason"])
 
 
 def replay(folder: o.RunFolder, out: o.Out = None) -> None:
     """Run again in process, with the same losses and returns at the same steps."""
     from coordinator.lockstep import Conduct
+    from passigrid.designing import own_gains
     from passigrid.results.record import Record
+    from passigrid.running.in_process import Crew
     from passigrid.running.replay import Faults, cut_of
 
     record = Record(folder)
-    faults = Faults(record)
-    _in_process(record.scenario, out, Conduct(cut=cut_of(record)), faults=faults)
+    kept = folder / own_gains.GAINS
+    wishes = own_gains.read(record.scenario, kept) if kept.exists() else {}
+    allowed = bool(record.summary.get("uncertified"))
+    conduct = Conduct(cut=cut_of(record), allow_uncertified=allowed)
+    _in_process(record.scenario, out, conduct, Crew(wishes=wishes, faults=Faults(record)))

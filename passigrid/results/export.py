@@ -14,20 +14,22 @@ from scenarios.models import Array
 
 
 def _columns(record: Record) -> tuple[list[str], list[int]]:
-    """The names after step and time, and each one's place in a row of x followed by u."""
+    """The names after step and time, and each one's place in a row of x, u and the buses."""
     layout, names, places = record.layout, [], []
     for i, (unit, (n, m, _)) in enumerate(zip(record.ids, layout.shapes, strict=True)):
-        generic = [f"x{k + 1}" for k in range(n)] + [f"u{k + 1}" for k in range(m)]
-        names += [f"{s}_{unit}" for s in ("VIsd" if record.scenario.is_microgrid else generic)]
+        names += [f"{s}_{unit}" for s in record.scenario.kind.names(n, m)]
         places += [layout.x[i].start + k for k in range(n)]
         places += [layout.states + layout.u[i].start + k for k in range(m)]
+    for k, bus in enumerate(record.scenario.bus):
+        names.append(f"V_{bus.id}")
+        places.append(layout.states + layout.inputs + k)
     return names, places
 
 
 def _blocks(record: Record, places: list[int], meter: Meter) -> Iterator[tuple[int, Array]]:
     for first, signals in record.chunks():
         meter("exporting", first, record.steps)
-        values = np.hstack([signals["x"], signals["u"]])[:, places]
+        values = np.hstack([signals[k] for k in ("x", "u", "bus") if k in signals])[:, places]
         time = np.arange(first, first + len(values)) * record.scenario.sample_time
         yield first, np.column_stack([time, values])
 

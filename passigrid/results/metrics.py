@@ -90,11 +90,12 @@ def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], l
     """The summary, with each unit's response and the final closed loop's spectral radius."""
     transients: list[Transient] = []
     summary, T = dict(record.summary), record.scenario.sample_time
-    outside = {"total": 0, "clipping": 0, "low_voltage": 0}  # steps
+    outside = {"total": 0, "clipping": 0, "current_limit": 0, "low_voltage": 0}  # steps
     summary |= {**_UNKNOWN, "time_outside_certificate": outside}
     if not record.steps:
         return summary, transients
     peak, settling, overshoot, saturated = np.zeros((4, len(record.ids)))
+    lowest: list[tuple[float, str]] = []
     for start, stop, plant in stretches(record):
         meter("measuring the responses", start, record.steps)
         view, controlled = view_of(record, plant), plant.having(Mode.CONTROLLED)
@@ -106,16 +107,20 @@ def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], l
         worse = controlled & (np.abs(found.peak) > peak)
         peak = np.where(worse, np.abs(found.peak), peak)
         overshoot = np.where(worse, found.overshoot, overshoot)
-        for _, signals in record.chunks(start, stop):
-            if ways := view.out_of_range(signals):
-                saturated += ways["clipping"].sum(axis=0)
-                for key, each in (("total", np.any([*ways.values()], axis=0)), *ways.items()):
-                    outside[key] += int(each.any(axis=1).sum())
+        for first, signals in record.chunks(start, stop):
+            lowest = sorted([*lowest, *filter(None, [view.lowest(signals)])])[:1]
+            if ways := view.out_of_range(first, signals):
+                saturated += (ways["clipping"] | ways["current_limit"]).sum(axis=0)
+                steps = {key: each.any(axis=1) for key, each in ways.items()}
+                for key, each in (("total", np.any([*steps.values()], axis=0)), *steps.items()):
+                    outside[key] += int(each.sum())
+    summary["lowest_voltage"] = next(({"bus": bus, "voltage": V} for V, bus in lowest), None)
     summary["time_outside_certificate"] = {key: steps * T for key, steps in outside.items()}
     last = record.read(record.steps - 1, record.steps)
-    error, units = view.error(last)[0], {}
+    error, figures, units = view.error(last)[0], view.figures(last), {}
     for i, unit in enumerate(record.ids):
         units[unit] = summary["units"][unit] | {
+            **{key: values[i] for key, values in figures.items()},
             "final_state": last["x"][0, record.layout.x[i]].tolist(),
             "error": view.final_error(error[view.parts[i]]) if controlled[i] else None,
             "peak_error": float(peak[i]),

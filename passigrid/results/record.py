@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from agents.control import controller
-from agents.control.controller import Controller
+from agents.certificate.controller import Controller
+from agents.control.saved import load
 from agents.folder import CONTROLLER
 from coordinator import recorder
 from coordinator.plant.base import Layout
@@ -52,6 +52,7 @@ class Record:
         layout, self.delay = self.layout, known_delay(self.scenario)
         least = {"x": layout.states, "u": layout.inputs, "v": layout.outputs}
         least |= dict.fromkeys(self.scenario.kind.settings, len(self.ids))
+        least |= {"bus": len(self.scenario.bus)} if self.scenario.bus else {}
         self.header: dict[str, Any] = {"signals": least, "transport": None, "run": None}
         if (folder / recorder.HEADER).exists():
             self.header = _read_json(folder / recorder.HEADER)
@@ -105,18 +106,17 @@ class Record:
         for first in range(start, stop, self.chunk_steps):
             yield first, self.read(first, min(first + self.chunk_steps, stop))
 
-    def pending(self, first: int, count: int) -> list[Array]:
-        """For `count` steps from `first`: the inputs on their way in each, oldest first.
+    def answers(self, first: int, count: int, ages: int) -> list[Array]:
+        """The agents' last `ages` answers, oldest first, before `count` steps from `first`.
 
-        They are the agents' last answers, and before the start the input that was applied then.
+        Before the start, that is the input which was applied then.
         """
-        if not self.delay:
+        if not ages:
             return []
-        early = np.tile(self.read(0, 1)["u"], (max(self.delay - first, 0), 1))
-        answers = np.vstack(
-            [early, self.read(max(first - self.delay, 0), first + count)["command"]]
-        )
-        return [answers[age : age + count] for age in range(self.delay)]
+        early = np.tile(self.read(0, 1)["u"], (max(ages - first, 0), 1))
+        rows = self.read(max(first - ages, 0), first + count)
+        answers = np.vstack([early, rows.get("command", rows["u"])])
+        return [answers[age : age + count] for age in range(ages)]
 
     def agent_folder(self, i: int) -> Path:
         return self.folder / "agents" / self.ids[i]
@@ -128,7 +128,7 @@ class Record:
         for i, (n, m, _) in enumerate(self.layout.shapes):
             path = self.agent_folder(i) / CONTROLLER
             try:
-                found[i] = controller.load(path)
+                found[i] = load(path)
             except FileNotFoundError:
                 continue
             except (OSError, ValueError) as error:

@@ -1,4 +1,7 @@
-"""The plant's switches and loads through a run, rebuilt from its journal."""
+"""The plant's switches and loads through a run, rebuilt from its journal.
+
+A ramp counts as its end from its start on: that is where its stretch comes to rest.
+"""
 
 from collections import defaultdict, deque
 from collections.abc import Iterator
@@ -11,9 +14,11 @@ from coordinator.recorder import Entry
 from passigrid.results.record import Record
 from scenarios.schema import SETTINGS, Event
 
+_LOAD_SHARES = {"load-shed": 0.0, "bus-dark": 0.0, "bus-fed": 1.0}
 DISTURBANCES = (
     *SETTINGS,
-    *("lost", "rejoined", "attached", "load-shed", "added", "removed", "opened", "closed"),
+    *("lost", "rejoined", "attached", "added", "removed", "opened", "closed"),
+    *_LOAD_SHARES,
 )
 
 
@@ -32,11 +37,11 @@ def _apply(plant: Plant, entry: Entry) -> None:
     elif kind == "lost":
         plant.u[plant.layout.u[i]] = entry["before"]["u"]
         plant.set_mode(i, Mode(entry["policy"]))
-    elif kind != "load-shed":
+    elif kind not in _LOAD_SHARES:
         wiring.present[i] = kind != "removed"
         plant.set_mode(i, Mode.OFF if kind == "removed" else Mode.CONTROLLED)
-    if isinstance(plant, Microgrid) and kind in ("load-shed", "rejoined", "added"):
-        plant.steer(i, plant.wanted[i], float(kind != "load-shed"))
+    if isinstance(plant, Microgrid) and kind in (*_LOAD_SHARES, "rejoined", "added"):
+        plant.switch_load(i, _LOAD_SHARES.get(kind, 1.0))
 
 
 def stretches(record: Record) -> Iterator[tuple[int, int, Plant]]:

@@ -1,19 +1,23 @@
 """How a trajectory is judged and drawn, for each kind of unit. A view is of one stretch."""
 
 from itertools import accumulate, chain, pairwise
+from typing import Any
 
 import numpy as np
 
+from agents.control.limiter import duty_range
 from coordinator.plant.base import Mode, Plant
 from coordinator.plant.microgrid import Microgrid
 from coordinator.plant.wiring import Mask
+from coordinator.plant.world import low_voltage
 from passigrid.results.record import Record, Signals
 from scenarios.design_rules import is_exact
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
-from scenarios.models import Array
+from scenarios.models import Array, inductor_step
 
 Panels = dict[str, tuple[Array, list[slice]]]  # each one's values, and each unit's columns in them
 _STATE_PANELS = 4
+_AT_BOUND = 1e-9  # of a duty cycle
 
 
 class View:
@@ -34,8 +38,16 @@ class View:
         """What each column of the error is small against."""
         return np.full(self.layout.states, np.abs(first["x"]).max() or 1.0)
 
-    def out_of_range(self, signals: Signals) -> dict[str, Mask]:
+    def out_of_range(self, first: int, signals: Signals) -> dict[str, Mask]:
         """For each way to leave the covered range: by step and unit, whether it does."""
+        return {}
+
+    def lowest(self, signals: Signals) -> tuple[float, str] | None:
+        """The lowest voltage of a bus that is in service, and that bus."""
+        return None
+
+    def figures(self, last: Signals) -> dict[str, list[Any]]:
+        """Further figures for each unit, from the last step."""
         return {}
 
     def from_rest(self, signals: Signals, pending: list[Array]) -> list[Array]:
@@ -60,14 +72,16 @@ class View:
 
 
 class GridView(View):
-    """Of DGUs. Their error is V - V_ref."""
+    """Of DGUs. Their error is their distance from the droop line, V - V_ref + droop I."""
 
     def __init__(self, record: Record, grid: Microgrid) -> None:
         super().__init__(record, grid)
         self.grid, self.parts = grid, self.layout.u
 
     def error(self, signals: Signals) -> Array:
-        return signals["x"][:, VOLTAGES] - signals["reference"]
+        x = signals["x"]
+        drop: Array = self.grid.circuit.droop * x[:, CURRENTS]
+        return x[:, VOLTAGES] - signals["reference"] + drop
 
     def final_error(self, error: Array) -> float:
         return float(error[0])
@@ -75,27 +89,65 @@ class GridView(View):
     def size(self, first: Signals) -> Array:
         return np.asarray(first["reference"][0])
 
-    def out_of_range(self, signals: Signals) -> dict[str, Mask]:
-        grid, u, V = self.grid, signals["u"], signals["x"][:, VOLTAGES]
+    def _voltages(self, signals: Signals) -> Array:
+        """Of every node, and NaN for one that is cut off or dark."""
+        V = np.hstack([signals["x"][:, VOLTAGES], *[signals[k] for k in signals if k == "bus"]])
+        return np.where(self.grid.wiring.attached & (self.grid.share > 0), V, np.nan)
+
+    def _at_current_limit(self, first: int, signals: Signals) -> Mask:
+        """The limiter needs no gain, so its bounds follow from what the agents saw and answered."""
+        record, dgus, count = self.record, self.grid.scenario.dgu, len(signals["u"])
+        if not any(dgu.current_limit for dgu in dgus):
+            return np.zeros(signals["u"].shape, dtype=bool)
+        T, delay = record.scenario.sample_time, record.scenario.plant.input_delay
+        rule = np.array([[dgu.current_limit or np.inf, *inductor_step(dgu, T)] for dgu in dgus]).T
+        rows = record.read(max(first - 1, 0), first + count)
+        seen = rows["x"] + rows.get("noise", 0.0)
+        seen = np.vstack([seen[: len(seen) == count], seen])
+        now, before = ((x[:, VOLTAGES], x[:, CURRENTS]) for x in (seen[1:], seen[:-1]))
+        low, high = duty_range(list(rule), now, before, record.answers(first, count, delay + 1))
+        answer = signals.get("command", signals["u"])
+        return np.asarray((answer <= low + _AT_BOUND) | (answer >= high - _AT_BOUND))
+
+    def out_of_range(self, first: int, signals: Signals) -> dict[str, Mask]:
+        grid, u, units = self.grid, signals["u"], len(self.parts)
         scenario, controlled = grid.scenario, grid.having(Mode.CONTROLLED)
+        ends = np.array([scenario.duty_limits(dgu) or (-np.inf, np.inf) for dgu in scenario.dgu])
         # A cold unit takes over at a duty cycle of zero, which is no clipping.
-        clipped = (((u <= 0) & (V != 0)) | (u >= 1)) & controlled & (grid.limits is not None)
-        watched = controlled & grid.wiring.attached & (grid.power > 0) & is_exact(scenario)
-        share = np.array([scenario.option(dgu, "low_voltage") for dgu in scenario.dgu])
-        return {"clipping": clipped, "low_voltage": (share * grid.wanted > V) & watched}
+        clipped = ((u <= ends[:, 0]) & (signals["x"][:, VOLTAGES] != 0)) | (u >= ends[:, 1])
+        share = np.full(len(grid.wanted), low_voltage(scenario))
+        share[:units] = [scenario.option(dgu, "low_voltage") for dgu in scenario.dgu]
+        watched = (grid.settings.power != 0) & is_exact(scenario)
+        return {
+            "clipping": clipped & controlled,
+            "current_limit": self._at_current_limit(first, signals) & controlled,
+            "low_voltage": (self._voltages(signals) < share * grid.wanted) & watched,
+        }
+
+    def lowest(self, signals: Signals) -> tuple[float, str] | None:
+        V = np.nan_to_num(self._voltages(signals), nan=np.inf, posinf=np.inf).min(axis=0)
+        return (float(V.min()), self.grid.wiring.nodes[V.argmin()]) if V.min() < np.inf else None
+
+    def figures(self, last: Signals) -> dict[str, list[Any]]:
+        currents = last["x"][0, CURRENTS]
+        total = float(currents.sum())
+        loaded = abs(total) > 1e-6 * np.abs(currents).sum() + 1e-9
+        shares = (currents / total).tolist() if loaded else [None] * len(currents)
+        return {"current": currents.tolist(), "current_share": shares}
 
     def from_rest(self, signals: Signals, pending: list[Array]) -> list[Array]:
         saved, rest, x = self.record.controllers, self.grid.steady_state(), signals["x"].copy()
         unknown = np.eye(3 + len(pending))[2]
         K = np.array([saved[i][0].K[0] if i in saved else unknown for i in range(len(self.parts))])
-        x[:, VOLTAGES] -= rest.voltage
+        x[:, VOLTAGES] -= rest.voltage[: len(self.parts)]
         x[:, CURRENTS] -= rest.current
         pending = [each - rest.duty for each in pending]
         # The integrator's distance from rest, offset included, follows from the duty's.
         seen = x + signals.get("noise", 0.0)
         others = np.stack([seen[:, VOLTAGES], seen[:, CURRENTS], *pending], axis=-1)
         feedback = (others * np.delete(K, 2, axis=1)).sum(axis=-1)
-        x[:, INTEGRALS] = (signals.get("command", signals["u"]) - rest.duty - feedback) / K[:, 2]
+        duty = signals.get("command", signals["u"]) - rest.duty
+        x[:, INTEGRALS] = (duty - feedback) / np.where(K[:, 2] != 0, K[:, 2], np.inf)
         return [x, *pending]
 
     def panels(self, signals: Signals) -> Panels:

@@ -24,6 +24,10 @@ def quantity(value: float | None, unit: str = "") -> str:
     return f"{value / factor:.6g} {letter}{unit}"
 
 
+def percent(share: float | None) -> str:
+    return "-" if share is None else f"{100 * share:.1f} %"
+
+
 def settling(unit: dict[str, Any]) -> str:
     if unit.get("settling_time") is None:
         return "-" if unit.get("error") is None else "not settled"
@@ -78,6 +82,8 @@ def _coverage(summary: dict[str, Any]) -> str:
             f"The certificate covered the network throughout, with one Lyapunov function of the"
             f" {model}."
         )
+    if summary["covered_at_end"] and model == "real plant" and summary["beyond_certificate"]:
+        return "The units are certified, but this plant has physics that lies beyond that."
     if summary["covered_throughout"]:
         return (
             "The certificate covered each network of the run. A gain changed, so no common"
@@ -94,10 +100,11 @@ def _excursions(summary: dict[str, Any]) -> str | None:
         return None
     causes = {
         "clipping": "a duty cycle clipped",
+        "current_limit": "a current at its limit",
         "low_voltage": "constant power at too low a voltage",
     }
     parts = [
-        f"{quantity(times[key], 's')} with {text}" for key, text in causes.items() if times[key]
+        f"{quantity(times[key], 's')} with {text}" for key, text in causes.items() if times.get(key)
     ]
     return (
         f"The run left the covered range for {quantity(times['total'], 's')}: {', '.join(parts)}."
@@ -107,6 +114,11 @@ def _excursions(summary: dict[str, Any]) -> str | None:
 def run_verdict(summary: dict[str, Any]) -> list[str]:
     """What is known of a run's stability. Bad news comes first."""
     lines = instability(summary, summary["covered_at_end"])
+    if names := summary.get("uncertified"):
+        more = f" and {len(names) - 10} more" * (len(names) > 10)
+        lines.append(
+            f"NOT CERTIFIED: unit {', '.join(names[:10])}{more} ran a gain as it was given."
+        )
     if summary["lost"]:
         lost = [f"{each['unit']} at step {each['step']}" for each in summary["lost"]]
         more = f" and {len(lost) - 10} more" * (len(lost) > 10)

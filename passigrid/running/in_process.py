@@ -6,14 +6,15 @@ from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from agents.certificate.outcome import Outcome
+from agents.design.wishes import Wish
 from coordinator.lockstep import Conduct, Ending, LockStep
 from coordinator.plant.world import make_plant
 from coordinator.recorder import Entry, Recorder
+from passigrid.designing import own_gains
 from passigrid.designing.batch import design_all
 from passigrid.running.memory_fleet import LocalFleet
 from passigrid.running.replay import Faults
@@ -27,7 +28,7 @@ class Crew:
     """The agents of such a run: how they come by their designs, and when they fail."""
 
     first_designs: Callable[[Mapping[int, Briefing]], Mapping[int, Outcome]] = design_all
-    costs: Mapping[str, Any] = field(default_factory=dict)  # the user's own, by unit
+    wishes: Mapping[str, Wish] = field(default_factory=dict)  # the user's own, by unit
     faults: Faults = field(default_factory=Faults)
     meter: Meter = unmetered  # hears of their start
 
@@ -41,7 +42,8 @@ def run_in_process(
 ) -> Ending:
     """Run into a claimed folder."""
     plant = make_plant(scenario)
-    fleet = LocalFleet(plant, folder, crew.first_designs, crew.costs, crew.faults, crew.meter)
+    own_gains.keep(folder, crew.wishes)
+    fleet = LocalFleet(plant, folder, crew.first_designs, crew.wishes, crew.faults, crew.meter)
     with (
         closing(Recorder(folder, observe)) as recorder,
         np.errstate(over="ignore", invalid="ignore"),

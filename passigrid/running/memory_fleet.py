@@ -5,13 +5,14 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from agents.agent import Agent, summary_period
 from agents.certificate.outcome import Outcome
 from agents.control.law import Regulator, Seat
+from agents.design.wishes import OwnGain, Wish
 from agents.folder import Folder
 from coordinator.fleet import Loss
 from coordinator.plant.base import Plant
@@ -60,11 +61,11 @@ class LocalFleet:
         plant: Plant,
         folder: Path,
         first_designs: Callable[[Mapping[int, Briefing]], Mapping[int, Outcome]],
-        costs: Mapping[str, Any],
+        wishes: Mapping[str, Wish],
         faults: Faults,
         meter: Meter,
     ) -> None:
-        self._folder, self._costs, self._faults = folder, costs, faults
+        self._folder, self._wishes, self._faults = folder, wishes, faults
         self._ids, self._layout, self._steps = plant.wiring.ids, plant.layout, plant.scenario.steps
         self._first_designs, self._begun, self._meter = first_designs, False, meter
         self._prepared: dict[int, Outcome] = {}
@@ -80,7 +81,7 @@ class LocalFleet:
         self._agents: dict[int, tuple[Agent, Folder]] = {}
 
     def _design(self, i: int, briefing: Briefing) -> Outcome:
-        return self._prepared.pop(i, None) or design_one(briefing, self._costs.get(briefing.unit))
+        return self._prepared.pop(i, None) or design_one(briefing, self._wishes.get(briefing.unit))
 
     def _ask(self, i: int, message: Briefing | Proposal) -> Verdict:
         agent, folder = self._agents[i]
@@ -91,7 +92,8 @@ class LocalFleet:
 
     def _brief(self, step: int, i: int, briefing: Briefing) -> Verdict:
         folder = Folder(self._folder / "agents" / self._ids[i], self._ids[i], eager=False)
-        self._faults.restore(step, briefing, folder)
+        if not isinstance(self._wishes.get(briefing.unit), OwnGain):
+            self._faults.restore(step, briefing, folder)
         self._agents[i] = Agent(folder, partial(self._design, i), lambda _: self._seats[i]), folder
         return self._ask(i, briefing)
 

@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
+from agents.certificate.controller import Controller
 from agents.certificate.outcome import certified
-from agents.control.controller import Controller
 from agents.folder import CONTROLLER, LOG, Folder
 from coordinator.fleet import Loss
 from coordinator.lockstep import Cut

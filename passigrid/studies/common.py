@@ -1,18 +1,19 @@
 """What the studies share: the network that they look at, its gains, and the paper's figures."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, get_args
 
 import numpy as np
 import scipy.linalg
 
-from agents.control.controller import Controller
+from agents.certificate.controller import Controller
 from coordinator.briefing import Briefer
 from coordinator.plant.base import Plant
 from coordinator.plant.world import ideal, make_plant
 from passigrid.designing.batch import design_all
 from passigrid.errors import UsageError
-from passigrid.networks import Network
+from passigrid.networks import Network, scenario_of
+from passigrid.support.progress import Meter, unmetered
 from scenarios import loader
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
 from scenarios.models import Array
@@ -37,7 +38,7 @@ def costs(certificate: str) -> list[str]:
 
 def first_network(scenario: Scenario) -> Scenario:
     """The units and links that are there at the start, and no events."""
-    present = {unit.id for unit in scenario.units if unit.present}
+    present = {unit.id for unit in scenario.units if unit.present} | {b.id for b in scenario.bus}
     units = {k: tuple(u for u in getattr(scenario, k) if u.present) for k in ("dgu", "subsystem")}
     branches = {
         kind: tuple(b for b in getattr(scenario, kind) if b.closed and present >= set(b.between))
@@ -46,15 +47,27 @@ def first_network(scenario: Scenario) -> Scenario:
     return scenario.model_copy(update={**units, **branches, "event": ()})
 
 
-def linear_case(network: Network, most_states: int) -> Scenario:
-    """The first network, with only the physics of the paper."""
-    scenario = ideal(first_network(network._scenario))
-    states = sum(unit.shape[0] for unit in scenario.units)
+def small_case(network: Network, most_states: int) -> Scenario:
+    scenario = first_network(scenario_of(network))
+    states = sum(unit.shape[0] for unit in scenario.units) + len(scenario.bus)
     if states > most_states:
         raise UsageError(
             f"this study is limited to {most_states} states; {network.name} has {states}"
         )
     return scenario
+
+
+def linear_case(network: Network, most_states: int) -> Scenario:
+    """The first network, with only the physics of the paper."""
+    scenario = ideal(small_case(network, most_states))
+    if scenario.bus or any(dgu.droop for dgu in scenario.dgu):
+        raise UsageError("this study is of the paper's setting, which has no [[bus]] and no droop")
+    return scenario
+
+
+def meter(progress: Callable[[int, int], None] | None) -> Meter:
+    """A study's `progress` is told how many jobs are done, and of how many."""
+    return (lambda task, done, total: progress(done, total or 0)) if progress else unmetered
 
 
 def is_the_papers(scenario: Scenario) -> bool:

@@ -1,7 +1,7 @@
 """The sweep of eps0 that the paper describes, but does not show."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from typing import Any
 
@@ -12,7 +12,7 @@ from coordinator.plant.world import exact_matrices, make_plant
 from passigrid.networks import Network
 from passigrid.results.metrics import response
 from passigrid.studies import common
-from passigrid.support.parallel import Progress, run_jobs
+from passigrid.support.parallel import run_jobs
 from scenarios import loader
 from scenarios.kinds import VOLTAGES
 from scenarios.models import Array
@@ -86,7 +86,7 @@ def eps0(
     *,
     values: list[float] | None = None,
     executor: Executor | None = None,
-    progress: Progress | None = None,
+    progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
     """Damping, overshoot and settling time against eps0, for each cost.
 
@@ -104,7 +104,7 @@ def eps0(
         values.append(next(each for each in grid if each > 1.02 * limit))
     costs = common.costs(admission(scenario))
     jobs = [(scenario, cost, value) for cost in costs for value in sorted(set(values))]
-    rows = run_jobs(_row, jobs, executor, progress)
+    rows = run_jobs(_row, jobs, executor, "eps0", common.meter(progress))
     failing = [row for row in reversed(rows) if row["status"] == "infeasible"]
     return {
         "scenario": network.name,

@@ -1,5 +1,6 @@
 """The paper's Table II: how far each design is from the central regulator."""
 
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -11,7 +12,7 @@ from coordinator.plant.base import Plant
 from coordinator.plant.world import exact_matrices, make_plant
 from passigrid.networks import Network
 from passigrid.studies import common
-from passigrid.support.parallel import Progress, run_jobs
+from passigrid.support.parallel import run_jobs
 from scenarios.design_rules import is_exact
 from scenarios.models import Array
 from scenarios.schema import Scenario
@@ -78,13 +79,16 @@ def suboptimality(
     runs: int = 100,
     seed: int = 0,
     executor: Executor | None = None,
-    progress: Progress | None = None,
+    progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
     """J = e / e_lqr - 1 over seeded runs, with no clipping, for each certificate and cost."""
     scenario = common.linear_case(network, _MOST_STATES)
     names = ["paper", "degree"] + ["exact"] * is_exact(scenario)
     jobs = [(scenario, name, cost, runs, seed) for name in names for cost in common.costs(name)]
-    rows, compare = run_jobs(_row, jobs, executor, progress), common.is_the_papers(scenario)
+    rows, compare = (
+        run_jobs(_row, jobs, executor, "suboptimality", common.meter(progress)),
+        common.is_the_papers(scenario),
+    )
     for row in rows:
         theirs = common.TABLE_2.get(row["cost"])
         row["paper"] = (

@@ -5,16 +5,17 @@ point, reaches one. It says nothing of large signals, and it is no certificate.
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
 from coordinator.plant.world import make_plant
 from passigrid.designing.stability import Gains, spectral_radius
-from passigrid.networks import Network
+from passigrid.networks import Network, scenario_of
 from passigrid.studies import common
-from passigrid.support.parallel import Progress, run_jobs
-from scenarios.models import equilibrium
+from passigrid.support.parallel import run_jobs
+from scenarios.powerflow import NoPowerFlow, equilibrium
 from scenarios.schema import SETTINGS, Actual, Scenario
 
 PARAMETERS = tuple(Actual.model_fields)
@@ -23,10 +24,16 @@ _MOST_DELAY, _MOST_FACTOR, _MOST_ERROR = 100, 100.0, 0.99
 
 
 def _obstacle(scenario: Scenario, gains: Gains) -> str | None:
-    if scenario.dgu and scenario.saturation:
-        duty = equilibrium(scenario.dgu, scenario.line).duty
-        if duty.min() < 0 or duty.max() > 1:
+    try:
+        rest = equilibrium(scenario.dgu, scenario.line, scenario.bus)
+    except NoPowerFlow:
+        return "no power flow"
+    for dgu, duty, current in zip(scenario.dgu, rest.duty, rest.current, strict=True):
+        low, high = scenario.duty_limits(dgu) or (duty, duty)
+        if not low <= duty <= high:
             return "duty limit"
+        if abs(current) > (dgu.current_limit or math.inf):
+            return "current limit"
     return "instability" if spectral_radius(make_plant(scenario), gains).value >= 1 else None
 
 
@@ -91,15 +98,17 @@ def _margin(scenario: Scenario, gains: Gains, quantity: str, side: int) -> dict[
 
 
 def margins(
-    network: Network, *, executor: Executor | None = None, progress: Progress | None = None
+    network: Network,
+    *,
+    executor: Executor | None = None,
+    progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
     """One row for each margin. A row that nothing ended gives the end of the search."""
-    common.linear_case(network, _MOST_STATES)
-    scenario = common.first_network(network._scenario)
+    scenario = common.small_case(network, _MOST_STATES)
     result: dict[str, Any] = {"scenario": network.name, "spectral_radius": None, "rows": []}
     # The events stay for the design, since under `exact` they set the bounds on the loads.
     loads = tuple(
-        e for e in network._scenario.event if e.kind in SETTINGS and e.unit in scenario.ids
+        e for e in scenario_of(network).event if e.kind in SETTINGS and e.unit in scenario.ids
     )
     found = common.controllers(scenario.model_copy(update={"event": loads}))
     if found is None:
@@ -112,5 +121,11 @@ def margins(
     if scenario.dgu:
         wanted += [("constant_power", 0), ("parameter_error", 0)]
         wanted += itertools.product(PARAMETERS, (-1, 1))
-    rows = run_jobs(_margin, [(scenario, gains, *each) for each in wanted], executor, progress)
+    rows = run_jobs(
+        _margin,
+        [(scenario, gains, *each) for each in wanted],
+        executor,
+        "margins",
+        common.meter(progress),
+    )
     return result | {"status": "certified", "rows": rows}

@@ -22,12 +22,12 @@ from typing import Any, TypeVar
 from coordinator.fleet import Aborted
 from passigrid import __version__
 from passigrid.errors import UsageError
+from passigrid.support.progress import Meter, unmetered
 
 Result = TypeVar("Result")
-Progress = Callable[[int, int], None]  # jobs done, jobs in all
 
 _STALL_SECONDS = 1800.0
-_POLL_SECONDS = 0.5  # `progress` is called at least this often, and may raise to end the wait
+_POLL_SECONDS = 0.5  # the meter is called at least this often, and may raise to end the wait
 _LARGEST_BATCH = 50
 _ANSWER_SECONDS = 60.0
 
@@ -40,16 +40,16 @@ def run_jobs(
     function: Callable[..., Result],
     jobs: Sequence[tuple[Any, ...]],
     executor: Executor | None = None,
-    progress: Progress | None = None,
+    task: str = "",
+    meter: Meter = unmetered,
 ) -> list[Result]:
     size = max(1, min(_LARGEST_BATCH, len(jobs) // 16))
     batches = [jobs[start : start + size] for start in range(0, len(jobs), size)]
-    report = progress or (lambda done, total: None)
     results: list[Result] = []
     if executor is None:
         for batch in batches:
             results += _batch(function, batch)
-            report(len(results), len(jobs))
+            meter(task, len(results), len(jobs))
         return results
     futures = [executor.submit(_batch, function, batch) for batch in batches]
     pending, done, stalled = set(futures), 0, 0.0
@@ -60,7 +60,7 @@ def run_jobs(
             if stalled >= _STALL_SECONDS:
                 raise TimeoutError(f"no worker has finished a job in {_STALL_SECONDS:g} s")
             done += sum(len(future.result()) for future in finished)
-            report(done, len(jobs))
+            meter(task, done, len(jobs))
     finally:
         for future in pending:
             future.cancel()

@@ -103,7 +103,7 @@ class Workbook:
     def rows(self, name: str) -> list[Row]:
         with self._reading():
             sheet: Any = self._values[name]
-            source = self._archive.read(sheet._worksheet_path)  # for what read_only leaves out
+            source = self._archive.read(sheet._worksheet_path)  # for what read_only leaves out  # noqa: SLF001
             if re.search(rb"<(\w+:)?f[\s>/]", source):
                 self._require_values(name)
             rows = list(self._rows(name))

@@ -8,6 +8,7 @@ import numpy as np
 import passigrid
 from coordinator.briefing import Briefer
 from coordinator.plant.world import make_plant
+from scenarios.starter import pairs
 
 
 def bundled(name="six-dgu", /, **changes):
@@ -18,6 +19,21 @@ def published(name, /, **changes):
     """A published grid, at its own sample rate and with a step of delay."""
     path = Path(__file__).parents[1] / f"data/grids/{name}.toml"
     return bundled(path if path.exists() else name, **changes)
+
+
+def fast_grid(layout, units):
+    """The text of a grid like the paper's, at 100 kHz with no delay, under `degree`."""
+    shared = "resistance = 2e-3, inductance = 1e-4, source_voltage = 100, reference = 50"
+    text = [
+        "format = 1\nsample_time = 1e-5\nsteps = 1000\n[defaults]",
+        f"dgu = {{ {shared}, load_current = 5 }}\n[defaults.line]\nresistance = 2",
+        '[[event]]\ntime = "1 ms"\nkind = "load"\nunit = 1\nvalue = 7.5',
+    ]
+    for unit in range(1, units + 1):
+        text.append(
+            f'[[dgu]]\nid = {unit}\ncapacitance = "{60 + 20 * (unit * 0.618034 % 1):.3f} uF"'
+        )
+    return "\n".join(text + [f"[[line]]\nbetween = [{a}, {b}]" for a, b in pairs(layout, units)])
 
 
 def briefing(network, i=0):

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from agents.certificate.controller import Array
 from agents.certificate.unit import Unit
-from agents.control.controller import Array
 from agents.design.exact.lifting import lift, loaded, spectrum
 
 _EFFORT = 4.0  # about the size of a DGU's gain that puts all its poles at the bandwidth

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
+from agents.certificate.controller import Array
 from agents.certificate.unit import Unit
-from agents.control.controller import Array
 
 Mask = NDArray[np.bool_]
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from agents.certificate.controller import Array, Controller
 from agents.certificate.outcome import Outcome, certified
 from agents.certificate.unit import Unit
-from agents.control.controller import Array, Controller
 from agents.design.exact.default_gain import Candidate, Contest
 from agents.design.exact.lifting import lift, loaded, spectrum
 from agents.design.exact.sizes import Sizes

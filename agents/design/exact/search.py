@@ -9,14 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from agents.certificate.controller import Array
 from agents.certificate.outcome import Outcome, certified
 from agents.certificate.refutation import refuted
 from agents.certificate.unit import Unit
 from agents.design import costs
-from agents.design.costs import Cost, CustomCost
+from agents.design.costs import Cost
 from agents.design.exact.problem import Problem
 from agents.design.exact.program import optima
 from agents.design.scaling import BREAKDOWN, Coordinates
+from agents.design.wishes import CustomCost
 from protocol.messages import Briefing
 
 # Sizes that suit the wanted bandwidth can be far off for states that are much slower.
@@ -65,6 +67,18 @@ def design(briefing: Briefing, cost: CustomCost | None) -> Outcome | bool:
             if found := _cheapest(problem, cost) or _hopeless(problem):
                 return found
     return False
+
+
+def certify(briefing: Briefing, K: Array) -> Outcome | None:
+    """The gain K as it is, with its largest capacity."""
+    for slower in _SLOWER:
+        with suppress(*BREAKDOWN):
+            problem = Problem(briefing, slower)
+            guess = problem.default_gain(refined=False)
+            if guess and (outcome := problem.widest(K / problem.of_K, guess)):
+                # The scaling has rounded the gain, and it is the user's that must pass.
+                return outcome.controller and certified(briefing, replace(outcome.controller, K=K))
+    return None
 
 
 def solvable(briefing: Briefing) -> bool:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from agents.certificate.controller import Array
 from agents.certificate.unit import Unit
-from agents.control.controller import Array
 from agents.design.exact.lifting import solve
 
 _RAY = np.exp(0.35j * np.pi)  # off the imaginary axis, where a resonance would blow the sizes up

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from agents.certificate.controller import Array, Controller
 from agents.certificate.refutation import refuted
 from agents.certificate.unit import Unit
-from agents.control.controller import Array, Controller
 from agents.design.exact.lifting import lift
 from agents.design.exact.sizes import Sizes
 from agents.design.lm.problem import Problem

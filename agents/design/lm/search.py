@@ -7,15 +7,15 @@ from itertools import chain
 
 import numpy as np
 
+from agents.certificate.controller import Array, Controller
 from agents.certificate.lm import check_lm
 from agents.certificate.outcome import Outcome, certified
-from agents.control.controller import Controller
 from agents.design import costs
-from agents.design.costs import CustomCost
 from agents.design.lm import programs, riccati
 from agents.design.lm.infeasibility import refuted
 from agents.design.lm.problem import Problem, Scaling, degrees, local_lqr, natural_eps0, pose
 from agents.design.scaling import BREAKDOWN, Point
+from agents.design.wishes import CustomCost
 from protocol.messages import Briefing
 
 _MARGIN = 1e-7  # asked of the scaled LMI
@@ -116,10 +116,11 @@ class _Search:
         """Under `lqr-gain`, K* itself if it can be certified."""
         if self.cost or self.briefing.options.cost != "lqr-gain":
             return None
+        return self.with_gain(self.lqr.K)
+
+    def with_gain(self, K: Array) -> Controller | None:
         problem = self.problem
-        return self.widest(
-            Controller(self.lqr.K, self.guess, problem.floor, np.zeros(0), problem.eps0)
-        )
+        return self.widest(Controller(K, self.guess, problem.floor, np.zeros(0), problem.eps0))
 
     def by_program(self) -> Controller | None:
         named, found = None if self.cost else self.briefing.options.cost, self.minimise()
@@ -172,6 +173,15 @@ def design(briefing: Briefing, cost: CustomCost | None) -> Outcome | bool:
             if found and (outcome := certified(briefing, found)):
                 return outcome
     return False
+
+
+def certify(briefing: Briefing, K: Array) -> Outcome | None:
+    """The gain K as it is, with its largest capacity."""
+    for share in _shares(briefing):
+        with suppress(*BREAKDOWN):
+            if found := _Search(briefing, share).with_gain(K):
+                return certified(briefing, found)
+    return None
 
 
 def solvable(briefing: Briefing) -> bool:

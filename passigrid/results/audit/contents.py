@@ -12,6 +12,7 @@ from passigrid.results.audit.truth import Links, Row, Truth
 from protocol.messages import (
     Briefing,
     Exact,
+    Limits,
     Message,
     Model,
     Neighbour,
@@ -21,7 +22,8 @@ from protocol.messages import (
     Target,
     Verdict,
 )
-from scenarios.models import matrices
+from scenarios.models import inductor_step, matrices
+from scenarios.schema import Dgu
 
 _DISCLOSURE = (
     "its block of the inverse central Riccati solution, which depends on every unit's model"
@@ -47,7 +49,7 @@ class Contents:
             None  # until a Start tells the step that they are of
         )
         self._verdict: Verdict | None = None
-        self._target: tuple[list[float], list[float]] | None = None
+        self._target: Target | None = None
         self._aimed_for: Any = ()
         saved = truth.record.controllers.get(i)
         private = [saved[0].K, saved[0].P, saved[0].Gamma] if saved else []
@@ -108,8 +110,10 @@ class Contents:
         for other in neighbours:
             facts = self._findings.neighbours.setdefault(other.unit, set())
             facts |= {"l_ij", "l_ji"} | ({"C_j"} if other.C else set())
-            if other.C is not None and other.unit in index:
-                C = matrices(scenario.units[index[other.unit]], scenario.sample_time)[3]
+            if other.C is not None:  # a bus's is that of any DGU
+                C = matrices(scenario.units[index.get(other.unit, self._i)], scenario.sample_time)[
+                    3
+                ]
                 if not paper or C.tolist() != other.C:
                     self._breach(
                         f"it was told a matrix of unit {other.unit} that it has no claim to"
@@ -136,16 +140,14 @@ class Contents:
         weights = (scenario.option(unit, key) for key in ("state_weight", "input_weight"))
         expected = [
             *(unit.id, scenario.steps, 2 if scenario.dgu else None),
-            (0.0, 1.0) if scenario.dgu and scenario.saturation else None,
             *(scenario.option(unit, key) for key in ("certificate", "cost", "eps0")),
             *(weight and [list(row) for row in weight] for weight in weights),
         ]
         found = [
             *(briefing.unit, briefing.steps, briefing.model.integrator),
-            limits and (limits.low, limits.high),
             *(options.certificate, options.cost, options.eps0, options.Q, options.R),
         ]
-        if found != expected:
+        if found != expected or not self._are_its_own(limits):
             self._breach("the id, limits or options in its briefing are not its own")
         self._exact_part(briefing.exact)
         if options.storage_target is not None:
@@ -156,12 +158,28 @@ class Contents:
             ):
                 self._breach("its briefing has a storage target that it has no claim to")
             self._findings.disclosures[:] = [_DISCLOSURE]
-        self._target, self._aimed_for = (briefing.target.reference, briefing.target.feedforward), ()
+        self._target, self._aimed_for = briefing.target, ()
         if all(truth.target(self._i, each) != self._target for each in truth.settings(self._i)):
             self._breach("the set-point in its briefing is not its own")
         self._links(briefing.neighbours, None, "its briefing")
         self._learn(briefing.neighbours)
         self._briefed = briefing.neighbours
+
+    def _are_its_own(self, limits: Limits | None) -> bool:
+        dgu, scenario = self._unit, self._truth.scenario
+        if not isinstance(dgu, Dgu):
+            return limits is None
+        open_ends = (-1e100, 1e100) if dgu.current_limit else None
+        ends = dgu.duty_limits or ((0.0, 1.0) if scenario.saturation else open_ends)
+        told = limits and limits.current
+        if (limits and (limits.low, limits.high)) != ends or (told is None) != (open_ends is None):
+            return False
+        own = (
+            dgu.current_limit,
+            *inductor_step(dgu, scenario.sample_time),
+            scenario.plant.input_delay,
+        )
+        return not told or _near(list(dict(told).values()), own, 1e-14)
 
     def _exact_part(self, told: Exact | None) -> None:
         truth, unit, scenario = self._truth, self._unit, self._truth.scenario
@@ -182,7 +200,7 @@ class Contents:
             self._breach("the model, delay or load bounds in its briefing are not its own")
 
     def _aim(self, target: Target, rows: list[Row], what: str) -> None:
-        self._target, self._aimed_for = (target.reference, target.feedforward), ()
+        self._target, self._aimed_for = target, ()
         if rows and all(self._truth.target(self._i, row.setting) != self._target for row in rows):
             self._breach(f"{what} is not its own")
 
@@ -200,7 +218,8 @@ class Contents:
         inputs = [earlier.applied, [0.0] * len(earlier.applied)]
         if truth.scenario.dgu:
             idle = start.x[0] / truth.scenario.dgu[self._i].real("source_voltage")
-            inputs.append([min(max(idle, 0.0), 1.0)])
+            low, high = truth.scenario.dgu[self._i].duty_limits or (0.0, 1.0)
+            inputs.append([min(max(idle, low), high)])
         if not (
             any(_near(start.x, row.x) for row in rows)
             and any(_near(start.u or u, u) for u in inputs)

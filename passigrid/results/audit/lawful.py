@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from agents.control.controller import Controller
+from agents.certificate.controller import Controller
 from agents.control.law import Regulator
 from agents.folder import EARLIER_GAINS
 from protocol.messages import Briefing, Message, Setpoint, Start

@@ -16,7 +16,9 @@ from coordinator.briefing import central_lqr
 from coordinator.plant.discretisation import lm_model
 from passigrid.results.record import Record
 from passigrid.results.stretches import stretches
-from scenarios.models import Array, Equilibrium, equilibrium, feedforward, matrices
+from protocol.messages import Target
+from scenarios.models import Array, matrices, set_point
+from scenarios.powerflow import Equilibrium, equilibrium
 from scenarios.schema import Line
 
 Links = dict[str, tuple[float, float]]
@@ -48,6 +50,7 @@ class Truth:
             for end in branch.between:
                 self._branches[end].append((k, branch))
         self._present = {unit.id: unit.present for unit in self.scenario.units}
+        self._present |= {bus.id: True for bus in self.scenario.bus}
         self._closed = [branch.closed for branch in self.scenario.branches]
         # Per unit: (first step, last step, links), for links in force and for those only proposed.
         self._planned = {unit: [(0, math.inf, self._links(unit))] for unit in record.ids}
@@ -97,7 +100,7 @@ class Truth:
         else:
             self._present[unit] = on
             touched = {end for _, branch in self._branches[unit] for end in branch.between} - {unit}
-        for name in touched:
+        for name in self._planned.keys() & touched:
             history = self._planned[name]
             if entry["kind"] == "refused":
                 history.insert(0, (step, step, self._links(name)))
@@ -133,10 +136,13 @@ class Truth:
             return 0.0, 0.0
         dgu, values = self.scenario.dgu[i], self._values
         ohms = min([dgu.load_resistance or math.inf, *values[dgu.id, "load-resistance"]])
-        watts = max([dgu.load_power, *values[dgu.id, "load-power"]])
+        watts = [0.0, dgu.load_power, *values[dgu.id, "load-power"]]
         volts = min([dgu.reference, *values[dgu.id, "reference"]])
         low = self.scenario.option(dgu, "low_voltage")
-        return 1 / ohms + (watts / volts**2 if low < 0.25 else 0.0), watts / (low * volts**2)
+        product = low * volts * (low * volts if dgu.droop else volts)  # the least V V*
+        resistor = 4 / volts**2 if low < 0.5 else 0.0  # for each watt, under half the reference
+        more = max(-min(watts) / product, max(watts) * resistor)
+        return 1 / ohms + more, max(max(watts) / product, -min(watts) * resistor)
 
     @cached_property
     def central_inverse(self) -> Array:
@@ -144,7 +150,7 @@ class Truth:
 
     @cached_property
     def _rest(self) -> Equilibrium:
-        return equilibrium(self.scenario.dgu, self.scenario.line)
+        return equilibrium(self.scenario.dgu, self.scenario.line, self.scenario.bus)
 
     def at_rest(self, i: int) -> Row:
         """The unit before anything has happened to it."""
@@ -156,13 +162,13 @@ class Truth:
         x = [float(rest.voltage[i]), float(rest.current[i]) - dgu.load_current, 0.0]
         return Row(x, (), [float(rest.duty[i])], None, (dgu.reference, dgu.load_current))
 
-    def target(
-        self, i: int, setting: tuple[float, float] | None
-    ) -> tuple[list[float], list[float]]:
+    def target(self, i: int, setting: tuple[float, float] | None) -> Target:
         if setting is None:
             n, m, _ = self.record.layout.shapes[i]
-            return [0.0] * n, [0.0] * m
-        return [setting[0], 0.0, 0.0], [feedforward(self.scenario.dgu[i], *setting)]
+            return Target(reference=[0.0] * n, feedforward=[0.0] * m)
+        dgu = self.scenario.dgu[i]
+        (V, duty), load = set_point(dgu, *setting), setting[1] if dgu.current_limit else None
+        return Target(reference=[V, 0.0, 0.0], feedforward=[duty], load_current=load)
 
     def settings(self, i: int) -> Iterator[tuple[float, float] | None]:
         """Every reference and load that this unit has had."""
@@ -219,7 +225,7 @@ class Truth:
             near = [w.index[e] for unit in lost for _, b in self._branches[unit] for e in b.between]
             for first, signals in record.chunks(start, stop):
                 x = signals["x"].T
-                y = x[0::3, None]
+                y = np.vstack([x[0::3], *[signals[k].T for k in signals if k == "bus"]])[:, None]
                 if outputs:
                     y = np.array(
                         [C @ x[part] for C, part in zip(outputs, record.layout.x, strict=True)]
@@ -232,8 +238,9 @@ class Truth:
                 np.add.at(v, w.source[w.two_way], -flows[w.two_way])
                 size = np.abs(x if outputs else y).max() * w.weight.max(initial=0.0)
                 size *= max((np.abs(C).max() for C in outputs), default=1.0)
-                wrong = ~(np.abs(v - signals["v"].T.reshape(y.shape)) <= 1e-10 * size + 1e-300)
-                wrong[near, :, 0] &= first != start
+                v = v[: len(record.ids)]
+                wrong = ~(np.abs(v - signals["v"].T.reshape(v.shape)) <= 1e-10 * size + 1e-300)
+                wrong[w.units_among(near), :, 0] &= first != start
                 if wrong.any():
                     i, _, k = np.argwhere(wrong)[0]
                     yield f"step {first + k}: the v of unit {record.ids[i]} does not fit its links"

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from passigrid.results.record import Record
-from passigrid.results.report.traces import Window
+from passigrid.results.report.traces import BUS, Window
 from passigrid.results.stretches import DISTURBANCES
 from passigrid.results.wording import prefix, quantity
 from scenarios.schema import SETTINGS
@@ -42,7 +42,8 @@ _ORDERS = ("1st", "2nd", "3rd", "4th")
 _BAND = "#c3ccd6"
 _LABELS = {
     "voltage": "Bus voltage (V)",
-    "error": "V − reference (V)",
+    "bus": "Other buses (V)",
+    "error": "Voltage error (V)",
     "current": "Converter current (A)",
     "duty": "Duty cycle",
     "input": "Inputs",
@@ -75,7 +76,8 @@ class Painter:
         keys = {key for name in self._rows for key in panels[name]}
         self._units = sorted({unit for unit, _ in keys if unit >= 0})
         self._banded = (-1, 0) in keys
-        self._components = max(k for _, k in keys) + 1
+        self._components = max(k for unit, k in keys if unit != BUS) + 1
+        self._buses = sorted(k for unit, k in keys if unit == BUS)
 
     def _panel(self, axes: Any, window: Window, name: str, scale: float) -> None:
         curves = window.panels[name]
@@ -91,6 +93,8 @@ class Painter:
                 axes.yaxis.set_major_locator(LogLocator(numticks=5))
                 axes.yaxis.set_major_formatter("{x:.0e}")
                 axes.yaxis.set_minor_locator(NullLocator())
+            elif unit == BUS:
+                axes.plot(curve.steps * scale, curve.values, _DASHES[k], color="#222222")
             elif unit >= 0:
                 style = (
                     "steps-post" if name in ("duty", "input") and len(curve.steps) < 300 else None
@@ -150,10 +154,14 @@ class Painter:
         axes = figure.subplots(len(rows), len(windows), squeeze=False, gridspec_kw=grid)
         for column, window in zip(axes.T, windows, strict=True):
             self._column(list(column), window, rows)
-        kind = self._record.scenario.kind.noun
+        kind, buses = self._record.scenario.kind.noun, self._record.scenario.bus
         keys: list[Any] = [
             Line2D([], [], color=colour, linewidth=2, label=f"{kind} {self._record.ids[unit]}")
             for unit, colour in zip(self._units, COLOURS, strict=False)
+        ]
+        keys += [
+            Line2D([], [], color="#222222", linestyle=_DASHES[k], label=f"bus {buses[k].id}")
+            for k in self._buses
         ]
         keys += [Patch(color=_BAND, label="range of all units")] * self._banded
         if self._components > 1:

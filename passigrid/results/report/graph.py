@@ -64,7 +64,7 @@ class Drawing:
 
 def draw(plant: Plant, summary: dict[str, Any]) -> Drawing | None:
     """The network as it is at the end of the run."""
-    wiring, count = plant.wiring, len(plant.wiring.ids)
+    wiring, count = plant.wiring, len(plant.wiring.nodes)
     if max(len(wiring.source), count) > MOST_LINKS:
         return None
     points = _positions(count, wiring.source, wiring.sink).astype(float)
@@ -91,10 +91,10 @@ def draw(plant: Plant, summary: dict[str, Any]) -> Drawing | None:
         else:
             paths.setdefault(kind, []).append(segment)
     nodes: list[tuple[str, str, float, float]] = []
-    for unit, (x, y) in zip(wiring.ids, points.round(1).tolist(), strict=True):
-        found = summary["units"][unit]
-        infeasible = found.get("verdict", {}).get("status") == "infeasible"
-        kind = "infeasible" if infeasible else found["presence"]
+    for unit, (x, y) in zip(wiring.nodes, points.round(1).tolist(), strict=True):
+        found = summary["units"].get(unit, {"presence": "bus"})
+        status = found.get("verdict", {}).get("status", "certified")
+        kind = found["presence"] if status == "certified" else status
         if labelled or (kind != "present" and len(nodes) < 2000):
             nodes.append((unit, kind, x, y))
         else:

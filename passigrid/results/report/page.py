@@ -19,6 +19,7 @@ from passigrid.support.progress import Meter, unmetered
 from protocol.durable import replacing
 
 REPORT, PLOT = "report.html", "plot.png"
+_REFUSED = ("infeasible", "uncertified")
 _MOST_UNITS, _MOST_EVENTS, _MOST_AUDITED = 1000, 300, 30
 
 
@@ -44,6 +45,8 @@ def _headline(summary: dict[str, Any], private: bool) -> tuple[str, str]:
         return "bad", f"Unstable: the closed loop is not stable{end}"
     if aborted:
         return "bad", f"Aborted after {summary['steps']:,} steps"
+    if summary.get("uncertified"):
+        return "bad", "Completed, with gains that are NOT CERTIFIED"
     if not private:
         return "bad", "Completed, but the privacy audit failed"
     outside = summary["time_outside_certificate"]["total"]
@@ -77,6 +80,7 @@ def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
         lstrip_blocks=True,
     )
     environment.filters["quantity"] = wording.quantity
+    environment.filters["percent"] = wording.percent
     units = _unit_rows(record, summary)
     page = environment.get_template("template.html").render(
         scenario=record.scenario,
@@ -89,7 +93,7 @@ def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
         units=units[:_MOST_UNITS],
         unit_count=len(units),
         certified=sum(unit["verdict"].get("status") == "certified" for unit in units),
-        infeasible=[unit for unit in units if unit["verdict"].get("status") == "infeasible"][:30],
+        infeasible=[unit for unit in units if unit["verdict"].get("status") in _REFUSED][:30],
         events=summary["events"][:_MOST_EVENTS],
         audit=audit,
         audited=sorted(audit.agents, key=lambda agent: not agent.breaches)[:_MOST_AUDITED],

@@ -19,6 +19,7 @@ MOST_DRAWN = 10  # units; a larger network is drawn as a band, with a few units 
 _PICKED = 5
 _MOST_CURVES = 24  # in one panel
 MOST_TRANSIENTS = 4
+BUS, MOST_BUSES = -3, 4  # what stands for a unit in a bus's curve; more of them become a band
 
 
 @dataclass
@@ -51,7 +52,8 @@ class _Storage:
         self._P = scipy.sparse.block_diag(P, format="csr")
 
     def of(self, view: View, first: int, signals: Signals) -> Array:
-        parts = view.from_rest(signals, self._record.pending(first, len(signals["x"])))
+        record = self._record
+        parts = view.from_rest(signals, record.answers(first, len(signals["x"]), record.delay))
         counted = np.repeat(view.plant.having(Mode.CONTROLLED), self._sizes)
         z = np.hstack(parts)[:, self._order] * counted
         return np.asarray(((z @ self._P) * z).sum(axis=1))
@@ -86,6 +88,10 @@ def collect(record: Record, summary: dict[str, Any], transients: list[Transient]
                 if len(columns) < values.shape[1]:
                     curves.append((panel, (-1, 0), np.fmin.reduce(values, axis=1)))
                     curves.append((panel, (-2, 0), np.fmax.reduce(values, axis=1)))
+            if len(buses := signals.get("bus", np.zeros((0, 0))).T) <= MOST_BUSES:
+                curves += [("bus", (BUS, k), each) for k, each in enumerate(buses)]
+            else:
+                curves += [("bus", (-1, 0), buses.min(axis=0)), ("bus", (-2, 0), buses.max(axis=0))]
             for window in windows:
                 for panel, key, values in curves:
                     window.add(panel, key, first, values)

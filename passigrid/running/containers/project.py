@@ -20,7 +20,7 @@ _BUILD_FILES = ("Dockerfile", ".dockerignore", "constraints.txt")
 
 def compose_file(scenario: Scenario, source: str) -> str:
     """`source` is the scenario's file in the project. Of a user's text, only ids get in."""
-    kind = "dgu" if scenario.is_microgrid else "unit"
+    kind = scenario.kind.service
     agents = [{"id": unit, "service": f"{kind}-{unit.lower()}"} for unit in scenario.ids]
     template = jinja2.Template(
         (_HERE / "compose.yml.jinja").read_text("utf-8"),

@@ -10,9 +10,8 @@ import passigrid
 from coordinator.plant import discretisation
 from coordinator.plant.world import make_plant
 from passigrid.designing.stability import spectral_radius
-from scenarios.starter import starter
 from tests.support import reference
-from tests.support.cases import bundled, edited, event, random_directed, table
+from tests.support.cases import bundled, edited, event, fast_grid, random_directed, table
 from tests.support.processes import log
 
 
@@ -79,7 +78,7 @@ def test_the_account_is_that_of_lemma_1():
 
 
 def mesh(tmp_path, units, **line):
-    (tmp_path / "mesh.toml").write_text(starter("mesh", units))
+    (tmp_path / "mesh.toml").write_text(fast_grid("mesh", units))
     data = passigrid.load(tmp_path / "mesh.toml").to_dict()
     return passigrid.build(**data | {"line": [each | line for each in data["line"]]})
 

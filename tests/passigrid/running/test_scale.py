@@ -16,8 +16,7 @@ from passigrid.results.export import export
 from passigrid.results.metrics import analyse
 from passigrid.results.report import traces
 from scenarios.builder import build
-from scenarios.starter import starter
-from tests.support.cases import bundled
+from tests.support.cases import bundled, fast_grid
 
 
 def peak_bytes(work, size):
@@ -50,8 +49,8 @@ def test_ten_times_the_steps_take_no_more_memory(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("layout", ["chain", "mesh"])
 def test_the_plant_and_its_stability_check_stay_sparse(layout):
-    K = passigrid.design(passigrid.build(**tomllib.loads(starter("ring", 3)))).units["1"].K
-    scenarios = {units: build(tomllib.loads(starter(layout, units))) for units in (350, 1400)}
+    K = passigrid.design(passigrid.build(**tomllib.loads(fast_grid("ring", 3)))).units["1"].K
+    scenarios = {units: build(tomllib.loads(fast_grid(layout, units))) for units in (350, 1400)}
 
     def step_and_check(units):
         plant = make_plant(scenarios[units])

@@ -20,8 +20,7 @@ from passigrid.designing import batch
 from passigrid.designs import Design
 from passigrid.errors import UsageError
 from passigrid.support import parallel
-from scenarios.starter import starter
-from tests.support.cases import bundled
+from tests.support.cases import bundled, fast_grid
 from tests.support.processes import PATIENCE, command
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
@@ -30,7 +29,7 @@ LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_pe
 @pytest.fixture(scope="module")
 def grid(tmp_path_factory):
     path = tmp_path_factory.mktemp("grid") / "grid.toml"
-    path.write_text(starter("mesh", 100))
+    path.write_text(fast_grid("mesh", 100))
     return path, passigrid.design(passigrid.load(path)).to_dict()
 
 
@@ -102,6 +101,8 @@ def test_workers_that_finish_nothing_meet_a_deadline(monkeypatch):
     release, heard = threading.Event(), []
     with ThreadPoolExecutor(1) as pool:
         with pytest.raises(Aborted, match="no worker has"), parallel.aborting_without_workers():
-            parallel.run_jobs(release.wait, [(PATIENCE,)], pool, lambda *state: heard.append(state))
+            parallel.run_jobs(
+                release.wait, [(PATIENCE,)], pool, "task", lambda _, *state: heard.append(state)
+            )
         release.set()
     assert heard == [(0, 1)] * 3

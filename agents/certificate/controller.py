@@ -1,0 +1,38 @@
+"""A gain with its certificate."""
+
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.floating[Any]]
+MATRICES = ("K", "P", "Gamma", "D")
+
+
+@dataclass(frozen=True, eq=False)
+class Controller:
+    """u = K x, with storage x'Px, dissipation x'Gamma x and virtual output z = C x + D v."""
+
+    K: Array
+    P: Array
+    Gamma: Array
+    D: Array
+    eps0: float
+    optimal: bool = True  # False if the cost could not be minimised, and any certified gain taken
+    corners: tuple[tuple[Array, Array], ...] = ()  # P and Gamma at each corner of a tolerance
+
+    def __post_init__(self) -> None:
+        for matrix in (self.K, self.P, self.Gamma, self.D, *chain(*self.corners)):
+            matrix.flags.writeable = False  # nothing may change under its certificate
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy goes through the constructor, so it is read-only too."""
+        return Controller, tuple(vars(self).values())
+
+    def to_json(self) -> dict[str, Any]:
+        matrices = {name: getattr(self, name).tolist() for name in MATRICES}
+        if self.corners:
+            matrices["corners"] = [{"P": P.tolist(), "Gamma": G.tolist()} for P, G in self.corners]
+        return {**matrices, "eps0": self.eps0, "optimal": self.optimal}

@@ -1,0 +1,147 @@
+"""Where a microgrid comes to rest. Its nodes are the DGUs' buses, and then the other buses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scenarios.models import KNEE, Array
+from scenarios.schema import Bus, Dgu, Line
+
+_ITERATIONS = 60
+_TOLERANCE = 1e-11  # of Newton's last move, over the nominal voltage
+
+
+class NoPowerFlow(ValueError):
+    def __init__(self, node: int, cause: str) -> None:
+        super().__init__(cause)
+        self.node = node
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    voltage: Array  # of each node
+    current: Array  # of each converter
+    duty: Array
+
+
+class Loads(NamedTuple):
+    """Of each node. Under KNEE times its nominal voltage, a constant power acts as a resistor."""
+
+    current: Array
+    conductance: Array
+    power: Array
+    nominal: Array
+
+    def drawn(self, V: Array) -> Array:
+        power = self.power * V / np.maximum(V * V, (KNEE * self.nominal) ** 2)
+        return np.asarray(self.current + self.conductance * V + power)
+
+    def slope(self, V: Array) -> Array:
+        knee = KNEE * self.nominal
+        power = self.power * np.where(knee < V, -1.0, 1.0) / np.maximum(V, knee) ** 2
+        return np.asarray(self.conductance + power)
+
+
+def voltages(laplacian: Any, loads: Loads, source: Array, resistance: Array) -> tuple[Array, bool]:
+    """Each node is fed from `source` through `resistance`, which may be zero or infinite.
+
+    Newton's method starts from the sources' side, and so finds the solution with the high voltages.
+    Returns that and True; or, if there is none, False with the voltages of the first estimate.
+    """
+    import scipy.sparse.linalg
+
+    V, free = source.copy(), np.flatnonzero(resistance)
+    feed, first = 1 / np.where(resistance > 0, resistance, np.inf), None
+    for _ in range(_ITERATIONS if len(free) else 0):
+        inflow = feed * (source - V) - loads.drawn(V) - laplacian @ V
+        slope = loads.conductance if first is None else loads.slope(V)
+        jacobian = (laplacian + scipy.sparse.diags_array(feed + slope)).tocsr()[free][:, free]
+        try:
+            move = scipy.sparse.linalg.splu(jacobian.tocsc()).solve(inflow[free])
+        except RuntimeError:
+            break
+        V[free] += move
+        if first is not None and (np.abs(move) <= _TOLERANCE * loads.nominal[free]).all():
+            return V, True
+        first = V.copy() if first is None else first
+    return (V if first is None else first), not len(free)
+
+
+def islands(count: int, a: Any, b: Any) -> Any:
+    """For each of `count` nodes, the number of its part of the graph with the edges a-b."""
+    import scipy.sparse.csgraph
+
+    ends = np.asarray(a, dtype=np.int32), np.asarray(b, dtype=np.int32)
+    graph = scipy.sparse.csr_array((np.ones(len(a)), ends), shape=(count, count))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+
+
+def _ends(nodes: Sequence[Dgu | Bus], lines: Sequence[Line]) -> Any:
+    index = {node.id: i for i, node in enumerate(nodes)}
+    return np.array([[index[end] for end in k.between] for k in lines], dtype=int).reshape(-1, 2).T
+
+
+def first_loads(dgus: Sequence[Dgu], lines: Sequence[Line], buses: Sequence[Bus]) -> Loads:
+    """A bus's nominal voltage is the lowest reference of the DGUs that lines could join it to."""
+    nodes: list[Dgu | Bus] = [*dgus, *buses]
+    nominal = np.array([dgu.reference for dgu in dgus])
+    if buses:
+        island, lowest = (
+            islands(len(nodes), *_ends(nodes, lines)),
+            np.full(len(nodes), nominal.max()),
+        )
+        np.minimum.at(lowest, island[: len(dgus)], nominal)
+        nominal = np.concatenate([nominal, lowest[island[len(dgus) :]]])
+    return Loads(
+        np.array([node.load_current for node in nodes]),
+        np.array([1 / (node.load_resistance or np.inf) for node in nodes]),
+        np.array([node.load_power for node in nodes]),
+        nominal,
+    )
+
+
+def _solved(dgus: Sequence[Dgu], buses: Sequence[Bus], live: list[Line], loads: Loads) -> Array:
+    import scipy.sparse
+
+    count, (a, b) = len(loads.nominal), _ends([*dgus, *buses], live)
+    island = islands(count, a, b)
+    for k in np.flatnonzero(~np.isin(island, island[: len(dgus)])).tolist():
+        raise NoPowerFlow(k, "no closed line joins this bus to a converter that is present")
+    weight = np.array([1 / line.resistance for line in live])
+    places = np.concatenate([a, b, a, b]), np.concatenate([a, b, b, a])
+    entries = np.concatenate([weight, weight, -weight, -weight])
+    laplacian = scipy.sparse.csr_array((entries, places), shape=(count, count))
+    droops = np.array([(dgu.droop or 0.0) * dgu.present for dgu in dgus] + [np.inf] * len(buses))
+    V, found = voltages(laplacian, loads, loads.nominal, droops)
+    if not found or (np.where(loads.power != 0, KNEE, 0.0) * loads.nominal >= V).any():
+        raise NoPowerFlow(
+            int(np.argmin(V / loads.nominal)),
+            "the converters cannot carry the load of this bus through their droop and lines",
+        )
+    return V
+
+
+def equilibrium(dgus: Sequence[Dgu], lines: Sequence[Line], buses: Sequence[Bus]) -> Equilibrium:
+    """The steady state of the real hardware at its first references. An absent unit is cold."""
+    nodes: list[Dgu | Bus] = [*dgus, *buses]
+    absent = {dgu.id for dgu in dgus if not dgu.present}
+    live = [line for line in lines if line.closed and absent.isdisjoint(line.between)]
+    V = [dgu.reference for dgu in dgus]
+    if buses or any(dgu.droop for dgu in dgus):
+        V = _solved(dgus, buses, live, first_loads(dgus, lines, buses)).tolist()
+    V = [0.0 if node.id in absent else v for node, v in zip(nodes, V, strict=True)]
+    current = [
+        node.load_current + v / (node.load_resistance or np.inf) + node.load_power / v if v else 0.0
+        for node, v in zip(nodes, V, strict=True)
+    ]
+    for line, i, j in zip(live, *_ends(nodes, live).tolist(), strict=True):
+        flow = (V[i] - V[j]) / line.resistance
+        current[i] += flow
+        current[j] -= flow
+    duty = [
+        (v + dgu.real("resistance") * i) / dgu.real("source_voltage")
+        for dgu, v, i in zip(dgus, V, current, strict=False)
+    ]
+    return Equilibrium(np.array(V), np.array(current[: len(dgus)]), np.array(duty))
