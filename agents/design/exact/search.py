@@ -77,7 +77,8 @@ def certify(briefing: Briefing, K: Array) -> Outcome | None:
             guess = problem.default_gain(refined=False)
             if guess and (outcome := problem.widest(K / problem.of_K, guess)):
                 # The scaling has rounded the gain, and it is the user's that must pass.
-                return outcome.controller and certified(briefing, replace(outcome.controller, K=K))
+                assert outcome.controller is not None
+                return certified(briefing, replace(outcome.controller, K=K))
     return None
 
 
