@@ -1,9 +1,10 @@
 """An agent for one DGU that uses only pyzmq and msgpack, written from docs/protocol.md.
 
-    python minimal_agent.py tcp://127.0.0.1:5555 agent-1.key K1 K2 K3 CAPACITY
+    python minimal_agent.py tcp://127.0.0.1:5555 agent-1.key K1 K2 K3 [K4 ...] CAPACITY
 
 It solves nothing. Give it a gain and a capacity that `passigrid design` has certified for its
-unit: the plant server cannot check a verdict, and takes the agent's word.
+unit: the plant server cannot check a verdict, and takes the agent's word. Under `exact`, the gain
+has one more entry for each step of delay. This agent keeps no current limit.
 """
 
 import json
@@ -31,12 +32,13 @@ def send(kind, **fields):
 
 
 def law(target, x):
-    errors = (value - wanted for value, wanted in zip(x, target["reference"], strict=True))
-    return target["feedforward"][0] + sum(k * e for k, e in zip(gain, errors, strict=True))
+    rest = target["reference"] + target["feedforward"] * len(pending)
+    z = (value - wanted for value, wanted in zip(x + pending, rest, strict=True))
+    return target["feedforward"][0] + sum(k * e for k, e in zip(gain, z, strict=True))
 
 
 send("hello", version=1, unit=key["unit"], incarnation=secrets.token_hex(8))
-target, limits, bias = None, None, 0.0
+target, limits, bias, pending = None, None, 0.0, []
 while True:
     message = msgpack.unpackb(socket.recv())
     kind, target = message["kind"], message.get("target", target)
@@ -44,8 +46,10 @@ while True:
         wish = law(target, message["x"]) + bias
         duty = min(max(wish, limits["low"]), limits["high"]) if limits else wish
         bias += duty - wish  # anti-windup
+        pending = [*pending, duty][1:]
         send("input", step=message["step"], u=[duty])
     elif kind == "start":
+        pending = message["u"] * (len(gain) - 3)
         bias = message["u"][0] - law(target, message["x"])  # take over without a bump
     elif kind in ("briefing", "proposal"):
         limits = message.get("limits", limits)

@@ -146,10 +146,12 @@ def test_a_relay_sees_no_plaintext(tmp_path):
         assert (word in plain, word in relay.seen) == (True, False)
 
 
-def test_the_minimal_agent_stands_in_for_one_of_ours(tmp_path):
-    network = bundled(
-        steps=200, event=[event(10, "load", 3, 30), event(50, "open", between=[3, 5])]
-    )
+@pytest.mark.parametrize(
+    "changes", [{}, {"design": {"certificate": "exact"}, "plant": {"input_delay": 2}}], ids=range(2)
+)
+def test_the_minimal_agent_stands_in_for_one_of_ours(tmp_path, changes):
+    events = [event(10, "load", 3, 30), event(50, "open", between=[3, 5])]
+    network = bundled(steps=200, event=events, **changes)
     unit = passigrid.design(network).units["3"]
     script = Path(__file__).parents[2] / "examples/minimal_agent.py"
     assert "passigrid" not in [

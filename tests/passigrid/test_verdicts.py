@@ -31,6 +31,11 @@ def test_a_lawful_input_that_equals_a_gain_is_no_breach(tmp_path, cli):
     assert [cli("audit", folder).code for folder in ("wire", "memory")] == [0, 0]
 
 
+def test_nor_is_the_first_input_of_the_bundled_trio(tmp_path, cli):
+    assert cli("run", "directed-trio", "--in-process", "--out", "run", "--steps", 5).code == 0
+    assert cli("audit", "run").code == 0
+
+
 class Whisperer(agents.process.Endpoint):
     """Moves one input by its last bit."""
 
