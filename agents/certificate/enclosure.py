@@ -105,6 +105,8 @@ class Ball:
             doubt = float(power.radius.trace() + n * EPSILON * np.abs(power.mid).trace()) * _UP
             if trace + doubt < 1 or trace - doubt > n:
                 return trace < 1
+            if not doubt < n + abs(trace):
+                break
             power = power @ power
         raise Undecided
 

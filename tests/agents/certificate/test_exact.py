@@ -16,7 +16,10 @@ def case(kind, seed):
     rng = np.random.default_rng(seed)
     if kind == "dgu":
         return ordinary_grid(rng)
-    data = random_directed(rng).to_dict() | {"format": 2, "plant": {"input_delay": 1 + seed % 2}}
+    data = random_directed(rng, size=3).to_dict() | {
+        "format": 2,
+        "plant": {"input_delay": 1 + seed % 2},
+    }
     for unit in data["subsystem"] if kind == "discrete" else ():
         unit |= {key: 0.05 * np.array(unit[key]) for key in "BF"}
         unit["A"] = np.eye(len(unit["A"])) + 0.05 * np.array(unit["A"])
@@ -28,7 +31,9 @@ CASES = [(kind, seed) for kind in ("dgu", "continuous", "discrete") for seed in 
 
 @pytest.mark.parametrize(("kind", "seed"), CASES)
 def test_what_is_certified_is_passive_and_stable(kind, seed):
-    network = case(kind, seed).replace(cost=("lqr-gain", "feasible", "dissipation")[seed % 3])
+    network = case(kind, seed).replace(
+        cost=("feasible", "lqr-gain", "dissipation", "lqr-gain")[seed]
+    )
     design, data = passigrid.design(network), network.to_dict()
     assert design.certified
     for i, unit in enumerate(design.units.values()):

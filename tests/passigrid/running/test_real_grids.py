@@ -85,7 +85,7 @@ def test_the_time_outside_the_certificate_is_told(eventful):
     clipped[250:260, 1] = False  # it is switched off
     expected = clipped.any(axis=1).sum() * 1e-4
     times = run.summary["time_outside_certificate"]
-    assert times == {"total": expected, "clipping": expected, "low_voltage": 0}
+    assert times == {"total": expected, "clipping": expected, "current_limit": 0, "low_voltage": 0}
     assert expected > 0
     assert f"The run left the covered range for {quantity(expected, 's')}" in out
     assert "real plant, with 2 steps of delay" in out

@@ -41,7 +41,7 @@ def test_a_cluster_that_loses_a_worker(grid, cli):
     with LocalCluster(n_workers=2, **LOOPBACK) as cluster, Client(cluster) as client:
         victims = list(client.run(os.getpid).values())[:1]
 
-        def kill_in_mid_work(done, total):
+        def kill_in_mid_work(task, done, total):
             if victims and done < total:
                 os.kill(victims.pop(), signal.SIGKILL)
 
