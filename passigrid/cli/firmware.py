@@ -1,0 +1,81 @@
+"""The command that takes a certified controller out to a converter."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from passigrid.cli import options as o
+from passigrid.cli.terminal import Bar, say
+from passigrid.errors import UsageError
+
+if TYPE_CHECKING:
+    from passigrid.firmware.sources import Source
+
+
+def _find(name: str, unit: str | None, gains: Path | None, **options: Any) -> "Source":
+    from agents.folder import CONTROLLER, LOG
+    from coordinator.recorder import SCENARIO
+    from passigrid.designing import own_gains
+    from passigrid.firmware import sources
+    from scenarios.loader import bundled
+
+    path = Path(name)
+    holds = {file for file in (LOG, SCENARIO) if os.path.isfile(path / file)}  # noqa: PTH113
+    if holds:
+        if given := [key for key, value in {"gains": gains, **options}.items() if value]:
+            raise UsageError(f"--{given[0]} is for a scenario: {name} holds a finished gain")
+        return (sources.from_agent if LOG in holds else sources.from_run)(path, unit)
+    if os.path.isdir(path) and name not in bundled():  # noqa: PTH112
+        raise UsageError(
+            f"{name} is neither a run folder, which has {SCENARIO},"
+            f" nor an agent's, which has {LOG} and {CONTROLLER}"
+        )
+    scenario = o.load(name, **options)
+    wishes = own_gains.read(scenario, gains) if gains else {}
+    with Bar("designing"):
+        return sources.from_scenario(scenario, unit, wishes)
+
+
+def firmware(
+    scenario: Annotated[
+        str,
+        typer.Argument(
+            metavar="SCENARIO",
+            help="A scenario file, a bundled name, a run folder, or one agent's own folder.",
+        ),
+    ],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="No file in it is written over.")],
+    unit: Annotated[
+        str | None, typer.Option(metavar="ID", help="The DGU. An agent's folder needs none.")
+    ] = None,
+    name: Annotated[
+        str, typer.Option(help="Of the files, types and functions, so that several can be linked.")
+    ] = "controller",
+    certificate: o.Certificate = None,
+    cost: o.Cost = None,
+    eps0: o.Eps0 = None,
+    gains: o.Gains = None,
+) -> None:
+    """Write a DGU's certified controller as C99: controller.h and controller.c."""
+    from passigrid.firmware.sources import Refused
+    from passigrid.firmware.writer import generate, write
+
+    try:
+        source = _find(scenario, unit, gains, certificate=certificate, cost=cost, eps0=eps0)
+        with Bar("checking the gain"):
+            made = generate(source, name)
+    except Refused as refusal:
+        say(f"{refusal}. No firmware was written.", err=True)
+        raise typer.Exit(1) from None
+    write(made, out)
+    say(f"Wrote {' and '.join(str(out / file) for file in made.files)}.")
+    say(
+        f"Unit {source.label} holds the `{source.briefing.options.certificate}` certificate, with a"
+        f" capacity of {made.capacity:.4g} S. The header says what that assumes."
+    )
+    if source.briefing.exact is None:
+        say("warning: that certificate is about the design model only, unlike `exact`", err=True)
+    if made.float_capacity is None:
+        say("warning: rounded to float, the gain is NOT CERTIFIED: build it in double", err=True)

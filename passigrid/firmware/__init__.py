@@ -1,0 +1,1 @@
+"""A certified controller as C source, for the converter's own processor."""

@@ -1,0 +1,89 @@
+"""A converter's values, worked back from the model in its briefing.
+
+An agent is sent its feed-forward with each set-point. Firmware has to work that out for itself,
+from V_in, R and the droop.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coordinator.plant.discretisation import lm_model
+from passigrid.errors import UsageError
+from protocol.messages import Briefing, Model
+from scenarios.kinds import DGU
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+class Hardware(NamedTuple):
+    """A design model has no sample time, so L and C are known only as multiples of it."""
+
+    source_voltage: float
+    resistance: float
+    droop: float
+    inductance_per_step: float  # L / T_s
+    capacitance_per_step: float  # C / T_s
+
+
+def _tidy(value: float, error: float) -> float:
+    """The shortest decimal within `error`: as a rule, the number that was typed."""
+    shorter = (0.0, *(float(f"{value:.{digits}e}") for digits in range(16)))
+    return next((each for each in shorter if abs(each - value) <= error), float(value))
+
+
+def _from_continuous(model: Model, T: float) -> Hardware:
+    """The rows of A are [0, 1/C, 0], [-1/L, -R/L, 0] and [1/T, droop/T, 0], and B has V_in/L."""
+    A, B = np.array(model.A), np.array(model.B)
+    L, C = -1 / A[1, 0], 1 / A[0, 1]
+    values = B[1, 0] * L, -A[1, 1] * L, A[2, 1] * T, L / T, C / T
+    return Hardware(*(_tidy(value, 4 * _EPSILON * abs(value)) for value in values))
+
+
+def _from_held(model: Model) -> Hardware:
+    """From the zero-order hold. No logarithm is taken, so a fast resonance cannot alias.
+
+    Under d = 1 the filter rests at V = V_in. Under v = 1 it rests at V = R and I = -1, where s
+    grows by R - droop in each step. With w = [1, droop] and Psi the integral of the filter's
+    exponential, the row of s is w Psi / T, while w F = (w Psi)_V / C and w B = (w Psi)_I V_in / L.
+    """
+    A, inputs = np.array(model.A), np.hstack([model.B, model.F])
+    inverse = np.linalg.inv(np.eye(2) - A[:2, :2])
+    rest = inverse @ inputs[:2]
+    error = 16 * _EPSILON * np.abs(inverse) @ (np.abs(rest) + np.abs(A[:2, :2]) @ np.abs(rest))
+    V_in, R = _tidy(rest[0, 0], error[0, 0]), _tidy(rest[0, 1], error[0, 1])
+    droop = R - (A[2, :2] @ [R, -1] + inputs[2, 1])
+    droop = _tidy(droop, error[0, 1] + 16 * _EPSILON * (abs(droop) + abs(inputs[2, 1])))
+    wB, wF = np.array([1, droop]) @ inputs[:2]
+    return Hardware(V_in, R, droop, float(V_in * A[2, 1] / wB), float(A[2, 0] / wF))
+
+
+def _gives(found: Hardware, model: Model) -> bool:
+    """Whether a converter with these values has this design model."""
+    V_in, R, droop, L, C = found
+    if not (np.isfinite(found).all() and min(V_in, L, C) > 0):
+        return False
+    A = np.array([[0, 1 / C, 0], [-1 / L, -R / L, 0], [1, droop, 0]])
+    again = lm_model(A, np.array([[0], [V_in / L], [0]]), np.array([[1 / C], [0], [0]]), 1.0)
+    pairs = zip(again, (model.A, model.B, model.F), strict=True)
+    return all(np.abs(ours - told).max() <= 1e-6 * np.abs(told).max() for ours, told in pairs)
+
+
+@np.errstate(all="ignore")
+def recover(briefing: Briefing) -> Hardware:
+    model, exact = briefing.model, briefing.exact
+    if model.shape != (3, 1, 1) or model.integrator != DGU.integrator:
+        raise UsageError(f"unit {briefing.unit} is a subsystem, and firmware is for a DGU")
+    try:
+        if exact and exact.continuous:
+            found = _from_continuous(exact.continuous, exact.sample_time)
+        else:
+            found = _from_held(model)
+        if _gives(found, model):
+            return found
+    except np.linalg.LinAlgError:
+        pass
+    raise UsageError(
+        f"unit {briefing.unit}: the feed-forward needs its source voltage, resistance and droop,"
+        " and those do not follow from its model, which is not that of a buck converter"
+    )

@@ -1,0 +1,127 @@
+"""Finds one unit's briefing and gain: in a scenario, in a run, or in its agent's own folder."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from agents.certificate.controller import Controller
+from agents.control.saved import load
+from agents.design.wishes import Wish
+from agents.folder import CONTROLLER, LOG, checksum
+from coordinator.briefing import Briefer
+from coordinator.plant.world import make_plant
+from passigrid.designing.batch import design_one
+from passigrid.errors import RunError, UsageError
+from passigrid.results.audit.reading import log_records
+from passigrid.results.record import Record
+from protocol.messages import Briefing, Decision, Proposal
+from protocol.verdicts import explain
+from scenarios import names
+from scenarios.errors import quote
+from scenarios.schema import Scenario
+
+
+class Refused(Exception):
+    """The unit has no gain that passes the check."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """The code comes from `briefing` and `controller` alone. A scenario adds to its comments."""
+
+    briefing: Briefing
+    controller: Controller
+    scenario: Scenario | None = None
+
+    @property
+    def label(self) -> str:
+        unit = self.briefing.unit
+        return self.scenario.label(unit) if self.scenario else unit
+
+
+def _index(scenario: Scenario, name: str | None) -> int:
+    if not scenario.dgu:
+        raise UsageError(f"{scenario.name} is a network of subsystems, and firmware is for a DGU")
+    unit = scenario.find(name)
+    if unit not in scenario.ids:
+        known = ", ".join(map(scenario.label, scenario.ids[:20])) + ", ..." * bool(
+            scenario.dgu[20:]
+        )
+        asked = "--unit is needed" if name is None else f"there is no DGU {quote(name)}"
+        raise UsageError(f"{asked}: {scenario.name} has {known}")
+    return scenario.ids.index(str(unit))
+
+
+def from_scenario(scenario: Scenario, name: str | None, wishes: Mapping[str, Wish]) -> Source:
+    """Designs this one unit, for the links that it has at the start."""
+    i = _index(scenario, name)
+    briefing = Briefer(make_plant(scenario)).briefing(i)
+    outcome = design_one(briefing, wishes.get(briefing.unit))
+    if outcome.controller is None or outcome.verdict.status != "certified":
+        raise Refused(f"unit {scenario.label(briefing.unit)}: {explain(outcome.verdict, briefing)}")
+    return Source(briefing, outcome.controller, scenario)
+
+
+def from_run(folder: Path, name: str | None) -> Source:
+    record = Record(folder)
+    i = _index(record.scenario, name)
+    if not (record.agent_folder(i) / LOG).exists():
+        raise RunError(
+            f"{folder} has no log of agent {record.ids[i]}. If that agent ran elsewhere,"
+            " name its own folder instead"
+        )
+    return replace(from_agent(record.agent_folder(i), record.ids[i]), scenario=record.scenario)
+
+
+def _last_briefing(folder: Path) -> Briefing:
+    """With the links of the last change that went ahead.
+
+    The check says nothing of limits, so the log's checksums have to vouch for those.
+    """
+    briefing, proposal, chain = None, None, ""
+    for number, record in enumerate(log_records(folder), 1):
+        written = record.pop("checksum", None)
+        chain = checksum("" if record["event"] == "started" else chain, record)
+        if written != chain:
+            raise RunError(f"{folder / LOG}: line {number} does not match its checksum")
+        try:
+            match record["event"]:
+                case "briefing":
+                    briefing, proposal = Briefing.model_validate(record.get("received")), None
+                case "proposal":
+                    proposal = Proposal.model_validate(record.get("received"))
+                case "decision" if briefing and proposal:
+                    if Decision.model_validate(record.get("received")).commit:
+                        briefing = briefing.model_copy(update={"neighbours": proposal.neighbours})
+        except ValidationError:
+            raise RunError(
+                f"{folder / LOG}: line {number} is no {record['event']} that this release reads"
+            ) from None
+    if briefing is None:
+        raise RunError(f"{folder / LOG} holds no briefing: its agent never joined a run")
+    return briefing
+
+
+def _means(name: str, unit: str) -> bool:
+    with suppress(ValueError):
+        return names.key(names.typed(name)) == unit
+    return False
+
+
+def from_agent(folder: Path, name: str | None) -> Source:
+    """Reads nothing outside `folder`."""
+    briefing = _last_briefing(folder)
+    if name is not None and not _means(name, briefing.unit):
+        raise UsageError(f"{folder} is the folder of unit {briefing.unit}, not of {quote(name)}")
+    try:
+        controller, notes = load(folder / CONTROLLER)
+    except FileNotFoundError:
+        raise Refused(f"unit {briefing.unit} holds no gain: {folder} has no {CONTROLLER}") from None
+    except ValueError as error:
+        raise Refused(str(error)) from None
+    if notes.get("status") == "uncertified":
+        raise Refused(f"unit {briefing.unit} ran with a given gain that is NOT CERTIFIED")
+    return Source(briefing, controller)
