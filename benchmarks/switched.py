@@ -1,0 +1,97 @@
+"""Compiled firmware against the agents, in float, and around switched converters in ngspice.
+
+python -m benchmarks.switched
+"""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import passigrid
+from benchmarks.tools import machine, print_table
+from tests.passigrid.firmware.compiled import FLOAT, close_the_loop, compile_run, replay
+from tests.passigrid.firmware.switched import cosimulate
+from tests.support.cases import published
+
+GRIDS = ["ferguson48", "twist12", "tucci48", "carnaghi800", "ship6k", "common-bus-380v"]
+GRIDS += ["six-dgu-faults"]
+# PWM periods in a step. The TWIST board's 200 kHz is from GitHub owntech-foundation/Core,
+# zephyr/boards/shields/twist/twist_v1_4_1.overlay.
+PULSES = {"ferguson48": 1, "twist12": 20, "common-bus-380v": 1}
+SWITCHED_SECONDS, LONG_STEPS = 0.04, 200_000
+
+
+def largest(difference: np.ndarray, unit: float = 1.0) -> str:
+    return f"{np.abs(difference).max() / unit:.2g}"
+
+
+def against_the_agents(name: str, folder: Path) -> list[object]:
+    run = passigrid.simulate(published(name), out=folder / "run")
+    codes, data = compile_run(run, folder), run.network.to_dict()
+    delay = data["plant"]["input_delay"]
+    remembered = [max(delay + ("current_limit" in dgu), 1) for dgu in data["dgu"]]
+    replayed = np.hstack([replay(run, i, code, remembered[i]) for i, code in enumerate(codes)])
+    double = close_the_loop(run.network, codes, folder / "double")
+    single = close_the_loop(run.network, compile_run(run, folder, FLOAT), folder / "float")
+    return [
+        name,
+        largest(replayed[0] - replayed[1]),
+        largest(double.inputs() - run.inputs()),
+        largest((single.states() - run.states())[:, ::3], 1e-6),
+    ]
+
+
+def drift(folder: Path) -> list[list[object]]:
+    """The error of the voltages in float, long after the load step."""
+    run = passigrid.simulate(published("ferguson48"), steps=10, out=folder / "run")
+    network = published("ferguson48", steps=LONG_STEPS)
+    single = close_the_loop(network, compile_run(run, folder, FLOAT), folder / "float")
+    error = single.states()[:, ::3] - [dgu["reference"] for dgu in network.to_dict()["dgu"]]
+    tenths = np.split(error, 10)
+    return [[f"tenth {k + 1} of {LONG_STEPS:,} steps", largest(tenths[k], 1e-6)] for k in (1, 9)]
+
+
+def switched(name: str, folder: Path) -> list[list[object]]:
+    data = published(name).to_dict()
+    network = published(
+        name, steps=round(SWITCHED_SECONDS / data["sample_time"]), event=data["event"][:1]
+    )
+    run = passigrid.simulate(network, out=folder / "run")
+    V, current = run.states()[:, 0::3], run.states()[:, 1::3]
+    rows = []
+    for points in (50, 200):  # the second shows how much of the difference is ngspice's own error
+        trace = cosimulate(run, compile_run(run, folder, FLOAT), PULSES[name], points, timeout=1800)
+        millivolts = (V - V[0], trace.voltage_ripple, trace.voltage - V)
+        rows.append(
+            [
+                name,
+                points,
+                *(f"{np.abs(each).max() * 1e3:.1f}" for each in millivolts),
+                largest(trace.mean_voltage[-1] - (V[-1] + V[-2]) / 2, 1e-3),
+                largest(trace.current_ripple),
+                largest(trace.current - current),
+            ]
+        )
+    return rows
+
+
+def main() -> None:
+    print(machine(), end="\n\n")
+    with tempfile.TemporaryDirectory() as scratch:
+        print_table(
+            ["grid", "duty, replayed", "duty, in closed loop", "voltage in float (µV)"],
+            [against_the_agents(name, Path(scratch, "law", name)) for name in GRIDS],
+        )
+        print_table(
+            ["ferguson48 in float", "from the reference (µV)"], drift(Path(scratch, "long"))
+        )
+        volts = ["excursion", "ripple", "samples apart", "last mean apart"]
+        print_table(
+            ["grid", "points", *(f"{each} (mV)" for each in volts), "ripple (A)", "apart (A)"],
+            [row for name in PULSES for row in switched(name, Path(scratch, "switched", name))],
+        )
+
+
+if __name__ == "__main__":
+    main()
