@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from passigrid import __version__
-from passigrid.cli import checking, designing, hosts, results, running, studying
+from passigrid.cli import checking, designing, hosts, results, running, studying, watching
 from passigrid.cli.terminal import say
 from passigrid.errors import RunError, UsageError
 
@@ -36,7 +36,7 @@ def _root(
 
 
 for _command in (
-    *(running.run, running.replay),
+    *(running.run, running.replay, watching.watch),
     *(designing.design, checking.check, designing.new, designing.scenarios),
     *(results.export, results.report, results.audit, results.logs),
     *(hosts.compose, hosts.keys, hosts.coordinator, hosts.agent),
@@ -44,6 +44,7 @@ for _command in (
     app.command()(_command)
 app.command(hidden=True)(hosts.container_setup)
 app.command(hidden=True)(hosts.container_report)
+app.command(hidden=True)(watching.container_watch)
 app.add_typer(studying.app, name="study")
 
 

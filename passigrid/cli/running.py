@@ -1,7 +1,7 @@
 """Commands that carry out a whole run on this machine."""
 
-from collections.abc import Mapping
-from contextlib import closing, nullcontext
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from passigrid.cli import options as o
+from passigrid.cli import watching
 from passigrid.cli.conclusion import conclude
 from passigrid.cli.options import MANY_UNITS, require_briefable
 from passigrid.cli.terminal import Bar, Narrator, halting, remark, say
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
     from coordinator.lockstep import Conduct
     from passigrid.running.in_process import Crew
     from scenarios.schema import Scenario
+
+
+def _unwatched(folder: Path) -> None:
+    """Without --watch, nobody needs to hear of the folder."""
 
 
 def run(
@@ -48,6 +53,8 @@ def run(
     design_deadline: o.DesignDeadline = 120.0,
     require_all: o.RequireAll = False,
     scheduler: o.Scheduler = None,
+    watch: Annotated[bool, typer.Option("--watch", help="Serve the live view too.")] = False,
+    port: watching.Port = None,
 ) -> None:
     """Run a scenario: one plant server, and one process for each agent."""
     if scheduler and not in_process:
@@ -56,7 +63,10 @@ def run(
         raise UsageError("--gains needs --in-process: no gain goes on the wire")
     if allow_uncertified and not gains:
         raise UsageError("--allow-uncertified is for the gains of --gains")
-    with nullcontext() if in_process else closing(Launcher(transport)) as launcher:
+    if port is not None and not watch:
+        raise UsageError("--port is for the live view of --watch")
+    with watching.beside(port) if watch else nullcontext(_unwatched) as show, ExitStack() as stack:
+        launcher = None if in_process else stack.enter_context(closing(Launcher(transport)))
         from coordinator.file_limit import make_room_for
         from coordinator.lockstep import Conduct
         from coordinator.remote import Deadlines
@@ -71,7 +81,7 @@ def run(
 
             crew = Crew(wishes=own_gains.read(chosen, gains) if gains else {})
             conduct = Conduct(pace, require_all, allow_uncertified=allow_uncertified)
-            _in_process(chosen, out, conduct, crew, scheduler)
+            _in_process(chosen, out, conduct, crew, scheduler, show)
             return
         units = len(chosen.units)
         if units > MOST_AGENTS:
@@ -81,6 +91,7 @@ def run(
         make_room_for(units)  # as the plant server will, but before there is a folder
         folder = claim(chosen, out)
         say(f"{chosen.name}: a plant server and {units} agent processes, {chosen.steps:,} steps")
+        show(folder)
         with Bar("designing") as bar:
             conduct = Conduct(
                 pace, require_all, progress=lambda k: bar.show("stepping", k, chosen.steps)
@@ -90,7 +101,8 @@ def run(
                 import passigrid.results.report.page  # noqa: F401 - while the agents start
 
                 reason = launcher.follow(conduct, Narrator(), partial(remark, err=True))
-    conclude(folder, chosen, reason)
+        stack.close()
+        conclude(folder, chosen, reason)
 
 
 def _in_process(
@@ -99,6 +111,7 @@ def _in_process(
     conduct: "Conduct",
     crew: "Crew",
     scheduler: str | None = None,
+    show: Callable[[Path], None] = _unwatched,
 ) -> None:
     from dataclasses import replace
 
@@ -110,6 +123,7 @@ def _in_process(
     with workers(scheduler, len(scenario.units) >= MANY_UNITS) as executor, Bar("briefing") as bar:
         folder = claim(scenario, out)
         say(f"{scenario.name}: {len(scenario.units):,} units in process, {scenario.steps:,} steps")
+        show(folder)
 
         def meter(task: str, done: int, total: int | None) -> None:
             conduct.halt.check()

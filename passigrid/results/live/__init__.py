@@ -1,0 +1,1 @@
+"""The live view: one page that follows a run folder as it grows. Nothing here writes."""

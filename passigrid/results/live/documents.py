@@ -1,0 +1,165 @@
+"""All that the page is given. Each field is named here: no file of the run is passed on."""
+
+import math
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+
+from coordinator.plant.base import Mode
+from coordinator.plant.microgrid import Microgrid
+from coordinator.recorder import Entry
+from passigrid.results.live import standing
+from passigrid.results.live.conversation import Conversation
+from passigrid.results.live.follower import Follower
+from passigrid.results.live.history import RECENT, History
+from passigrid.results.record import Signals
+from passigrid.results.report.graph import LABELLED_UP_TO, MOST_LINKS
+from passigrid.results.report.graph import _positions as positions
+from passigrid.results.report.traces import MOST_BUSES, MOST_DRAWN
+from scenarios.kinds import CURRENTS, VOLTAGES
+from scenarios.models import Array
+
+Document = dict[str, Any]
+_MOST_ENTRIES = 200
+_MARKED = ("lost", "rejoined", "added", "removed", "opened", "closed")
+_READING_SECONDS = 0.05  # for one request, so that no other waits long behind it
+_KEPT = 8  # picked nodes whose curves and messages stay in memory
+
+
+def _numbers(values: Array) -> list[float | None]:
+    return [float(f"{each:.8g}") if math.isfinite(each) else None for each in values.tolist()]
+
+
+def _told(entry: Entry) -> str:
+    """The cause of a refusal may quote a stranger's key, or whatever it sent."""
+    refusal = entry["kind"] == "bad-message"
+    return "a message was refused; events.jsonl tells why" if refusal else str(entry["text"])
+
+
+class Documents:
+    def __init__(self, run: Follower) -> None:
+        self.run = run
+        self.network = cache(self._network)
+        self._overview = cache(lambda recent: History(run, recent))
+        self._close_up = lru_cache(_KEPT)(lambda recent, node: History(run, recent, node))
+        self._conversation = lru_cache(_KEPT)(lambda i: Conversation(run.record.agent_folder(i)))
+
+    def _network(self) -> Document:
+        """What never changes in a run."""
+        scenario, wiring = self.run.scenario, self.run.plant.wiring
+        count, places = len(wiring.nodes), None
+        if max(count, len(wiring.source)) <= MOST_LINKS:
+            places = positions(count, wiring.source, wiring.sink).astype(float).round(4).tolist()
+        return {
+            "name": scenario.name,
+            "description": scenario.description,
+            "grid": bool(scenario.dgu),
+            "steps": scenario.steps,
+            "sample_time": scenario.sample_time,
+            "recent": RECENT,
+            "scope": self.run.summary["scope"],
+            "labels": [scenario.label(node) for node in wiring.nodes],
+            "units": len(wiring.ids),
+            "limits": [dgu.current_limit for dgu in scenario.dgu],
+            "labelled": count <= LABELLED_UP_TO,
+            "places": places,
+            "links": np.column_stack([wiring.source, wiring.sink, wiring.two_way]).tolist(),
+        }
+
+    def _last_row(self) -> Signals:
+        record = self.run.record
+        return {name: rows[0] for name, rows in record.read(record.steps - 1, record.steps).items()}
+
+    def _readings(self) -> Document:
+        """By node. A unit that is off has none: the record only keeps its last state."""
+        plant, row = self.run.plant, self._last_row()
+        on = np.where(plant.having(Mode.OFF), np.nan, 1.0)
+        if not isinstance(plant, Microgrid):
+            starts = {key: [part.start for part in getattr(plant.layout, key)] for key in "xu"}
+            return {
+                name: _numbers(np.maximum.reduceat(np.abs(row[key]), starts[key]) * on)
+                for name, key in (("state", "x"), ("input", "u"))
+            }
+        V, wiring = np.concatenate([row["x"][VOLTAGES] * on, row.get("bus", [])]), plant.wiring
+        found = {"voltage": V, "current": row["x"][CURRENTS] * on, "duty": row["u"] * on}
+        if len(V) <= LABELLED_UP_TO:
+            found["flow"] = (V[wiring.source] - V[wiring.sink]) * wiring.weight
+            found["flow"][plant.circuit.coils] = row.get("line", [])
+        return {name: _numbers(values) for name, values in found.items()}
+
+    def state(self) -> Document:
+        run = self.run
+        outside = standing.excursions(run)
+        nodes = standing.standings(run, outside)
+        return {
+            "phase": run.phase,
+            "reason": run.reason,
+            "steps": run.record.steps,
+            "coverage": standing.coverage(run, nodes, outside)._asdict(),
+            "nodes": nodes,
+            "open": np.flatnonzero(~run.plant.wiring.live()).tolist(),
+            "readings": self._readings() if run.record.steps else {},
+            "entries": len(run.entries),
+            "journal": [
+                [entry["step"], entry["kind"], _told(entry)]
+                for entry in run.entries[-_MOST_ENTRIES:]
+            ],
+        }
+
+    def curves(self, recent: bool, node: int | None) -> Document:
+        run, whole = self.run, self._overview(False)
+        shown, units = [self._overview(recent)], len(run.record.ids)
+        if node is not None and (
+            units > MOST_DRAWN if node < units else len(run.scenario.bus) > MOST_BUSES
+        ):
+            shown.append(self._close_up(recent, node))
+        reading = {whole, *shown}
+        for history in reading:
+            history.catch_up(_READING_SECONDS / len(reading))
+        index = run.plant.wiring.index
+        marks = [entry for entry in run.changes if entry["kind"] in _MARKED]
+        return {
+            "start": shown[0].start,
+            "stop": run.record.steps,
+            "read": min(history.done for history in reading),
+            "outside": whole.outside,
+            "curves": [
+                {"panel": panel, "node": i, "column": k}
+                | {"steps": curve.steps.astype(int).tolist(), "values": _numbers(curve.values)}
+                for history in shown
+                for (panel, i, k), curve in history.curves.items()
+            ],
+            "marks": [
+                [entry["step"], entry["kind"], index.get(entry.get("unit", ""))]
+                for entry in marks[-_MOST_ENTRIES:]
+            ],
+        }
+
+    def _exchange(self, i: int) -> Document | None:
+        """The latest `step` and `input`, which the plant server's record holds too."""
+        run, layout = self.run, self.run.record.layout
+        step, unit = run.record.steps - 1, run.record.ids[i]
+        newer = any(entry["step"] > step and entry.get("unit") == unit for entry in run.changes)
+        if step < 0 or newer or run.plant.modes[i] is not Mode.CONTROLLED:
+            return None
+        row = self._last_row()
+        x = row["x"].copy()
+        x[CURRENTS] -= row.get("load", 0.0)
+        x += row.get("noise", 0.0)
+        told = {"x": _numbers(x[layout.x[i]]), "v": _numbers(row["v"][layout.v[i]])}
+        return {"step": step, **told, "u": _numbers(row.get("command", row["u"])[layout.u[i]])}
+
+    def agent(self, i: int) -> Document:
+        run = self.run
+        verdict = run.summary["units"][run.record.ids[i]].get("verdict", {})
+        dgu = run.scenario.dgu[i] if run.scenario.dgu else None
+        return {
+            "verdict": verdict.get("explanation"),
+            "reference": float(self._last_row()["reference"][i])
+            if dgu and run.record.steps
+            else None,
+            "droop": dgu and dgu.droop,
+            "exchange": self._exchange(i),
+            "messages": self._conversation(i).read(),
+        }

@@ -1,0 +1,145 @@
+// Asks the server how the run stands, again and again, and shows each answer.
+
+import { showCurves } from "./curves.js";
+import { clearAgent, showAgent, showJournal } from "./lists.js";
+import { Drawing, Table } from "./network.js";
+import { byId, classify, count, duration, write } from "./parts.js";
+
+const [STATE_MS, DETAIL_MS, PATIENCE_MS] = [150, 400, 5000];
+const PHASES = { starting: "idle", running: "good", completed: "idle", aborted: "bad", crashed: "bad" };
+
+let network, drawing, table, state, curves; // the latest of each, all of one run
+let picked = null;
+let drawn = null; // the question that `curves` answers
+
+async function ask(path) {
+  const response = await fetch(path, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  if (!response.ok) throw new Error(response.statusText);
+  return response.json();
+}
+
+function announce(tone, claim, reasons) {
+  classify(byId("coverage"), tone);
+  write(byId("claim"), claim);
+  write(byId("reasons"), reasons.join(" "));
+}
+
+function showPhase(tone, words) {
+  classify(byId("phase"), `pill ${tone}`);
+  write(byId("phase"), words);
+}
+
+function pick(node) {
+  picked = node === picked ? null : node;
+  clearAgent(network, picked);
+  showNodes();
+}
+
+function begin(next) {
+  [network, picked, curves, drawn] = [next, null, null, null];
+  const buses = network.labels.length - network.units;
+  const units = `${count(network.units)} ${network.grid ? "converter" : "unit"}${network.units > 1 ? "s" : ""}`;
+  document.title = `${network.name}: passigrid watch`;
+  write(byId("name"), network.name);
+  write(byId("description"), network.description ?? "");
+  write(byId("scope"), network.scope);
+  write(byId("outside"), "");
+  write(byId("census"), units + (buses ? `, ${count(buses)} bus${buses > 1 ? "es" : ""}` : ""));
+  write(byId("recent"), `Last ${count(network.recent)} steps`);
+  for (const id of ["journal", "curves", "legend"]) byId(id).replaceChildren();
+  byId("run").hidden = false;
+  table = new Table(network, pick);
+  drawing = new Drawing(network, pick);
+  clearAgent(network, picked);
+}
+
+function showNodes() {
+  table.show(state, picked);
+  drawing.show(state, picked);
+}
+
+function showState() {
+  const { phase, reason, steps, coverage } = state;
+  showPhase(PHASES[phase], phase);
+  const ending = reason ? [`The run has ended: ${reason}.`] : [];
+  announce(coverage.tone, coverage.words, [...coverage.reasons, ...ending]);
+  const time = duration(steps * network.sample_time);
+  write(byId("clock"), `${time} · ${count(steps)} of ${count(network.steps)} steps`);
+  byId("progress").value = steps / network.steps;
+  showNodes();
+  showJournal(network, state);
+}
+
+function showNoRun({ folder, problem }) {
+  network = state = curves = null;
+  byId("run").hidden = true;
+  byId("progress").value = 0;
+  for (const id of ["description", "scope", "outside", "clock"]) write(byId(id), "");
+  write(byId("name"), "passigrid");
+  showPhase(problem ? "bad" : "idle", problem ? "unreadable" : "waiting");
+  if (problem) announce("bad", "The run cannot be read", [problem]);
+  else announce("idle", "Waiting for a run", [`It will show here once it starts in ${folder}.`]);
+}
+
+async function followState() {
+  try {
+    const next = await ask("state");
+    if (next.run && next.run !== network?.run) {
+      const whole = await ask("network");
+      if (whole.run !== next.run) return;
+      begin(whole);
+    }
+    document.body.classList.remove("stale");
+    if (!next.run) return showNoRun(next);
+    state = next;
+    showState();
+  } catch (error) {
+    // What was said of a run that has ended stays true. Of any other, nothing is known now.
+    if (["completed", "aborted"].includes(state?.phase)) return;
+    document.body.classList.add("stale");
+    showPhase("bad", "no answer");
+    announce("idle", "Nothing is known of the run now", [`The view's server does not answer (${error.message}).`]);
+  }
+}
+
+async function followCurves() {
+  const question = () => `curves?${byId("window").value}${picked === null ? "" : `&node=${picked}`}`;
+  const asked = question();
+  if (!state || (asked === drawn && curves.read === state.steps)) return;
+  const next = await ask(asked);
+  if (next.run !== network?.run || asked !== question()) return;
+  [curves, drawn] = [next, asked];
+  showCurves(network, curves, picked);
+  const behind = curves.read < curves.stop;
+  const outside = curves.outside
+    ? `This run has been outside the covered range for ${duration(curves.outside * network.sample_time)}.`
+    : "";
+  write(byId("outside"), behind ? `Reading the run: ${Math.floor((100 * curves.read) / curves.stop)} %.` : outside);
+  return behind;
+}
+
+async function followAgent() {
+  const node = picked;
+  if (!state || node === null || node >= network.units) return;
+  const agent = await ask(`agent?node=${node}`);
+  if (agent.run === network?.run && node === picked) showAgent(agent);
+}
+
+// One question of each kind at a time, so that a slow server is never given a queue.
+async function repeat(follow, milliseconds) {
+  for (;;) {
+    const behind = await follow().catch(console.warn);
+    await new Promise((resolve) => setTimeout(resolve, behind ? 20 : milliseconds));
+  }
+}
+
+new ResizeObserver(() => {
+  if (!state) return;
+  drawing = new Drawing(network, pick);
+  showNodes();
+}).observe(byId("network"));
+new ResizeObserver(() => curves && showCurves(network, curves, picked)).observe(byId("curves"));
+byId("find").addEventListener("input", showNodes);
+repeat(followState, STATE_MS);
+repeat(followCurves, DETAIL_MS);
+repeat(followAgent, DETAIL_MS);
