@@ -32,7 +32,7 @@ export class Drawing {
       return;
     }
     this.places = fitted(network.places, [width, height], this.boxed ? [52, 24] : [18, 18]);
-    this.radius = network.labelled ? 12 : Math.min(Math.sqrt((width * height) / total) / 4, 6);
+    this.radius = network.labelled ? 12 : Math.min(Math.sqrt((width * height) / total) / 5, 6);
     this.links = network.links.map((link) => this.link(root, link));
     this.nodes = network.labels.map((label, i) => this.node(root, label, i));
     this.nodes.forEach((node, i) => node.group.addEventListener("click", () => pick(i)));

@@ -43,6 +43,7 @@ export const toneOf = (kind) => Object.keys(TONES).find((tone) => TONES[tone].in
 export function reading(value, digits, unit = "") {
   if (value === null || value === undefined) return "–";
   const size = Math.abs(value);
+  if (!unit && size && size < 1e-3) return value.toExponential(digits - 1).replaceAll("-", "−");
   if (!unit || size >= 1e6) return `${value.toPrecision(digits)} ${unit}`.trim().replace(/^-/, "−");
   const text = size.toFixed(Math.max(digits - Math.trunc(size).toString().length, 0));
   return `${value < 0 && Number(text) ? "−" : ""}${text} ${unit}`;
