@@ -214,6 +214,24 @@ class _Builder:
             events.append((place, event))
         self.draft.entries["event"] = sorted(events, key=lambda each: each[1].step or 0)
 
+    def follow(self, tables: Tables, sample_time: float) -> None:
+        """Add the profile's events, and start from its values at time 0."""
+        from scenarios import profiles
+        from scenarios.tables.series import read_series
+
+        if "dgu" not in self.draft.written:
+            self.problems.append(f"{self.source}: [tables]: profile: is for a microgrid only")
+            return
+        try:
+            columns, found = read_series(self.folder, tables, self.draft.named, self.warnings)
+            self.doubts += found.doubts
+            self.problems += found.problems or profiles.expand(
+                self.draft, columns, sample_time, tables.profile_shape == "linear", self.warnings
+            )
+        except ScenarioError as error:
+            self.problems += error.problems
+        self.draft.whole &= not self.problems
+
     def build(self, data: dict[str, Any]) -> Scenario:
         lists = {kind: data.pop(kind, []) for kind in ENTRIES}
         shared = self.defaults(data.pop("defaults", {}))
@@ -229,6 +247,8 @@ class _Builder:
         self.draft.whole &= settings is not None
         self.resolve()
         self.schedule()
+        if complete and settings and tables and tables.profile is not None:
+            self.follow(tables, settings.sample_time)
         if complete:  # or every mention of a unit from an unread table would be an error too
             self.problems += rules.problems(self.draft)
         if self.problems or settings is None:
@@ -241,6 +261,16 @@ class _Builder:
         if problems := [f"{self.source}: {text}" for text in design_rules.problems(scenario)]:
             raise ScenarioError(*problems)
         return scenario
+
+
+def enrolled(data: Mapping[str, Any], folder: Path, tables: Tables) -> rules.Draft:
+    """A draft with only the names of a microgrid's DGUs and buses, whatever is wrong with them."""
+    builder = _Builder("", folder, [])
+    for kind in ("dgu", "bus"):
+        for _, raw in builder.written(kind, data.get(kind, []), tables):
+            if isinstance(raw, Mapping) and "id" in raw:
+                builder.enrol(raw)
+    return builder.draft
 
 
 def build(

@@ -24,7 +24,9 @@ def _given(scenario: Scenario, key: str) -> bool:
 
 def problems(scenario: Scenario) -> Iterator[str]:
     """The first unit that breaks a rule is named; the others usually share its cause."""
-    certificates = {scenario.option(unit, "certificate"): unit.id for unit in scenario.units[::-1]}
+    certificates = {
+        scenario.option(unit, "certificate"): unit.label or unit.id for unit in scenario.units[::-1]
+    }
     if scenario.bus and any(scenario.option(u, "cost") == "lqr-storage" for u in scenario.units):
         yield "cost: `lqr-storage` is not for a grid with a [[bus]]"
     if "exact" not in certificates:
@@ -40,13 +42,13 @@ def problems(scenario: Scenario) -> Iterator[str]:
         if _given(scenario, key):
             yield f"{key}: is for DGUs only"
     for unit in scenario.units:
-        (n, m, _), delay = unit.shape, scenario.plant.input_delay
+        (n, m, _), delay, name = unit.shape, scenario.plant.input_delay, unit.label or unit.id
         if scenario.option(unit, "cost") == "lqr-storage":
-            yield f"unit {unit.id}: cost: `lqr-storage` needs the certificate `degree` or `paper`"
+            yield f"unit {name}: cost: `lqr-storage` needs the certificate `degree` or `paper`"
             return
         if n + delay * m > MOST_CONTROLLER_STATES:
             yield (
-                f"unit {unit.id}: input_delay: with {delay} steps, its controller would have"
+                f"unit {name}: input_delay: with {delay} steps, its controller would have"
                 f" {n + delay * m} states; under `exact` the limit is {MOST_CONTROLLER_STATES}"
             )
             return

@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from scenarios import files
-from scenarios.builder import build
+from scenarios.builder import build, enrolled
 from scenarios.errors import ScenarioError, quote, suggest
 from scenarios.schema import Design, Scenario, Tables
 from scenarios.shorthand import REPLACES
@@ -42,6 +42,7 @@ def load(name: str | os.PathLike[str], warnings: list[str] | None = None) -> Sce
 
 def columns(name: str | os.PathLike[str]) -> dict[str, list[tuple[str, str]]]:
     """For each table of a scenario, its headers and how each is read. `load` reports the errors."""
+    from scenarios.tables.owners import Owners
     from scenarios.tables.reader import describe
     from scenarios.vocabulary import TABLES
 
@@ -49,13 +50,15 @@ def columns(name: str | os.PathLike[str]) -> dict[str, list[tuple[str, str]]]:
     with suppress(ScenarioError, ValidationError):
         path = locate(name)
         text = _text(path, []) if path.is_file() else ""  # a pipe can be read only once
-        tables = Tables.model_validate(
-            _parse(path, text).get("tables", {}) if "tables" in text else {}
-        )
+        data = _parse(path, text) if "tables" in text else {}
+        tables = Tables.model_validate(data.get("tables", {}))
         for kind in TABLES:
-            if getattr(tables, kind) is not None:
-                with suppress(ScenarioError):
-                    found |= describe(path.parent, kind, tables)
+            with suppress(ScenarioError):
+                if kind == "profile" and tables.profile is not None:
+                    draft = enrolled(data, path.parent, tables)
+                    found |= describe(path.parent, kind, tables, draft.labels, Owners(draft.named))
+                elif getattr(tables, kind) is not None:
+                    found |= describe(path.parent, kind, tables, {})
     return found
 
 

@@ -51,10 +51,10 @@ def key(text: str) -> str:
 
 
 class Directory:
-    """Finds the units' labels by key, and their keys by either name."""
+    """Finds the labels of units and buses by key, and their keys by either name."""
 
-    def __init__(self, units: Iterable[Any]) -> None:
-        self.units = units
-        self.labels: dict[str, str] = {unit.id: unit.label or unit.id for unit in units}
+    def __init__(self, units: Iterable[Any], buses: Iterable[Any] = ()) -> None:
+        self.units, self.buses = units, buses
+        self.labels: dict[str, str] = {each.id: each.label or each.id for each in (*units, *buses)}
         self.keys = {label: key for key, label in self.labels.items()}
         self.keys |= {key: key for key in self.labels}

@@ -14,7 +14,9 @@ _DGU = {
     "capacitance": (1e-7, 1.0, "F"),
     "source_voltage": (1.0, 1e5, "V"),
     "reference": (0.5, 1e5, "V"),
+    "droop": (0.0, 100.0, "Ohm"),
 }
+_BUS = {"capacitance": _DGU["capacitance"]}
 _LINE = {"resistance": (1e-4, 1e3, "Ohm"), "inductance": (0.0, 0.1, "H")}
 
 
@@ -51,6 +53,8 @@ def doubts(scenario: Scenario) -> Iterator[str]:
             )
         if dgu.resistance * abs(dgu.load_current) > 0.25 * dgu.reference:
             yield f"{name}: resistance: it drops over a quarter of the reference at this load"
+    for bus in scenario.bus:
+        yield from _outside(f"bus {bus.label or bus.id}", bus, _BUS)
     for line in scenario.line:
         yield from _outside("line " + "-".join(map(scenario.label, line.between)), line, _LINE)
     late = sum((event.step or 0) >= scenario.steps for event in scenario.event)

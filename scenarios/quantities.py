@@ -19,7 +19,7 @@ DIMENSIONS = {
     "m": "a length",
 }
 _SPELLINGS = {
-    "Ω": ("ω", "ohm", "ohms"),
+    "Ω": ("ω", "ohm", "ohms", "v/a"),
     "H": ("h", "henry", "henrys", "henries"),
     "F": ("f", "farad", "farads"),
     "V": ("v", "vdc", "volt", "volts"),
@@ -44,6 +44,16 @@ METRES = {
         "0.3048": "ft foot feet",
         "304.8": "kft",
         "1609.344": "mi mile miles",
+    }.items()
+    for spelling in spellings.split()
+}
+# Of a table of times only: anywhere else, h is the henry.
+LONG_TIMES = {
+    spelling: seconds
+    for seconds, spellings in {
+        60: "min mins minute minutes",
+        3600: "h hr hrs hour hours",
+        86400: "d day days",
     }.items()
     for spelling in spellings.split()
 }
@@ -117,6 +127,10 @@ def parse(text: str, unit: str | None) -> float:
         raise ValueError(f"{quote(text)} is not a number{hint}")
     if not found[2]:
         return float(found[1])
+    if found[2] == "%":
+        if unit is not None:
+            raise ValueError(f"{quote(text)}: a percentage has no base here; give it in {unit}")
+        return float(Decimal(found[1]).scaleb(-2))
     if unit is None:
         raise ValueError(f"{quote(text)} must be a plain number")
     if unit == "m" and found[2].lower() in METRES:

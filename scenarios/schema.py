@@ -211,10 +211,14 @@ class Tables(Table):
     """The files that hold further entries, and what settles any doubt about them."""
 
     dgu: str | None = None
+    bus: str | None = None
     line: str | None = None
+    profile: str | None = None
+    profile_shape: Literal["linear", "steps"] = "linear"  # between its rows
+    profile_speed: values.Positive = 1.0  # seconds of the table in a second of the run
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
-    columns: dict[Literal["dgu", "line"], dict[str, str]] = {}
+    columns: dict[Literal["dgu", "bus", "line", "profile"], dict[str, str]] = {}
 
 
 class Settings(Table):
@@ -261,19 +265,19 @@ class Scenario(Settings):
 
     @cached_property
     def _known(self) -> names.Directory:
-        return names.Directory(self.units)
+        return names.Directory(self.units, self.bus)
 
     def _directory(self) -> names.Directory:
-        if self._known.units is not self.units:  # a copy with other units
+        if self._known.units is not self.units or self._known.buses is not self.bus:  # a copy
             del self.__dict__["_known"]
         return self._known
 
     def label(self, id: str) -> str:
-        """A unit's id as it was typed."""
+        """A unit's or a bus's id as it was typed."""
         return self._directory().labels.get(id, id)
 
     def find(self, name: object) -> str | None:
-        """The id of the unit that `name` means: its label, its id, or a number such as 1.0."""
+        """The id of the unit or bus that `name` means: its label, its id, or a number like 1.0."""
         try:
             return self._directory().keys.get(values.name(name))
         except ValueError:

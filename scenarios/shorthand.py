@@ -9,7 +9,12 @@ from scenarios import limits, names, quantities, values
 from scenarios.errors import quote
 from scenarios.matrices import MatrixFiles
 
-KEYS = {"settings": ("sample_rate", "duration"), "line": ("length",), "dgu": ("topology",)}
+DUTY_ENDS = ("min_duty", "max_duty")
+KEYS = {
+    "settings": ("sample_rate", "duration"),
+    "line": ("length",),
+    "dgu": ("topology", *DUTY_ENDS),
+}
 REPLACES = {"sample_rate": "sample_time", "duration": "steps"}
 ONLY_BUCK = "only buck converters are modelled"
 _WEIGHTS = ("state_weight", "input_weight")
@@ -57,6 +62,8 @@ class Shorthand:
         elif kind in ("dgu", "subsystem"):
             self._name(raw)
             self._matrices(raw, _WEIGHTS + ("A", "B", "F", "C", "x0") * (kind == "subsystem"))
+            if kind == "dgu" and raw.keys() & DUTY_ENDS:
+                self._duty(raw)
             for key in ("topology", "type") * (kind == "dgu"):
                 if key in raw and str(written := raw.pop(key)).lower() not in _BUCK:
                     self._problems.append(f"{key}: {quote(written)} is not modelled: {ONLY_BUCK}")
@@ -81,6 +88,17 @@ class Shorthand:
             if raw.get("label") not in (None, text):
                 self._problems.append(f"id: beside a label, it must be plain, such as {key!r}")
             raw["id"], raw["label"] = key, text
+
+    def _duty(self, raw: dict[str, Any]) -> None:
+        """Each end replaces that end of `duty_limits`, which may be a default."""
+        ends = list(self._try("duty_limits", values.vector, raw.get("duty_limits", [0, 1])) or ())
+        for k, key in enumerate(DUTY_ENDS):
+            end = self._try(key, values.number, raw.pop(key)) if key in raw else None
+            if end is not None and not 0 <= end <= 1:
+                self._problems.append(f"{key}: must be from 0 to 1, or have a % sign, not {end:g}")
+            elif end is not None:
+                ends[k : k + 1] = [end]
+        raw["duty_limits"] = ends
 
     def _length(self, place: str, raw: dict[str, Any], partial: bool) -> None:
         length, used = raw.pop("length", None), partial

@@ -89,7 +89,7 @@ def _is_flat(value: Any) -> bool:
     return isinstance(value, list) and not any(isinstance(each, list | tuple) for each in value)
 
 
-def _vector(value: Any) -> tuple[float, ...]:
+def vector(value: Any) -> tuple[float, ...]:
     """A flat list, or a matrix of one row or one column."""
     value = _listed(value)
     if isinstance(value, list) and not _is_flat(value):
@@ -139,7 +139,7 @@ Id = Annotated[str, BeforeValidator(_key)]
 Name = Annotated[str, BeforeValidator(name)]  # a unit's label or id; the builder leaves the id
 Pair = Annotated[tuple[str, str], BeforeValidator(_pair)]
 Flag = Annotated[bool, BeforeValidator(_flag)]
-Vector = Annotated[tuple[float, ...], BeforeValidator(_vector)]
+Vector = Annotated[tuple[float, ...], BeforeValidator(vector)]
 Matrix = Annotated[tuple[tuple[float, ...], ...], BeforeValidator(_matrix)]
 Positive = Annotated[float, _as(positive)]
 NotNegative = Annotated[float, _as(not_negative)]

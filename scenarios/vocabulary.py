@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from scenarios.errors import one_slip
-from scenarios.schema import Actual, Dgu, Line
+from scenarios.schema import Actual, Bus, Dgu, Line
+from scenarios.shorthand import DUTY_ENDS
 
 SKIP = "skip"
 
@@ -38,10 +39,24 @@ UNITS = {
     "current_limit": "A",
     "bandwidth": "Hz",
     "length": "m",
+    "time": "s",
+    "source_current": "A",
+    "source_power": "W",
 }
 UNITS |= {f"actual_{key}": UNITS[key] for key in Actual.model_fields}
 FLAGS = ("present", "closed")
-TEXTS = ("id", "from", "to", "between", "certificate", "cost", "topology", *FLAGS)
+TEXTS = (
+    "id",
+    "from",
+    "to",
+    "between",
+    "certificate",
+    "cost",
+    "topology",
+    "duty_limits",
+    "date",
+    *FLAGS,
+)
 
 # Columns that only describe. The first group may say anything; the second may name a topology.
 NOTES = _each("note comment remark description name label tag location site", "- s").split()
@@ -94,12 +109,30 @@ class Vocabulary:
 _PLACES = "bus node dgu unit converter"
 _NUMBERED = "- id no nr number name index idx #"
 BUSES = _each("bus node", _NUMBERED) + "busi pcc"
+_LOADS = {
+    "load_current": _each("i", "l li load") + "currentload currentdemand",
+    "load_resistance": "rload resistiveload",
+    "load_power": _each("p", "l li load cpl d") + "cpl constantpowerload powerdemand",
+    "load_current load_power load_resistance": "load demand consumption",
+}
+_REFERENCE = (
+    _each("v u", "ref refi iref * i* set")
+    + _each("reference ref setpoint desired", "voltage")
+    + _each("- voltage", "reference ref setpoint")
+)
+_DUTY = "d duty dutycycle dutyratio"
+_SOURCES = "source generated generation gen pv solar injected"
+PROFILED = (
+    *("load_current", "load_power", "load_resistance"),
+    *("reference", "source_current", "source_power"),
+)
 TABLES = {
     "dgu": Vocabulary(
         keys=(
             *(key for key in Dgu.model_fields if key not in ("actual", "state_weight", "label")),
             *(f"actual_{key}" for key in Actual.model_fields),
             "topology",
+            *DUTY_ENDS,
         ),
         needs=(("id",),),
         sheets=_each("dgu converter unit", "- s data parameters"),
@@ -113,18 +146,24 @@ TABLES = {
             + _each("- filter output shunt bus converter", "capacitance capacitor"),
             "source_voltage": _each("v u", "in ini s src source g supply")
             + _each("input supply dcsource dcinput", "voltage"),
-            "reference": _each("v u", "ref refi iref * i* o out set")
-            + _each("reference ref output setpoint desired", "voltage")
-            + _each("- voltage", "reference ref setpoint"),
-            "load_current": _each("i", "l li load") + "currentload currentdemand",
-            "load_resistance": "rload resistiveload",
-            "load_power": _each("p", "l li load cpl") + "cpl constantpowerload powerdemand",
+            "reference": _REFERENCE + _each("v u", "o out") + "outputvoltage",
+            **_LOADS,
+            "droop": _each("droop", "resistance gain coefficient constant slope")
+            + _each("r", "d di v vi droop vir virtual")
+            + "kdroop virtualresistance",
+            "current_limit": _each("i current overcurrent maxcurrent outputcurrent", "lim limit"),
+            "min_duty": _each("min minimum lower lowest", _DUTY, "- limit")
+            + _each(_DUTY, "min low"),
+            "max_duty": _each("max maximum upper highest", _DUTY, "- limit")
+            + _each(_DUTY, "max high"),
+            "duty_limits": _each(_DUTY, "limits range"),
             "present": "inservice",
             "topology": "convertertopology",
             "resistance load_resistance": "rl rli",
             "source_voltage reference": _each("v u", "- i dc n nom rated bus")
             + _each("- dc nominal rated bus dcbus dclink", "voltage"),
-            "load_current load_power load_resistance": "load demand",
+            f"current_limit {SKIP}": _each("max maximum peak", "i current outputcurrent")
+            + _each("i current", "max peak"),
             f"load_current {SKIP}": "current io iout outputcurrent",
             f"load_power {SKIP}": "p power po pout outputpower",
         },
@@ -136,6 +175,21 @@ TABLES = {
                 "# no nr number i",
             )
         },
+    ),
+    "bus": Vocabulary(
+        keys=tuple(key for key in Bus.model_fields if key != "label"),
+        needs=(("id",),),
+        sheets=_each("bus busbar node", "- s es data parameters"),
+        words={
+            **_LOADS,
+            "capacitance": _each("c", "- i b bus dc")
+            + _each("- bus shunt dclink", "capacitance capacitor"),
+            "load_resistance": _LOADS["load_resistance"] + " r rl rli resistance",
+            f"load_current {SKIP}": "current",
+            f"load_power {SKIP}": "p power",
+        },
+        stand_ins={"id": (BUSES, "name label", "# no nr number i")},
+        not_modelled=_each("v u", "- n nom ref") + _each("- nominal rated bus", "voltage"),
     ),
     "line": Vocabulary(
         keys=("from", "to", *Line.model_fields, "length"),
@@ -159,6 +213,25 @@ TABLES = {
         stand_ins={"between": ("line branch",)},
         describing="id " + _each("line branch cable", _NUMBERED),
         not_modelled="x b g c q xij cij capacitance linecapacitance shuntcapacitance",
+    ),
+    # These words are what is left of a title without the unit or bus that it names.
+    "profile": Vocabulary(
+        keys=("time", "date", *PROFILED),
+        needs=(("time",),),
+        sheets=_each("- load", "profile timeseries schedule", "- s"),
+        words={
+            **_LOADS,
+            "time": "t timestamp datetime elapsed elapsedtime timeofday",
+            "load_resistance": _LOADS["load_resistance"] + " r rl resistance",
+            "reference": _REFERENCE + "v u voltage",
+            "source_current": _each(_SOURCES, "current") + _each("i", "g gen pv"),
+            "source_power": _each(_SOURCES, "power") + _each("p", "g gen pv"),
+            "source_current source_power": _SOURCES,
+            "load_current source_current": "i current",
+            "load_power source_power": "p power",
+        },
+        stand_ins={"time": ("date",)},
+        describing="step sample",
     ),
 }
 

@@ -1,6 +1,7 @@
 """Finds a table's header, applies the rows of units beside it, and settles what each column is."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from scenarios import quantities, vocabulary
@@ -15,6 +16,7 @@ DESCRIBES = "it only describes"
 _MOST_COLUMNS = 1000
 _UNIT_ROW_LABELS = ("unit", "units", "text", "string", "str", "int", "bool", "#", "no", "id")
 Choices = Mapping[str, str]  # what the user says that a title means
+Reader = Callable[[str, str], Heading]  # of a title, in a kind of table
 
 
 @dataclass
@@ -38,17 +40,18 @@ def _chosen(found: Heading, choices: Choices) -> str | None:
     return next((t for t in choices if fold(t) in (fold(found.title), found.name)), None)
 
 
-def _headings(row: Row, kind: str, choices: Choices) -> list[Heading]:
+def _headings(row: Row, kind: str, choices: Choices, read: Reader = heading) -> list[Heading]:
     cells = row.cells[:_MOST_COLUMNS]
     if row.is_comment and cells[0] != "#":  # as numpy writes a header
         cells = [cells[0][2:], *cells[1:]]
-    found = [heading(cell, kind) for cell in cells]
+    found = [read(cell, kind) for cell in cells]
     for i, each in enumerate(found):
         if (title := _chosen(each, choices)) is not None:
-            meant = heading(choices[title], kind)
+            meant = read(choices[title], kind)
             unit = each.unit if is_unit(each.unit) or not meant.unit else ""
             meanings = (SKIP,) if choices[title] == SKIP else meant.meanings
-            found[i] = Heading(each.title, "", unit or meant.unit, meanings)
+            owner = meant.owner or each.owner
+            found[i] = Heading(each.title, "", unit or meant.unit, meanings, owner, meant.scale)
     return found
 
 
@@ -61,6 +64,8 @@ def score(row: Row, kind: str, choices: Choices) -> tuple[bool, bool, int] | Non
     keys |= {key for key, ranks in words.stand_ins.items() if names & set(" ".join(ranks).split())}
     if not any(keys >= set(needed) for needed in words.needs) or (row.is_comment and not count):
         return None
+    if kind == "profile":  # its other titles are not known here, but a lone "Time" is no header
+        return not row.is_comment, len(names - {""}) > 1, count
     return not row.is_comment, names >= set(words.needs[0]), count + len(keys - {SKIP})
 
 
@@ -113,13 +118,13 @@ def _same(one: str, other: str) -> bool:
 class Header:
     """The columns of a sheet, its rows of data, and the rows that are neither."""
 
-    def __init__(self, sheet: Sheet, kind: str, choices: Choices) -> None:
-        self._kind, self._words = kind, TABLES[kind]
+    def __init__(self, sheet: Sheet, kind: str, choices: Choices, read: Reader = heading) -> None:
+        self._kind, self._words, self._read = kind, TABLES[kind], read
         row = sheet.rows[sheet.header]
         self.place = f"{sheet.place}: row {row.number}"
         self.problems: list[str] = []
         self.warnings: list[str] = []
-        self.columns = [Column(each) for each in _headings(row, kind, choices)]
+        self.columns = [Column(each) for each in _headings(row, kind, choices, read)]
         self._apply(choices)
         self.skipped = [each for each in sheet.rows[: sheet.header] if not self._take_units(each)]
         self.data: list[Row] = []
@@ -139,9 +144,9 @@ class Header:
         return f'put columns.{self._kind}."{title[:200]}" = "{key}" under [tables]'
 
     def _apply(self, choices: Choices) -> None:
-        titles = [heading(column.heading.title, self._kind) for column in self.columns]
+        titles = [self._read(column.heading.title, self._kind) for column in self.columns]
         for title, choice in choices.items():
-            meant, where = heading(choice, self._kind), f"columns.{self._kind}.{quote(title)}"
+            meant, where = self._read(choice, self._kind), f"columns.{self._kind}.{quote(title)}"
             hits = [
                 i for i, each in enumerate(titles) if _chosen(each, {title: choice}) is not None
             ]
@@ -188,15 +193,25 @@ class Header:
                 f" {self._how(column, 'KEY')}, where KEY is {' or '.join(keys)}"
             )
         elif vocabulary.RATING.fullmatch(found.name):
-            column.key, column.why = SKIP, "it is not modelled"
+            column.key, column.why = SKIP, "it is a rating, which is not modelled"
             self.warnings.append(f"{self.place}: the column {title} is skipped: {column.why}")
+            if self._kind == "dgu" and re.search(r"current|^i|i$", found.name):
+                self.warnings[-1] += f"; for a limit, {self._how(column, 'current_limit')}"
         elif vocabulary.not_modelled(found.name, self._kind):
             self.problems.append(f"{self.place}: the column {title} is not modelled; {skip}")
         elif found.title:
             hint = vocabulary.suggest_key(found.name, self._words.keys, self._kind)
+            if self._kind == "profile":
+                how = self._how(column, "ID load_power (kW)")
+                hint = f": it must name one unit or bus, and a quantity; say, {how}; {skip}"
             self.problems.append(f"{self.place}: unknown column {title}{hint or f'; {skip}'}")
+        if column.key in vocabulary.PROFILED and self._kind == "profile" and not found.owner:
+            self.problems.append(
+                f"{self.place}: the column {title} names no unit or bus: rename it, or"
+                f" {self._how(column, f'ID {column.key}')}"
+            )
         capitals = (found.title + found.unit).isupper()
-        if column.is_number and capitals and found.unit.startswith("M") and base != "m":
+        if column.is_number and capitals and found.unit.startswith("M") and base not in ("m", None):
             self.problems.append(
                 f"{self.place}: in {title}, all in capitals, M may be milli or mega: spell it out"
             )
@@ -226,14 +241,17 @@ class Header:
     def _clashes(self) -> Iterator[str]:
         first: dict[str, int] = {}
         for i, column in enumerate(self.columns):
-            if column.key not in ("", SKIP) and first.setdefault(column.key, i) != i:
-                other = self.columns[first[column.key]].heading.title
+            name = column.key + column.heading.owner
+            if column.key not in ("", SKIP) and first.setdefault(name, i) != i:
+                other = self.columns[first[name]].heading.title
                 yield (
                     f"{self.place}: the column {column.key!r} appears twice, as {quote(other)} and"
                     f" {quote(column.heading.title)}; to skip one, {self._how(column, SKIP)}"
                 )
         if "between" in first and first.keys() & {"from", "to"}:
             yield f"{self.place}: give a line's ends either in one column or in two"
+        if "duty_limits" in first and first.keys() & {"min_duty", "max_duty"}:
+            yield f"{self.place}: give the duty limits either in one column or in two"
         if "id" in first:
             yield from self._other_ids(first["id"])
 

@@ -20,6 +20,8 @@ class Heading:
     name: str  # folded, and without the unit
     unit: str
     meanings: tuple[str, ...]  # none if the name is unknown
+    owner: str = ""  # in a profile, the id of the unit or bus that the title names
+    scale: float = 1.0  # in a profile, what the column's numbers are multiplied by
 
 
 def plain(cell: str) -> str:
@@ -35,6 +37,7 @@ def is_unit(text: str) -> bool:
     return bool(
         quantities.base_of(text)
         or (per and not per[0])
+        or text in ("%", "min", "minutes", "hours", "days")
         or quantities.PER_UNIT.fullmatch(text.rstrip("."))
     )
 

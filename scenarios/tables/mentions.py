@@ -14,6 +14,7 @@ _SCALE = re.compile(
     r"|\b10(?:\^|⁻)|(?<![\d.,])(?:[x×*]|in |of ) ?1e-?\d|\b[mkμ]\?|\bin %|percent",
     re.IGNORECASE,
 )
+_LONG_TIME = re.compile(rf"(?:\bin |[(\[])({'|'.join(quantities.LONG_TIMES)})\b", re.IGNORECASE)
 
 
 def _units(text: str) -> Iterator[str]:
@@ -41,6 +42,9 @@ def unapplied(text: str, applied: Iterable[tuple[str, str]]) -> list[str]:
     text = plain(text)
     pers = {_per(unit) for _, unit in applied} - {None}
     found = [scale for scale in _SCALE.findall(text) if _per(scale) not in pers]
+    for unit in (unit for base, unit in applied if base == "s"):
+        size = quantities.LONG_TIMES.get(unit.lower())
+        found += [t for t in _LONG_TIME.findall(text) if quantities.LONG_TIMES[t.lower()] != size]
     for word in _units(text):
         base = quantities.base_of(word) or ""
         sizes = {_size(unit) for each, unit in applied if each == base} or {_size(base)}

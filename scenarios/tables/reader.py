@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
@@ -11,9 +11,9 @@ from typing import Any
 from scenarios import names, vocabulary
 from scenarios.errors import ScenarioError, quote
 from scenarios.schema import Tables
-from scenarios.tables import cells, mentions
-from scenarios.tables.header import DESCRIBES, Column, Header, units_of
-from scenarios.tables.headings import is_unit
+from scenarios.tables import cells, clock, mentions
+from scenarios.tables.header import DESCRIBES, Column, Header, Reader, units_of
+from scenarios.tables.headings import heading, is_unit
 from scenarios.tables.sheets import Row, Sheet, Stored
 from scenarios.tables.source import choices, open_sheet
 from scenarios.vocabulary import FLAGS, SKIP, UNITS
@@ -54,7 +54,7 @@ def _dropped_units(sheet: Sheet, header: Header, kind: str) -> Iterator[str]:
     for i, column in enumerate(header.columns):
         if column.key == SKIP and column.why != DESCRIBES:  # it has been named already
             continue
-        if not (column.is_number and column.unit):
+        if not (column.is_number and column.unit) and column.key != "date":
             yield from warn(header.place, column.heading.title)
         if column.key == SKIP:
             # Notes that differ only in their numbers are searched once.
@@ -95,7 +95,7 @@ def _misfit(row: Row, header: Header, delimiter: str, kind: str) -> str | None:
         return f"{quote(row.text)} is a row of units among the data: put it beside the header"
     for i, column in enumerate(columns):
         cell = row.cells[i] if i < len(row.cells) else ""
-        if not cell and column.key in ("from", "to", "between"):
+        if not cell and column.key in ("from", "to", "between", "time"):
             return f"{quote(row.text, 200)} has no {column.key!r}; start a note with '# '"
         if column.key == SKIP and column.heading.name in ("unit", "units") and is_unit(cell):
             return (
@@ -130,24 +130,43 @@ def _not_units(entries: list[tuple[str, dict[str, Any]]], has_numbers: bool) -> 
                 )
 
 
+class Opened:
+    """A table whose header is understood, and whose decimal mark is known."""
+
+    def __init__(
+        self, folder: Path, kind: str, options: Tables, warnings: list[str], read: Reader = heading
+    ) -> None:
+        sheet = self._sheet = open_sheet(folder, kind, options, warnings)
+        header = self.header = Header(sheet, kind, choices(options, kind), read)
+        if header.problems:
+            raise ScenarioError(*header.problems)
+        self._kind, self.place = kind, sheet.place
+        self.found = Contents(doubts=list(_dropped_units(sheet, header, kind)))
+        warnings += header.warnings + self.found.doubts
+        texts = sorted(
+            (number, cell)
+            for i, column in enumerate(header.columns)
+            for number, cell in (_column(header, i) if column.is_number else ())
+            if type(cell) is not Stored and ":" not in cell  # a clock's marks prove nothing
+        )
+        self.mark = options.decimal or cells.decimal_mark(sheet.place, texts, sheet.delimiter)
+
+    def rows(self) -> Iterator[tuple[str, list[tuple[Column, str]]]]:
+        """The place and the cells of each row that fits. Any other is a problem."""
+        for row in self.header.data:
+            place = f"{self.place}: row {row.number}"
+            if cause := _misfit(row, self.header, self._sheet.delimiter, self._kind):
+                self.found.problems.append(f"{place}: {cause}")
+            else:
+                yield place, list(zip(self.header.columns, row.cells, strict=False))
+
+
 def read_table(folder: Path, kind: str, options: Tables, warnings: list[str]) -> Contents:
-    sheet = open_sheet(folder, kind, options, warnings)
-    header = Header(sheet, kind, choices(options, kind))
-    if header.problems:
-        raise ScenarioError(*header.problems)
-    found = Contents(doubts=list(_dropped_units(sheet, header, kind)))
-    warnings += header.warnings + found.doubts
-    numeric = [i for i, column in enumerate(header.columns) if column.is_number]
-    texts = sorted(
-        each for i in numeric for each in _column(header, i) if type(each[1]) is not Stored
-    )
-    mark = options.decimal or cells.decimal_mark(sheet.place, texts, sheet.delimiter)
-    for row in header.data:
-        place, keys = f"{sheet.place}: row {row.number}", {}
-        if cause := _misfit(row, header, sheet.delimiter, kind):
-            found.problems.append(f"{place}: {cause}")
-            continue
-        for column, cell in zip(header.columns, row.cells, strict=False):
+    table = Opened(folder, kind, options, warnings)
+    found, mark = table.found, table.mark
+    for place, row in table.rows():
+        keys = {}
+        for column, cell in row:
             if cell and column.key != SKIP:
                 try:
                     keys[column.key] = _value(column, cell, mark)
@@ -158,17 +177,25 @@ def read_table(folder: Path, kind: str, options: Tables, warnings: list[str]) ->
                 keys["type"] = cell
         if keys.get("between") != "1":
             found.entries.append((place, _entry(kind, keys)))
-    found.problems += _not_units(found.entries, bool(numeric))
+    found.problems += _not_units(found.entries, any(c.is_number for c in table.header.columns))
     return found
 
 
-def describe(folder: Path, kind: str, options: Tables) -> dict[str, list[tuple[str, str]]]:
+def describe(
+    folder: Path, kind: str, options: Tables, labels: Mapping[str, str], read: Reader = heading
+) -> dict[str, list[tuple[str, str]]]:
     """Under the table's place, each column's title and how it is read."""
     sheet = open_sheet(folder, kind, options, [])
     readings = []
-    for column in Header(sheet, kind, choices(options, kind)).columns:
+    header = Header(sheet, kind, choices(options, kind), read)
+    for i, column in enumerate(header.columns):
         unit = column.unit or UNITS.get(column.key) if column.is_number else None
         reading = f"skipped: {column.why}" if column.key == SKIP else column.key or "not understood"
+        if column.is_number and column.heading.owner:
+            reading += f" of {labels.get(column.heading.owner, column.heading.owner)}"
+            unit = f"{unit}, times {column.heading.scale:g}" if column.heading.scale != 1 else unit
+        if column.key == "time" and any(clock.is_clock(cell) for _, cell in _column(header, i)):
+            reading, unit = "time, by the clock (hours first), from the first row on", None
         if column.key or column.heading.title:
             title = column.heading.title or "(no title)"
             readings.append((title, f"{reading}, in {unit}" if unit else reading))

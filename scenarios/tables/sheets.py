@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 DELIMITERS = ",;\t|"
+DATE = "(the date or time ", ")"  # around one that a workbook stored, so that it passes for no id
 
 
 class Stored(str):

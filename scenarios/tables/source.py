@@ -54,9 +54,15 @@ def _sheet(path: Path, data: bytes, name: str | None, kind: str, options: Tables
     book = Workbook(path, data)
     tops = {each: book.top(each, header.WITHIN) for each in book.visible}
     kinds = {}  # of each sheet that has a table
+    # A table of buses also reads as one of DGUs, so where one is wanted, it wins a tie.
+    wanted = [k for k in ("profile", "bus") if getattr(options, k)] + ["dgu", "line"]
     for each, top in tops.items():
-        scores = {k: found[0][-1] for k in TABLES if (found := _find(top, k, options))}
-        if scores:
+        scores = {k: found[0][-1] for k in wanted if (found := _find(top, k, options))}
+        if named := [k for k in TABLES if fold(each) in TABLES[k].sheets.split()]:
+            scores = {k: score for k, score in scores.items() if k in named} or scores
+        if "profile" in scores:  # no other table has a column of times
+            kinds[each] = "profile"
+        elif scores:
             kinds[each] = max(scores, key=scores.__getitem__)
     if name is not None:
         fitting = [each for each in book.names if each.lower() == name.lower()]

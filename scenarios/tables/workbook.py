@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -15,7 +16,7 @@ from openpyxl.utils import range_boundaries
 
 from scenarios import files, limits, quantities
 from scenarios.errors import ScenarioError, quote
-from scenarios.tables.sheets import Row, Stored, clean
+from scenarios.tables.sheets import DATE, Row, Stored, clean
 
 _LAST_ROW = 1_048_576
 
@@ -87,8 +88,10 @@ class Workbook:
         if isinstance(value, bool):
             return str(value).lower()
         if isinstance(value, int | float):
+            if re.search(r"[0#] ?%", cell.number_format or ""):  # 0.95 is stored, and 95% shown
+                return Stored(f"{Decimal(repr(value)).scaleb(2)} %")
             return Stored(f"{value!r} {self._unit(cell.number_format or '')}".strip())
-        return f"(the date or time {value})"
+        return f"{DATE[0]}{value}{DATE[1]}"
 
     def _rows(self, name: str) -> Iterator[Row]:
         for number, row in enumerate(self._cells(self._values, name), 1):

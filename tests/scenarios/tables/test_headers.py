@@ -160,4 +160,5 @@ def test_check_says_how_it_read_each_column(read, capsys):
         "Lt inductance, in mH",
         "Vref reference, in V",
         f"{path} is valid: 1 DGU, 0 lines, 0 events, 10 steps of 50 µs.",
+        "The certificate is about the design model, which holds the coupling over each step.",
     ]

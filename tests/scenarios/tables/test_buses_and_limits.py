@@ -1,0 +1,82 @@
+"""Tables of buses, and the DGUs' droop and limits."""
+
+import openpyxl
+import pytest
+
+from scenarios import loader
+from scenarios.errors import ScenarioError
+
+LINES = "from,to,R\n1,Main bus,0.1\n2,Main bus,0.1\n"
+
+
+def test_droop_and_limits_in_the_fields_words(read):
+    table = "DGU,Virtual resistance,I_lim,Min duty cycle,D_max\n,mV/A,A,%,\n1,250,30,5,0.9\n2,,,,\n"
+    found = read(table)
+    assert [(d.droop, d.current_limit, d.duty_limits) for d in found.dgu] == [
+        (0.25, 30, (0.05, 0.9)),
+        (None, None, None),
+    ]
+    assert found.warnings == []
+    assert read('id,Duty range\n1,"[0.1, 0.8]"\n').dgu[0].duty_limits == (0.1, 0.8)
+
+
+def test_one_end_of_the_duty_keeps_the_default_of_the_other(read):
+    found = read("id,Max duty (%)\n1,90\n")
+    assert found.dgu[0].duty_limits == (0, 0.9)
+    found.path.write_text(found.path.read_text().replace("[tables]", "min_duty = 0.1\n[tables]"))
+    assert loader.load(found.path).dgu[0].duty_limits == (0.1, 0.9)
+
+
+@pytest.mark.parametrize(
+    ("table", "reason"),
+    [
+        ("id,Max current (A)\n1,30\n", "could mean current_limit or a rating"),
+        ("id,I_max\n1,30\n", "could mean current_limit or a rating"),
+        ("id,Power limit (kW)\n1,3\n", "unknown column 'Power limit"),
+        ("id,Droop (%)\n1,5\n", "a percentage has no base here; give it in Ω"),
+        ("id,Dmax\n1,95\n", "from 0 to 1, or have a % sign, not 95"),
+        ("id,Dmin,Dmax\n1,0.9,0.1\n", "a low and a high duty cycle"),
+    ],
+    ids=range(6),
+)
+def test_a_doubtful_limit_is_an_error(read, table, reason):
+    with pytest.raises(ScenarioError, match=reason):
+        read(table)
+
+
+def test_a_rating_is_a_limit_only_on_request(read):
+    found = read("id,Rated current (A)\n1,30\n")
+    assert found.dgu[0].current_limit is None
+    how = found.warnings[0].partition("for a limit, put ")[2].removesuffix(" under [tables]")
+    assert read("id,Rated current (A)\n1,30\n", options=how).dgu[0].current_limit == 30
+
+
+def test_a_table_of_buses(read, tmp_path):
+    (tmp_path / "bus.csv").write_text("Bus;C (mF);Load (kW);R_load\nMain bus;2,2;0,5;14\n")
+    found = read(line=LINES, options='bus = "bus.csv"')
+    (bus,) = found.scenario.bus
+    assert (bus.capacitance, bus.load_power, bus.load_resistance) == (0.0022, 500, 14)
+    assert found.scenario.find("Main bus") == bus.id == "Main_bus"
+    assert found.scenario.label(bus.id) == "Main bus"
+    assert ("Load (kW)", "load_power, in kW") in loader.columns(found.path)[f"{tmp_path}/bus.csv"]
+
+
+def test_each_sheet_is_found_by_its_header(read, tmp_path):
+    book = openpyxl.Workbook()
+    for rows in (
+        [["Bus", "C (mF)"], ["Main bus", 3]],
+        [["Time (ms)", "Main bus load (W)"], [0, 100], [0.1, 200]],
+        [["DGU", "L (mH)", "Min duty (%)"], [1, 2, 5], [2, 2, 0.04]],
+    ):
+        sheet = book.create_sheet()
+        for row in rows:
+            sheet.append(row)
+    sheet["C3"].number_format = "0%"
+    book.save(tmp_path / "g.xlsx")
+    grid = read("g.xlsx", LINES, 'bus = "g.xlsx"\nprofile = "g.xlsx"').scenario
+    assert [dgu.duty_limits for dgu in grid.dgu] == [(0.05, 1), (0.04, 1)]
+    assert (grid.bus[0].capacitance, grid.bus[0].load_power, grid.event[0].value) == (
+        3e-3,
+        100,
+        200,
+    )
