@@ -219,7 +219,7 @@ class _Builder:
         from scenarios import profiles
         from scenarios.tables.series import read_series
 
-        if "dgu" not in self.draft.written:
+        if "subsystem" in self.draft.written:
             self.problems.append(f"{self.source}: [tables]: profile: is for a microgrid only")
             return
         try:

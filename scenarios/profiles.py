@@ -109,7 +109,7 @@ def expand(draft: Draft, series: Series, T: float, linear: bool, warnings: list[
         return problems
     warnings += [*_timing(series, T), *_start(draft, series, T)]
     events = draft.entries["event"]
-    for (id, key), points in series.items():
+    for (id, key), points in sorted(series.items()):
         for point, step, steps in _moves(points, T, linear):
             if len(events) >= limits.EVENTS:
                 return [f"{point.place}: the limit is {limits.EVENTS:,} events, one for each cell"]

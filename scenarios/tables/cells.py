@@ -7,6 +7,7 @@ from scenarios.errors import ScenarioError, quote
 from scenarios.tables.sheets import Stored
 
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}(?![0-9eE])")
+_BOTH_MARKS = re.compile(r"[-+]?[1-9]\d{0,2}(?:([.,])\d{3})+(?!\1)([.,])\d")  # 1,250.5
 _FLAGS = {
     **dict.fromkeys(("1.0", "1,0", "on", "closed", "y"), "true"),
     **dict.fromkeys(("0.0", "0,0", "off", "open", "n"), "false"),
@@ -15,6 +16,9 @@ _FLAGS = {
 
 def decimal_mark(place: str, cells: list[tuple[int, str]], delimiter: str) -> str:
     """The mark that the numbers prove. "1,500" proves nothing: it may be 1.5 or 1500."""
+    for _, cell in cells:
+        if both := _BOTH_MARKS.match(cell):
+            return both[2]
     marked = {
         mark: [(line, cell) for line, cell in cells if mark in cell and re.search(r"\d", cell)]
         for mark in ".,"

@@ -76,6 +76,13 @@ class Clock:
         """`day` is the cell of a separate column of dates."""
         text = _bare(cell)
         if not is_clock(text):
+            if re.search("date|stamp", self._titles) and not (
+                self._unit or quantities.has_unit(text)
+            ):
+                raise ValueError(
+                    f"{quote(text)} may count days, as a spreadsheet's dates do, or seconds:"
+                    " save it as a date, or put its unit in the header"
+                )
             style, seconds = "number", Decimal(_number(cell, self._mark, self._unit))
         else:
             text = f"{_bare(day).partition(' ')[0]} {text}".strip()

@@ -113,6 +113,11 @@ def test_half_an_hour_however_it_is_written(tmp_path, times):
     assert (event.step, event.ramp) == (0, pytest.approx(1.8e-3))
 
 
+@pytest.mark.parametrize("cell", ["1,250.5", "1.250,5"])
+def test_a_number_with_both_marks_proves_which_is_which(tmp_path, cell):
+    assert load(tmp_path, f"t;1 P_load\n0;{cell}\n").dgu[0].load_power == 1250.5
+
+
 def test_a_workbooks_own_times(tmp_path):
     book = openpyxl.Workbook()
     for row in (["Time", "1 load (A)"], [datetime.time(6), 1], [datetime.time(6, 0, 2), 2]):
@@ -158,8 +163,10 @@ def test_a_unit_in_a_title_is_not_dropped(tmp_path, title):
         ("t (days),1 Vref\n2,48\n", "set profile_speed"),
         ("t,1 Vref\n4/1/2012 23:00,48\n4/2/2012 1:00,48\n", "or put .DD/MM/YYYY. or"),
         ("t,1 P_load,1 P_gen\n0,1,\n", "give both or neither"),
+        ("Timestamp,1 Vref\n45382.5,48\n", "may count days"),
+        ('t,1 P_load\n0,"1,250.5"\n1,"2,5"\n', "'2,5' is not a number"),
     ],
-    ids=range(17),
+    ids=range(19),
 )
 def test_a_doubt_is_an_error_that_names_it(tmp_path, table, reason):
     with pytest.raises(ScenarioError, match=reason):
