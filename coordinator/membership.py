@@ -8,6 +8,7 @@ from coordinator.fleet import Aborted, Fleet, Loss
 from coordinator.plant.base import Mode, Plant
 from coordinator.plant.channel import Channel
 from coordinator.recorder import Recorder
+from coordinator.summary import labelled
 from protocol.messages import Briefing, Setpoint, Start, Verdict
 from protocol.verdicts import degree, explain
 
@@ -27,6 +28,7 @@ class Membership:
     def __init__(self, plant: Plant, channel: Channel, fleet: Fleet, recorder: Recorder) -> None:
         self.plant, self.fleet, self.recorder = plant, fleet, recorder
         self.briefer, self.ids = Briefer(plant), plant.wiring.ids
+        self.names = [plant.scenario.label(unit) for unit in self.ids]  # for people to read
         self._channel = channel
         self.served: set[int] = set()
         self.killed: set[int] = set()  # by the script, so they stay away until it restarts them
@@ -50,21 +52,28 @@ class Membership:
 
     def uncovered(self) -> str | None:
         """Why the units' certificates do not add up to one for the network, if they do not."""
-        unruled = [self.ids[i] for i in sorted(self._vacant) if self.plant.modes[i] is not Mode.OFF]
+        unruled = [
+            self.names[i] for i in sorted(self._vacant) if self.plant.modes[i] is not Mode.OFF
+        ]
         if unruled:
             return f"unit {', '.join(unruled)} runs with no controller"
         if doubtful := sorted(self._uncertified & self.served):
-            return f"unit {_some([self.ids[i] for i in doubtful])} has a gain that is not certified"
+            return (
+                f"unit {_some([self.names[i] for i in doubtful])} has a gain that is not certified"
+            )
         if unbalanced := self.plant.wiring.unbalanced():
-            names = ", ".join(self.ids[i] for i in unbalanced)
+            names = ", ".join(self.names[i] for i in unbalanced)
             return f"unit {names} has lost incoming links that its certificate relies on"
         return None
+
+    def note(self, kind: str, text: str, **data: Any) -> None:
+        self.recorder.note(kind, text, **data, **labelled(self.plant.scenario, data.get("unit")))
 
     def report(self, kind: str, text: str, **data: Any) -> None:
         """Journal a change of the network, with whether the certificate still covers it."""
         gap = self.uncovered()
         verdict = f"no longer covers the network: {gap}" if gap else "covers the network"
-        self.recorder.note(kind, f"{text}; the certificate {verdict}", covered=not gap, **data)
+        self.note(kind, f"{text}; the certificate {verdict}", covered=not gap, **data)
 
     def describe(self, i: int, briefing: Briefing, verdict: Verdict) -> dict[str, Any]:
         """A verdict for the journal. `new_gain` tells that it replaces an earlier controller."""
@@ -87,7 +96,7 @@ class Membership:
         }
         self.enact(verdicts)
         given = {i: answer for i in present if isinstance(answer := answers[i], Verdict)}
-        failed = [self.ids[i] for i, verdict in given.items() if not self.accepts(verdict)]
+        failed = [self.names[i] for i, verdict in given.items() if not self.accepts(verdict)]
         certified = sum(verdict.status == "certified" for verdict in given.values())
         text = f"{certified} of {len(present)} units are certified"
         gap = {"covered": False} if self._uncertified else {}
@@ -96,7 +105,7 @@ class Membership:
         if failed:
             raise Aborted(f"no certified design for unit {_some(failed)}")
         if missing and (require_all or not verdicts):
-            raise Aborted(_why_missing({self.ids[i]: loss for i, loss in missing.items()}))
+            raise Aborted(_why_missing({self.names[i]: loss for i, loss in missing.items()}))
         self.served = set(present)
         for i, loss in missing.items():
             self.lose(i, loss.reason, "enlist")
@@ -129,7 +138,7 @@ class Membership:
         }
         self.release(i, Mode(policy))
         self._vacant.add(i)
-        text = f"agent {self.ids[i]} is lost ({reason}): {_EFFECT[policy]}"
+        text = f"agent {self.names[i]} is lost ({reason}): {_EFFECT[policy]}"
         self.report("lost", text, unit=self.ids[i], phase=phase, policy=policy, before=before)
 
     def admit(self, i: int) -> None:
@@ -161,8 +170,8 @@ class Membership:
                 self._rejoin(i, briefing, answer, "script")
 
     def missing(self, i: int, loss: Loss) -> None:
-        text = f"agent {self.ids[i]} did not come: {loss.reason}"
-        self.recorder.note("missing", text, unit=self.ids[i], phase="enlist")
+        text = f"agent {self.names[i]} did not come: {loss.reason}"
+        self.note("missing", text, unit=self.ids[i], phase="enlist")
 
     def _rejoin(self, i: int, briefing: Briefing, verdict: Verdict, phase: str) -> None:
         unit = self.ids[i]
@@ -170,13 +179,13 @@ class Membership:
         data = {"unit": unit, "phase": phase, "verdicts": verdicts}
         if not self.accepts(verdict):
             self.fleet.dismiss(i, "it holds no certificate", final=True)
-            text = f"agent {unit} cannot rejoin: {explain(verdict, briefing)}"
-            self.recorder.note("turned-away", text, **data)
+            text = f"agent {self.names[i]} cannot rejoin: {explain(verdict, briefing)}"
+            self.note("turned-away", text, **data)
             return
         self.enact(verdicts)
         self.admit(i)
         how = "its saved controller" if verdict.reused else "a new controller"
-        self.report("rejoined", f"agent {unit} rejoined with {how}", **data)
+        self.report("rejoined", f"agent {self.names[i]} rejoined with {how}", **data)
 
     def tend(self) -> None:
         """Before each measurement: returns, ramps, soft starts, and new loads and set-points."""
@@ -191,13 +200,13 @@ class Membership:
                     self.fleet.dismiss(i, "the network changed during the design")
         for kind, i in plant.tick():
             node = plant.wiring.nodes[i]
-            self.recorder.note(kind, _SWITCHED[kind].format(node), unit=node)
+            self.note(kind, _SWITCHED[kind].format(plant.scenario.label(node)), unit=node)
         for i in sorted(self._resuming):
             attached = next(self._resuming[i], None)
             if attached is None:
                 del self._resuming[i]
             elif attached:
-                self.report("attached", f"unit {self.ids[i]} is connected", unit=self.ids[i])
+                self.report("attached", f"unit {self.names[i]} is connected", unit=self.ids[i])
         if self._taking_over or plant.retargeted:
             self.brief_changes()
 

@@ -20,6 +20,7 @@ class Change:
     def __init__(self, members: Membership, event: Event) -> None:
         self._members, self._kind = members, event.kind
         wiring = self._wiring = members.plant.wiring
+        label = self._label = members.plant.scenario.label
         self._on = event.kind in ("add", "close")
         self._verdicts: dict[str, dict[str, Any]] = {}
         self._losses: dict[int, Loss] = {}
@@ -29,17 +30,17 @@ class Change:
             self._subject = wiring.index[event.unit]
             self._switches, self._which = wiring.present, [self._subject]
             self._touched = wiring.units_among(wiring.links(self._subject))
-            self._name = f"unit {event.unit}"
+            self._name = f"unit {label(event.unit)}"
             self._data["unit"] = event.unit
         else:
             ends = [wiring.index[end] for end in event.between or ()]
             self._switches, self._which = wiring.closed, wiring.between(*ends)
             self._touched = wiring.units_among(sorted(ends)) if wiring.present[ends].all() else []
-            self._name = "line " + "-".join(event.between or ())
+            self._name = "line " + "-".join(map(label, event.between or ()))
             self._data["between"] = list(event.between or ())
 
     def carry_out(self) -> None:
-        members, note = self._members, self._members.recorder.note
+        members, note = self._members, self._members.note
         before = self._switches[self._which]
         if (before == self._on).all():
             note("ignored", f"nothing to {self._kind}: {self._name} is so already", **self._data)
@@ -67,19 +68,19 @@ class Change:
         absent = [i for i in self._touched if i not in members.served]
         absent += [i for i in members.killed if i == self._subject]
         if self._on and absent:
-            return f"unit {members.ids[absent[0]]} has no agent to certify it"
+            return f"unit {members.names[absent[0]]} has no agent to certify it"
         return None
 
     def _weigh(self, answers: dict[int, Verdict | Loss], lose: Callable[..., None]) -> str | None:
         members, obstacles = self._members, []
         for i, answer in sorted(answers.items()):
-            unit = members.ids[i]
+            unit = members.names[i]
             if isinstance(answer, Loss):
                 lose(i, answer)
                 obstacles += [f"agent {unit} did not answer"] * self._on
                 continue
             verdict = members.describe(i, members.briefer.briefing(i), answer)
-            self._verdicts[unit] = verdict
+            self._verdicts[members.ids[i]] = verdict
             if not members.accepts(answer):
                 obstacles.append(f"unit {unit}: {verdict['explanation']}")
         return "; ".join(obstacles) or None
@@ -109,7 +110,9 @@ class Change:
         elif i is not None:
             members.fleet.dismiss(i, "the unit was removed")
             members.release(i, Mode.OFF)
-        anew = [unit for unit, verdict in self._verdicts.items() if verdict["new_gain"]]
+        anew = [
+            self._label(unit) for unit, verdict in self._verdicts.items() if verdict["new_gain"]
+        ]
         how = f"unit {', '.join(anew)} designed again" if anew else "no gain changed"
         done = {"add": "added", "remove": "removed", "open": "opened", "close": "closed"}[
             self._kind

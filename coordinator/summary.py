@@ -17,11 +17,17 @@ _STATUS = {
 }
 
 
+def labelled(scenario: Scenario, id: str | None) -> dict[str, str]:
+    """To go beside an id in a record: its typed form, where that differs."""
+    return {} if id is None or scenario.label(id) == id else {"label": scenario.label(id)}
+
+
 def summarise(
     scenario: Scenario, entries: list[Entry], steps: int, seconds: float, reason: str | None
 ) -> dict[str, Any]:
     units: dict[str, dict[str, Any]] = {
-        unit.id: {"presence": "present" if unit.present else "absent"} for unit in scenario.units
+        unit.id: labelled(scenario, unit.id) | {"presence": "present" if unit.present else "absent"}
+        for unit in scenario.units
     }
     new_gain, uncertified = False, set()
     for entry in entries:
@@ -48,9 +54,14 @@ def summarise(
         "uncertified": sorted(uncertified, key=scenario.ids.index) if steps else [],
         "scope": scope(scenario),
         "beyond_certificate": beyond,
-        "lost": [{"unit": e["unit"], "step": e["step"]} for e in entries if e["kind"] == "lost"],
+        "lost": [
+            {"unit": e["unit"], **labelled(scenario, e["unit"]), "step": e["step"]}
+            for e in entries
+            if e["kind"] == "lost"
+        ],
         "events": [
             {key: value for key, value in entry.items() if key not in ("verdicts", "before")}
+            | labelled(scenario, entry.get("unit"))
             for entry in entries
             if entry["kind"] != "design"
         ],

@@ -49,6 +49,17 @@ class UnitDesign:
         return UnitDesign, tuple(vars(self).values())  # so that a copy is read-only too
 
 
+class _ByName(dict[str, UnitDesign]):
+    """Lists the ids as they were typed, and finds a unit by its key as well."""
+
+    def __init__(self, scenario: Scenario, units: Mapping[str, UnitDesign]) -> None:
+        super().__init__({scenario.label(key): unit for key, unit in units.items()})
+        self._by_key = units
+
+    def __missing__(self, key: str) -> UnitDesign:
+        return self._by_key[key]
+
+
 class Design:
     """Every unit's controller, and what they do together. Get one from `design`."""
 
@@ -69,10 +80,11 @@ class Design:
             i: workable_sample_time(briefer, scenario, i) for i in failed[: MOST_ADVISED * advise]
         }
         self._offer = exact_offer(scenario, failed) if failed and advise else None
-        self._units = {
+        units = {
             briefings[i].unit: self._unit(i, briefings[i], outcome)
             for i, outcome in self._outcomes.items()
         }
+        self._units = _ByName(scenario, units)
         self._gains = {i: o.controller.K for i, o in self._outcomes.items() if o.controller}
 
     def _unit(self, i: int, briefing: Briefing, outcome: Outcome) -> UnitDesign:
@@ -95,7 +107,7 @@ class Design:
 
     @property
     def units(self) -> Mapping[str, UnitDesign]:
-        """By id. A unit that is absent at the start is designed as if it joined then."""
+        """By id as typed. A unit that is absent at the start is designed as if it joined then."""
         return MappingProxyType(self._units)
 
     @property
@@ -159,6 +171,8 @@ class Design:
                 for key, value in vars(unit).items()
             } | verdict.model_dump(include={"cause", "mode", "workable_coupling", "workable_eps0"})
             units[name]["workable_sample_time"] = self._sample_times.get(i)
+            if name != (own := self._scenario.units[i].id):
+                units[name]["key"] = own
         beyond, radius = beyond_certificate(self._scenario), self.spectral_radius
         within, offer = radius, self._offer
         if beyond and self._closes:
@@ -201,10 +215,10 @@ def design(
     """
     named = None if callable(cost) or isinstance(cost, Mapping) else cost
     scenario = scenario_of(network.replace(certificate=certificate, cost=named, eps0=eps0))
-    wishes: dict[str, Wish] = dict.fromkeys(network.ids, cost) if callable(cost) else {}
+    wishes: dict[str, Wish] = dict.fromkeys(scenario.ids, cost) if callable(cost) else {}
     for name, function in cost.items() if isinstance(cost, Mapping) else ():
         unit = scenario.find(name)
-        if unit is None or unit not in network.ids or not callable(function):
+        if unit is None or unit not in scenario.ids or not callable(function):
             raise ValueError(f"cost[{name!r}] must be a function, for a unit of the network")
         wishes[unit] = function
     return Design(scenario, wishes | own_gains.checked(scenario, gains or {}), executor)

@@ -28,7 +28,8 @@ class Network:
 
     @property
     def ids(self) -> list[str]:
-        return self._scenario.ids
+        """The units' ids, as they were typed."""
+        return [unit.label or unit.id for unit in self._scenario.units]
 
     def replace(self, **changes: Any) -> "Network":
         """A copy with other top-level keys. A design option given here holds for every unit."""

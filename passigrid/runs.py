@@ -69,7 +69,7 @@ class Run:
         record, buses = self._record, [each.id for each in self._record.scenario.bus]
         if not record.scenario.dgu:
             raise KeyError("a network of subsystems has no bus")
-        if (name := record.scenario.find(bus) or bus) not in buses:
+        if (name := record.scenario.find(bus)) not in buses:
             return self.states(bus)[:, 0]
         k = buses.index(str(name))
         return np.concatenate([[], *(signals["bus"][:, k] for _, signals in record.chunks())])

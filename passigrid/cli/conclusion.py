@@ -32,6 +32,7 @@ def _explain_infeasible(record: "Record") -> None:
     from passigrid.designing.ways_out import exact_offer, sample_time_advice, workable_sample_time
 
     scenario = record.scenario
+    names = [scenario.label(unit) for unit in record.ids]
     verdicts = [record.summary["units"][unit].get("verdict", {}) for unit in record.ids]
     failed = [i for i, verdict in enumerate(verdicts) if verdict.get("status") == "infeasible"]
     refused = [i for i in failed if verdicts[i].get("cause") != "crashed"]
@@ -41,8 +42,8 @@ def _explain_infeasible(record: "Record") -> None:
             more = sample_time_advice(workable_sample_time(briefer, scenario, i))
         else:
             more = _crash(record, i)
-        say(f"unit {record.ids[i]}: {verdicts[i]['explanation']}{more}.", err=True)
-    for unit, verdict in zip(record.ids, verdicts, strict=True):
+        say(f"unit {names[i]}: {verdicts[i]['explanation']}{more}.", err=True)
+    for unit, verdict in zip(names, verdicts, strict=True):
         if verdict.get("status") == "uncertified" and not record.steps:
             say(f"unit {unit}: {verdict['explanation']}; --allow-uncertified runs it.", err=True)
     if refused and (offer := exact_offer(scenario, refused)):
@@ -55,7 +56,15 @@ def show_results(record: "Record", summary: dict[str, Any]) -> None:
         voltage = [f"{unit['final_state'][0]:.4f} {volts}"] * bool(volts)
         voltage += [wording.percent(unit["current_share"])] if volts else []
         error = wording.quantity(unit["error"], volts)
-        rows.append([name, wording.standing(unit), *voltage, error, wording.settling(unit)])
+        rows.append(
+            [
+                unit.get("label", name),
+                wording.standing(unit),
+                *voltage,
+                error,
+                wording.settling(unit),
+            ]
+        )
     lines = wording.run_verdict(summary)
     if wording.is_unstable(summary):
         say(lines.pop(0))
@@ -73,7 +82,8 @@ def show_results(record: "Record", summary: dict[str, Any]) -> None:
         )
         say()
     if lowest := summary.get("lowest_voltage"):
-        say(f"The lowest bus voltage was {lowest['voltage']:.5g} V, at {lowest['bus']}.")
+        bus = record.scenario.label(lowest["bus"])
+        say(f"The lowest bus voltage was {lowest['voltage']:.5g} V, at {bus}.")
     for line in lines:
         say(line)
 

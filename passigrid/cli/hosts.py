@@ -2,7 +2,7 @@
 
 import os
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -61,7 +61,7 @@ def coordinator(
     if key and await_key:
         _await_file(key, join_deadline)
     own = keys.load(keys.ServerKey, key) if key else None
-    if keyless := [unit for unit in chosen.ids if own and unit not in own.agents]:
+    if keyless := [chosen.label(unit) for unit in chosen.ids if own and unit not in own.agents]:
         raise UsageError(f"{key} has no key for unit {', '.join(keyless[:10])}")
     with closing(Router(bind, own)) as router, Bar("waiting for the agents' designs") as bar:
         folder = claim(chosen, out, agents_may_exist=True)
@@ -76,7 +76,7 @@ def coordinator(
         say(line)
     for name, unit in summary["units"].items():
         if unit.get("verdict", {}).get("status") == "infeasible":
-            say(f"unit {name}: {unit['verdict']['explanation']}.", err=True)
+            say(f"unit {chosen.label(name)}: {unit['verdict']['explanation']}.", err=True)
     if summary["reason"]:
         say(f"error: the run was aborted: {summary['reason']}", err=True)
         raise typer.Exit(1)
@@ -84,7 +84,14 @@ def coordinator(
 
 
 def agent(
-    unit: Annotated[str, typer.Option("--id", metavar="UNIT", help="The unit to control.")],
+    unit: Annotated[
+        str,
+        typer.Option(
+            "--id",
+            metavar="UNIT",
+            help='The unit to control, as `keys` lists it: DGU_1 for "DGU 1".',
+        ),
+    ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="For its log, capture and controller.")],
     connect: Annotated[
         str, typer.Option(metavar="ADDRESS", help="The plant server.")
@@ -101,7 +108,14 @@ def agent(
     from protocol.messages import UNIT_PATTERN
 
     if not re.fullmatch(UNIT_PATTERN, unit):
-        raise UsageError(f"{unit!r} is not a unit's id")
+        from scenarios import names
+
+        hint = ""
+        with suppress(ValueError):
+            hint = f", probably {names.key(names.typed(unit))}"
+        raise UsageError(
+            f"{unit!r} is not a unit's id on the wire: use the one `passigrid keys` lists{hint}"
+        )
     try:
         end_on_signals("ended by a signal")
         if key and await_key:
@@ -121,7 +135,8 @@ def keys(
     """Make a key file for the plant server, and one for each agent."""
     from protocol import keys as files
 
-    own, theirs = files.generate(o.load(scenario).ids)
+    chosen = o.load(scenario)
+    own, theirs = files.generate(chosen.ids)
     out.mkdir(mode=0o700, parents=True, exist_ok=True)
     if os.listdir(out):  # noqa: PTH208
         raise UsageError(f"{out} is not empty: keys are never written over")
@@ -129,6 +144,8 @@ def keys(
     for unit, key in theirs.items():
         files.save(key, out / f"agent-{unit}.key")
     say(f"Wrote plant.key and {len(theirs)} agent-<id>.key files to {out}. Give each host its own.")
+    for unit in (unit for unit in chosen.ids if chosen.label(unit) != unit):
+        say(f"  {chosen.label(unit)}: passigrid agent --id {unit} --key agent-{unit}.key")
 
 
 def compose(

@@ -50,7 +50,7 @@ def audit(folder: o.RunFolder, as_json: o.Json = False) -> None:
     else:
         shown = sorted(result.agents, key=lambda each: not each.breaches)[:MOST_ROWS]
         for agent in shown:
-            say(f"agent {agent.unit}: {'BREACH' if agent.breaches else 'clean'}")
+            say(f"agent {agent.label(agent.unit)}: {'BREACH' if agent.breaches else 'clean'}")
             for label, lines in agent.sections():
                 for line in lines:
                     say(f"  {label:<10} {line}")
@@ -62,9 +62,23 @@ def audit(folder: o.RunFolder, as_json: o.Json = False) -> None:
     raise typer.Exit(0 if result.passed else 1)
 
 
+def _agent_folder(folder: Path, unit: str) -> Path:
+    """A key needs no scenario, which a folder from an agent's host does not have."""
+    known, key = sorted(path.name for path in folder.glob("agents/*")), unit
+    names = known[:20]
+    if key not in known and (folder / "scenario.json").is_file():
+        from passigrid.results.record import Record
+
+        scenario = Record(folder).scenario
+        key, names = scenario.find(unit) or "", [scenario.label(each) for each in names]
+    if key not in known:
+        raise RunError(f"{folder} has no agent {unit!r}; it has {', '.join(names) or 'none'}")
+    return folder / "agents" / key
+
+
 def logs(
     folder: o.RunFolder,
-    unit: Annotated[str, typer.Argument(metavar="UNIT", help="A unit's id.")],
+    unit: Annotated[str, typer.Argument(metavar="UNIT", help="A unit's id as typed, or its key.")],
     capture: Annotated[
         bool, typer.Option("--capture", help="Every frame that crossed the socket, decoded.")
     ] = False,
@@ -72,9 +86,6 @@ def logs(
     """Print an agent's log, or its capture."""
     from passigrid.results.audit.reading import capture_lines, log_lines
 
-    known = sorted(path.name for path in folder.glob("agents/*"))
-    if unit not in known:
-        raise RunError(f"{folder} has no agent {unit!r}; it has {', '.join(known[:20]) or 'none'}")
-    for line in (capture_lines if capture else log_lines)(folder / "agents" / unit):
+    for line in (capture_lines if capture else log_lines)(_agent_folder(folder, unit)):
         if not say(line):
             break

@@ -1,6 +1,13 @@
-"""A trajectory as CSV, NumPy or MATLAB data. All three have the same columns, at full precision."""
+"""A trajectory as CSV, NumPy or MATLAB data. All three have the same columns, at full precision.
 
-from collections.abc import Iterator
+A CSV header has the ids as they were typed. Arrays have the keys, since their names become the
+names of files and variables.
+"""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,17 +20,25 @@ from protocol.durable import replacing
 from scenarios.models import Array
 
 
-def _columns(record: Record) -> tuple[list[str], list[int]]:
+def _columns(record: Record, name: Callable[[str], str]) -> tuple[list[str], list[int]]:
     """The names after step and time, and each one's place in a row of x, u and the buses."""
     layout, names, places = record.layout, [], []
     for i, (unit, (n, m, _)) in enumerate(zip(record.ids, layout.shapes, strict=True)):
-        names += [f"{s}_{unit}" for s in record.scenario.kind.names(n, m)]
+        names += [f"{s}_{name(unit)}" for s in record.scenario.kind.names(n, m)]
         places += [layout.x[i].start + k for k in range(n)]
         places += [layout.states + layout.u[i].start + k for k in range(m)]
     for k, bus in enumerate(record.scenario.bus):
-        names.append(f"V_{bus.id}")
+        names.append(f"V_{name(bus.id)}")
         places.append(layout.states + layout.inputs + k)
     return names, places
+
+
+def _header(names: list[str]) -> bytes:
+    """Each starts with a letter. But a spreadsheet may split at ";", and see a formula next."""
+    text = io.StringIO()
+    guarded = (re.sub(r""";(?=[ "]*[-=+@])""", ";'", name) for name in names)
+    csv.writer(text, lineterminator="\n").writerow(guarded)
+    return text.getvalue().encode()
 
 
 def _blocks(record: Record, places: list[int], meter: Meter) -> Iterator[tuple[int, Array]]:
@@ -35,10 +50,10 @@ def _blocks(record: Record, places: list[int], meter: Meter) -> Iterator[tuple[i
 
 
 def _write(record: Record, suffix: str, file: IO[bytes], meter: Meter) -> None:
-    names, places = _columns(record)
+    names, places = _columns(record, record.scenario.label if suffix == ".csv" else str)
     names = ["time", *names]
     if suffix == ".csv":
-        file.write(",".join(["step", *names]).encode() + b"\n")
+        file.write(_header(["step", *names]))
         for first, block in _blocks(record, places, meter):
             rows = enumerate(block.tolist(), first)
             file.write("".join(f"{k},{','.join(map(repr, row))}\n" for k, row in rows).encode())

@@ -1,7 +1,8 @@
 """How each unit responded.
 
 The error is V - V_ref for a DGU, and for any other unit the state that is largest in the stretch.
-Each stretch between disturbances is judged by itself, and the worst one is reported.
+Each stretch between disturbances is judged by itself, and the worst one is reported. Nothing can
+settle while a setting ramps, so such a stretch gives a peak, but no settling time or overshoot.
 """
 
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from coordinator.plant.base import Mode, Plant
+from coordinator.summary import labelled
 from passigrid.designing.stability import spectral_radius
 from passigrid.designing.ways_out import exact_offer
 from passigrid.results.record import Record
@@ -94,18 +96,22 @@ def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], l
     summary |= {**_UNKNOWN, "time_outside_certificate": outside}
     if not record.steps:
         return summary, transients
-    peak, settling, overshoot, saturated = np.zeros((4, len(record.ids)))
+    peak, calm_peak, settling, overshoot, saturated = np.zeros((5, len(record.ids)))
+    first_row, ramping = record.read(0, 1), 0
     lowest: list[tuple[float, str]] = []
     for start, stop, plant in stretches(record):
         meter("measuring the responses", start, record.steps)
         view, controlled = view_of(record, plant), plant.having(Mode.CONTROLLED)
-        found = _stretch(view, start, stop, _NEGLIGIBLE * view.size(record.read(0, 1)))
-        settled = found.settling < stop - start
+        found = _stretch(view, start, stop, _NEGLIGIBLE * view.size(first_row))
+        calm = not record.schedule.ramp_at(start)
+        settled = (found.settling < stop - start) & calm
+        ramping += 0 if calm else stop - start
         settling = np.maximum(settling, found.settling * (settled & controlled))
         if length := int((found.settling * controlled).max()):
             transients.append(Transient(start, stop, length, np.abs(found.peak[controlled]).max()))
-        worse = controlled & (np.abs(found.peak) > peak)
-        peak = np.where(worse, np.abs(found.peak), peak)
+        peak = np.fmax(peak, np.abs(found.peak) * controlled)
+        worse = controlled & calm & (np.abs(found.peak) > calm_peak)
+        calm_peak = np.where(worse, np.abs(found.peak), calm_peak)
         overshoot = np.where(worse, found.overshoot, overshoot)
         for first, signals in record.chunks(start, stop):
             lowest = sorted([*lowest, *filter(None, [view.lowest(signals)])])[:1]
@@ -114,7 +120,10 @@ def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], l
                 steps = {key: each.any(axis=1) for key, each in ways.items()}
                 for key, each in (("total", np.any([*steps.values()], axis=0)), *steps.items()):
                     outside[key] += int(each.sum())
-    summary["lowest_voltage"] = next(({"bus": bus, "voltage": V} for V, bus in lowest), None)
+    summary["lowest_voltage"] = next(
+        ({"bus": bus, **labelled(record.scenario, bus), "voltage": V} for V, bus in lowest), None
+    )
+    summary["time_ramping"] = ramping * T
     summary["time_outside_certificate"] = {key: steps * T for key, steps in outside.items()}
     last = record.read(record.steps - 1, record.steps)
     error, figures, units = view.error(last)[0], view.figures(last), {}
@@ -125,6 +134,7 @@ def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], l
             "error": view.final_error(error[view.parts[i]]) if controlled[i] else None,
             "peak_error": float(peak[i]),
             "settling_time": float(settling[i] * T) if settled[i] and controlled[i] else None,
+            **({} if calm else {"ends_in_ramp": True}),
             "overshoot": float(overshoot[i]),
             "time_saturated": float(saturated[i] * T),
         }

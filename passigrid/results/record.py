@@ -17,6 +17,7 @@ from coordinator.plant.base import Layout
 from coordinator.recorder import Entry
 from coordinator.summary import summarise
 from passigrid.errors import RunError
+from passigrid.results.schedule import Schedule
 from scenarios.builder import build
 from scenarios.design_rules import known_delay
 from scenarios.models import Array
@@ -77,6 +78,10 @@ class Record:
             raise RunError(f"{path} is damaged: {error}") from None
 
     @cached_property
+    def schedule(self) -> Schedule:
+        return Schedule(self.scenario)
+
+    @cached_property
     def summary(self) -> dict[str, Any]:
         path = self.folder / recorder.SUMMARY
         if path.exists():
@@ -135,5 +140,5 @@ class Record:
                 raise RunError(str(error)) from None
             size = n + self.delay * m
             if (found[i][0].K.shape, found[i][0].P.shape) != ((m, size), (size, size)):
-                raise RunError(f"{path} does not fit unit {self.ids[i]}")
+                raise RunError(f"{path} does not fit unit {self.scenario.label(self.ids[i])}")
         return found

@@ -1,9 +1,10 @@
 """The plant's switches and loads through a run, rebuilt from its journal.
 
-A ramp counts as its end from its start on: that is where its stretch comes to rest.
+Ramps that follow each other without a pause make one stretch, however many rows of a profile
+they come from. In it, the plant has the settings that the stretch's last ramps lead to.
 """
 
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -44,15 +45,28 @@ def _apply(plant: Plant, entry: Entry) -> None:
         plant.switch_load(i, _LOAD_SHARES.get(kind, 1.0))
 
 
+def disturbances(record: Record) -> list[Entry]:
+    """The journal's, without the ramps that start while another is under way."""
+    ramps = {(e.step, e.kind, e.unit, e.value) for e in record.scenario.event if e.ramp}
+    return [
+        entry
+        for entry in record.entries
+        if entry["kind"] in DISTURBANCES
+        and not (
+            (entry["step"], entry["kind"], entry.get("unit"), entry.get("value")) in ramps
+            and entry["step"] in record.schedule.ramp_at(entry["step"])[1:]
+        )
+    ]
+
+
 def stretches(record: Record) -> Iterator[tuple[int, int, Plant]]:
     """Each stretch of steps between disturbances, with the one plant, as it is set just then."""
-    plant, by_step = make_plant(record.scenario), defaultdict(list)
-    for entry in record.entries:
-        if entry["kind"] in DISTURBANCES and entry["step"] < record.steps:
-            by_step[entry["step"]].append(entry)
-    for start, stop in pairwise(sorted({0, *by_step, record.steps})):
-        for entry in by_step[start]:
-            _apply(plant, entry)
+    plant, starts = make_plant(record.scenario), {e["step"] for e in disturbances(record)}
+    starts |= {0} | {record.schedule.ramp_at(step).stop for step in starts}
+    entries = deque(entry for entry in record.entries if entry["kind"] in DISTURBANCES)
+    for start, stop in pairwise([*sorted(k for k in starts if k < record.steps), record.steps]):
+        while entries and entries[0]["step"] < stop:
+            _apply(plant, entries.popleft())
         yield start, stop, plant
 
 

@@ -117,11 +117,14 @@ class GridView(View):
         clipped = ((u <= ends[:, 0]) & (signals["x"][:, VOLTAGES] != 0)) | (u >= ends[:, 1])
         share = np.full(len(grid.wanted), low_voltage(scenario))
         share[:units] = [scenario.option(dgu, "low_voltage") for dgu in scenario.dgu]
-        watched = (grid.settings.power != 0) & is_exact(scenario)
+        power, wanted = (
+            self.record.schedule.values(kind, first, len(u)) for kind in ("load-power", "reference")
+        )
+        watched = (power != 0) & is_exact(scenario)
         return {
             "clipping": clipped & controlled,
             "current_limit": self._at_current_limit(first, signals) & controlled,
-            "low_voltage": (self._voltages(signals) < share * grid.wanted) & watched,
+            "low_voltage": (self._voltages(signals) < share * wanted) & watched,
         }
 
     def lowest(self, signals: Signals) -> tuple[float, str] | None:

@@ -30,7 +30,8 @@ def percent(share: float | None) -> str:
 
 def settling(unit: dict[str, Any]) -> str:
     if unit.get("settling_time") is None:
-        return "-" if unit.get("error") is None else "not settled"
+        unsettled = "ends in a ramp" if unit.get("ends_in_ramp") else "not settled"
+        return "-" if unit.get("error") is None else unsettled
     return quantity(unit["settling_time"], "s")
 
 
@@ -40,6 +41,11 @@ def standing(unit: dict[str, Any]) -> str:
     if unit["presence"] in ("present", "absent"):
         return "absent" if unit["presence"] == "absent" else status
     return f"{status}, {unit['presence']}"
+
+
+def label(summary: dict[str, Any], unit: str) -> str:
+    """A unit's id as it was typed."""
+    return str(summary["units"][unit].get("label", unit))
 
 
 def is_unstable(result: dict[str, Any]) -> bool:
@@ -114,13 +120,15 @@ def _excursions(summary: dict[str, Any]) -> str | None:
 def run_verdict(summary: dict[str, Any]) -> list[str]:
     """What is known of a run's stability. Bad news comes first."""
     lines = instability(summary, summary["covered_at_end"])
-    if names := summary.get("uncertified"):
+    if names := [label(summary, unit) for unit in summary.get("uncertified", ())]:
         more = f" and {len(names) - 10} more" * (len(names) > 10)
         lines.append(
             f"NOT CERTIFIED: unit {', '.join(names[:10])}{more} ran a gain as it was given."
         )
     if summary["lost"]:
-        lost = [f"{each['unit']} at step {each['step']}" for each in summary["lost"]]
+        lost = [
+            f"{label(summary, each['unit'])} at step {each['step']}" for each in summary["lost"]
+        ]
         more = f" and {len(lost) - 10} more" * (len(lost) > 10)
         lines.append(f"Lost: agent {', '.join(lost[:10])}{more}.")
     if excursions := _excursions(summary):

@@ -109,7 +109,7 @@ def eps0(
     return {
         "scenario": network.name,
         "largest_eps0": limit or None,
-        "limiting_unit": weakest,
+        "limiting_unit": scenario.label(weakest),
         "first_infeasible": dict.fromkeys(costs) | {r["cost"]: r["eps0"] for r in failing},
         "rows": rows,
     }

@@ -115,9 +115,8 @@ class Contents:
                     3
                 ]
                 if not paper or C.tolist() != other.C:
-                    self._breach(
-                        f"it was told a matrix of unit {other.unit} that it has no claim to"
-                    )
+                    name = scenario.label(other.unit)
+                    self._breach(f"it was told a matrix of unit {name} that it has no claim to")
 
     def _links(self, neighbours: list[Neighbour], step: int | None, what: str) -> None:
         def same(links: Links) -> bool:

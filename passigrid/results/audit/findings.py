@@ -1,5 +1,6 @@
 """What the audit found."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +14,7 @@ _MOST_BREACHES = 10  # kept for each agent
 @dataclass
 class Findings:
     unit: str
+    label: Callable[[str], str] = str  # gives an id as it was typed
     neighbours: dict[str, set[str]] = field(default_factory=dict)  # what it learned about whom
     briefings: int = 0
     exact: bool = False  # whether a briefing had that part
@@ -31,7 +33,7 @@ class Findings:
         more = " sample time, delay, load bounds," * self.exact
         own = f"itself: A, B, F, C,{more} set-points and options; x and v in {self.steps:,} steps"
         others = [
-            f"unit {name}: {', '.join(sorted(facts, key=str.swapcase))}"
+            f"unit {self.label(name)}: {', '.join(sorted(facts, key=str.swapcase))}"
             for name, facts in self.neighbours.items()
         ]
         return [own, *others] if self.briefings else ["nothing: it was never briefed"]
@@ -76,8 +78,11 @@ class Audit:
 
     def to_dict(self) -> dict[str, Any]:
         agents = {
-            each.unit: {
-                "neighbours": {name: sorted(facts) for name, facts in each.neighbours.items()},
+            each.label(each.unit): {
+                **({"key": each.unit} if each.label(each.unit) != each.unit else {}),
+                "neighbours": {
+                    each.label(name): sorted(facts) for name, facts in each.neighbours.items()
+                },
                 "steps": each.steps,
                 **{
                     key: getattr(each, key)

@@ -30,7 +30,7 @@ class Records:
     def __init__(self, truth: Truth, i: int) -> None:
         self._truth, self._record, self._i = truth, truth.record, i
         self._unit = truth.record.ids[i]
-        self.findings = Findings(self._unit)
+        self.findings = Findings(self._unit, truth.scenario.label)
         self._breach = self.findings.breach
         self._contents = Contents(truth, i, self.findings)
         self._served = [(a, b) for a, b in truth.served[self._unit] if a < b]

@@ -243,5 +243,6 @@ class Truth:
                 wrong[w.units_among(near), :, 0] &= first != start
                 if wrong.any():
                     i, _, k = np.argwhere(wrong)[0]
-                    yield f"step {first + k}: the v of unit {record.ids[i]} does not fit its links"
+                    name = scenario.label(record.ids[i])
+                    yield f"step {first + k}: the v of unit {name} does not fit its links"
                     return

@@ -1,18 +1,21 @@
 """Draws a run's curves."""
 
 import io
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from passigrid.results.record import Record
 from passigrid.results.report.traces import BUS, Window
-from passigrid.results.stretches import DISTURBANCES
+from passigrid.results.stretches import disturbances
 from passigrid.results.wording import prefix, quantity
 from scenarios.schema import SETTINGS
 
@@ -50,18 +53,34 @@ _LABELS = {
     "storage": "Network storage",
 }
 _MOST_MARKS = 40
+_LONGEST = 24  # characters of a name
 _ROUND = [1, 2, 5, 10]
 
 
-def _marks(record: Record) -> dict[int, tuple[str, bool]]:
+def short(name: str) -> str:
+    """The middle goes, since long names tend to differ at their ends."""
+    return name if len(name) <= _LONGEST else f"{name[: _LONGEST - 9]}…{name[-8:]}"
+
+
+def drawable(name: str) -> bool:
+    """Whether the PNG's font has all its letters. The page leaves that to the browser."""
+    return name.isascii() or all(
+        map(get_font(findfont(FontProperties())).get_char_index, map(ord, name))
+    )
+
+
+def _titled(noun: str, name: str) -> str:
+    return name if name.lower().startswith(noun.lower()) else f"{noun} {name}"
+
+
+def _marks(record: Record, name: Callable[[str], str]) -> dict[int, tuple[str, bool]]:
     """By step: a few words on what happened, and whether the network changed."""
     words: dict[int, list[tuple[bool, str]]] = {}
-    for entry in record.entries:
-        if entry["kind"] in (*DISTURBANCES, "refused"):
-            subject = entry.get("unit") or "–".join(entry["between"])
-            setting = entry["kind"] in SETTINGS
-            text = f"{entry['kind']} of {subject}" if setting else f"{subject} {entry['kind']}"
-            words.setdefault(entry["step"], []).append((setting, text))
+    for entry in disturbances(record) + [e for e in record.entries if e["kind"] == "refused"]:
+        subject = "–".join(map(name, entry.get("between") or [entry["unit"]]))
+        setting = entry["kind"] in SETTINGS
+        text = f"{entry['kind']} of {subject}" if setting else f"{subject} {entry['kind']}"
+        words.setdefault(entry["step"], []).append((setting, text))
     return {
         step: (min(each)[1] if len(each) == 1 else f"{len(each)} events", not min(each)[0])
         for step, each in words.items()
@@ -69,8 +88,9 @@ def _marks(record: Record) -> dict[int, tuple[str, bool]]:
 
 
 class Painter:
-    def __init__(self, record: Record, windows: list[Window]) -> None:
-        self._record, self._windows, self._marks = record, windows, _marks(record)
+    def __init__(self, record: Record, windows: list[Window], name: Callable[[str], str]) -> None:
+        self._record, self._windows, self._name = record, windows, name
+        self._marks = _marks(record, name)
         panels = windows[0].panels
         self._rows = [name for name in panels if name not in ("error", "storage")]
         keys = {key for name in self._rows for key in panels[name]}
@@ -87,7 +107,9 @@ class Painter:
             edges = [np.interp(steps, each.steps, each.values) for each in (low, high)]
             axes.fill_between(steps * scale, *edges, color=_BAND, linewidth=0.6)
         for (unit, k), curve in curves.items():
-            if name == "storage":
+            if name == "storage" and np.isnan(curve.values).all():
+                axes.set_yticks([])
+            elif name == "storage":
                 top = max(float(np.nanmax(curve.values)), 1e-30)
                 axes.semilogy(curve.steps * scale, np.maximum(curve.values, 1e-16 * top), "#222222")
                 axes.yaxis.set_major_locator(LogLocator(numticks=5))
@@ -114,7 +136,8 @@ class Painter:
         T = self._record.scenario.sample_time
         factor, letter = prefix(min(window.stop * T, 1.0))
         marks = [(k, *m) for k, m in self._marks.items() if window.start <= k < window.stop]
-        marks = sorted(marks, key=lambda mark: not mark[2])[:_MOST_MARKS]
+        if len(marks) > _MOST_MARKS:  # the first few of a profile's steps would only mislead
+            marks = [mark for mark in marks if mark[2]][:_MOST_MARKS]
         for axes, name in zip(column, rows, strict=True):
             zoomed = name == "voltage" and window.event is not None
             self._panel(axes, window, "error" if zoomed else name, T / factor)
@@ -155,12 +178,19 @@ class Painter:
         for column, window in zip(axes.T, windows, strict=True):
             self._column(list(column), window, rows)
         kind, buses = self._record.scenario.kind.noun, self._record.scenario.bus
+        names = [self._name(self._record.ids[unit]) for unit in self._units]
         keys: list[Any] = [
-            Line2D([], [], color=colour, linewidth=2, label=f"{kind} {self._record.ids[unit]}")
-            for unit, colour in zip(self._units, COLOURS, strict=False)
+            Line2D([], [], color=colour, linewidth=2, label=_titled(kind, name))
+            for name, colour in zip(names, COLOURS, strict=False)
         ]
         keys += [
-            Line2D([], [], color="#222222", linestyle=_DASHES[k], label=f"bus {buses[k].id}")
+            Line2D(
+                [],
+                [],
+                color="#222222",
+                linestyle=_DASHES[k],
+                label=_titled("bus", self._name(buses[k].id)),
+            )
             for k in self._buses
         ]
         keys += [Patch(color=_BAND, label="range of all units")] * self._banded
@@ -169,7 +199,8 @@ class Painter:
                 Line2D([], [], color="#555555", linestyle=dashes, label=f"{order} in its panel")
                 for order, dashes in zip(_ORDERS[: self._components], _DASHES, strict=False)
             ]
-        figure.legend(handles=keys, loc="lower center", ncols=10, columnspacing=1.2)
+        columns = min(10, 170 // (8 + max(len(key.get_label()) for key in keys)))
+        figure.legend(handles=keys, loc="lower center", ncols=columns, columnspacing=1.2)
         return figure
 
     def overview(self) -> Figure:
@@ -186,9 +217,11 @@ class Painter:
 
 def svg(figure: Figure) -> str:
     text = io.StringIO()
-    figure.savefig(
-        text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
-    )
+    with warnings.catch_warnings():  # the browser draws the text, with fonts of its own
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(
+            text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        )
     return "<svg" + text.getvalue().partition("<svg")[2]
 
 

@@ -17,6 +17,7 @@ from passigrid.results.report import figures, graph, traces
 from passigrid.results.stretches import final_plant
 from passigrid.support.progress import Meter, unmetered
 from protocol.durable import replacing
+from scenarios.schema import SETTINGS
 
 REPORT, PLOT = "report.html", "plot.png"
 _REFUSED = ("infeasible", "uncertified")
@@ -30,7 +31,8 @@ def _unit_rows(record: Record, summary: dict[str, Any]) -> list[dict[str, Any]]:
         verdict, saved = unit.get("verdict", {}), record.controllers.get(i)
         used = verdict["degree"] / verdict["capacity"] if verdict.get("capacity") else None
         margin = saved[1].get("margin") if saved else None
-        rows.append({**unit, "id": name, "verdict": verdict, "used": used, "margin": margin})
+        typed = record.scenario.label(name)
+        rows.append({**unit, "id": typed, "verdict": verdict, "used": used, "margin": margin})
         rows[-1] |= {"standing": wording.standing(unit), "settling": wording.settling(unit)}
     if len(rows) > _MOST_AUDITED:
         rows.sort(key=lambda row: (row["standing"] == "certified", -row.get("peak_error", 0)))
@@ -59,12 +61,24 @@ def _figures(record: Record, summary: dict[str, Any], transients: list[Transient
     if not record.steps:
         return []
     with figures.styled():
-        painter = figures.Painter(record, traces.collect(record, summary, transients))
-        overview, others = painter.overview(), painter.transients()
+        windows, label = traces.collect(record, summary, transients), record.scenario.label
+        painter = figures.Painter(record, windows, lambda id: figures.short(label(id)))
+        plot = overview = painter.overview()
+        others, nodes = painter.transients(), (*record.scenario.units, *record.scenario.bus)
+        if keyed := {node.id for node in nodes if not figures.drawable(label(node.id))}:
+            plot = figures.Painter(
+                record, windows, lambda id: figures.short(id if id in keyed else label(id))
+            ).overview()
         with replacing(record.folder / PLOT) as file:
-            overview.savefig(file, format="png", dpi=110, pil_kwargs={"compress_level": 3})
+            plot.savefig(file, format="png", dpi=110, pil_kwargs={"compress_level": 3})
         # matplotlib escapes the text that it writes.
         return [Markup(figures.svg(each)) for each in (overview, others) if each is not None]
+
+
+def _events(events: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A profile's rows must not push a fault off the page."""
+    kept = sorted(range(len(events)), key=lambda k: events[k]["kind"] in SETTINGS)[:_MOST_EVENTS]
+    return [events[k] for k in sorted(kept)]
 
 
 def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
@@ -81,6 +95,8 @@ def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
     )
     environment.filters["quantity"] = wording.quantity
     environment.filters["percent"] = wording.percent
+    environment.filters["label"] = record.scenario.label
+    environment.filters["short"] = figures.short
     units = _unit_rows(record, summary)
     page = environment.get_template("template.html").render(
         scenario=record.scenario,
@@ -94,7 +110,7 @@ def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
         unit_count=len(units),
         certified=sum(unit["verdict"].get("status") == "certified" for unit in units),
         infeasible=[unit for unit in units if unit["verdict"].get("status") in _REFUSED][:30],
-        events=summary["events"][:_MOST_EVENTS],
+        events=_events(summary["events"]),
         audit=audit,
         audited=sorted(audit.agents, key=lambda agent: not agent.breaches)[:_MOST_AUDITED],
         limits=LIMITS,

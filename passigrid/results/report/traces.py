@@ -1,5 +1,6 @@
 """The curves of a run: for the whole of it, and for its largest transients."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
@@ -36,6 +37,26 @@ class Window:
         curves.setdefault(key, Curve(self.start, self.stop)).add(first, values)
 
 
+class _Batch:
+    """Thinning has a cost for each call, so short stretches are joined first."""
+
+    def __init__(self, windows: list[Window]) -> None:
+        self._windows, self.first = windows, 0
+        self._pieces: dict[tuple[str, tuple[int, int]], list[Array]] = defaultdict(list)
+
+    def add(self, curves: list[tuple[str, tuple[int, int], Array]]) -> None:
+        for panel, key, values in curves:
+            self._pieces[panel, key].append(values.copy())  # a view would keep the file open
+
+    def flush(self, stop: int) -> None:
+        for (panel, key), pieces in self._pieces.items():
+            values = np.concatenate(pieces)
+            for window in self._windows:
+                window.add(panel, key, self.first, values)
+        self._pieces.clear()
+        self.first = stop
+
+
 class _Storage:
     """The sum of z_i' P_i z_i over the regulated units, from where they will come to rest."""
 
@@ -53,6 +74,8 @@ class _Storage:
 
     def of(self, view: View, first: int, signals: Signals) -> Array:
         record = self._record
+        if record.schedule.ramp_at(first):  # there is no rest to measure from
+            return np.full(len(signals["x"]), np.nan)
         parts = view.from_rest(signals, record.answers(first, len(signals["x"]), record.delay))
         counted = np.repeat(view.plant.having(Mode.CONTROLLED), self._sizes)
         z = np.hstack(parts)[:, self._order] * counted
@@ -74,7 +97,7 @@ def collect(record: Record, summary: dict[str, Any], transients: list[Transient]
         length = max(int(1.3 * each.length), 20)
         start, stop = max(each.start - length // 12, 0), min(each.start + length, each.stop)
         windows.append(Window(start, stop, each.start))
-    picked, storage = _picked(record, summary), _Storage(record)
+    picked, storage, batch = _picked(record, summary), _Storage(record), _Batch(windows)
     for start, stop, plant in stretches(record):
         view = view_of(record, plant)
         for first, signals in record.chunks(start, stop):
@@ -92,7 +115,8 @@ def collect(record: Record, summary: dict[str, Any], transients: list[Transient]
                 curves += [("bus", (BUS, k), each) for k, each in enumerate(buses)]
             else:
                 curves += [("bus", (-1, 0), buses.min(axis=0)), ("bus", (-2, 0), buses.max(axis=0))]
-            for window in windows:
-                for panel, key, values in curves:
-                    window.add(panel, key, first, values)
+            batch.add(curves)
+            end = first + len(signals["x"])
+            if end - batch.first >= record.chunk_steps or end == record.steps:
+                batch.flush(end)
     return windows
