@@ -11,7 +11,7 @@ import numpy as np
 
 from agents.certificate.outcome import check
 from agents.design.wishes import OwnGain
-from coordinator.plant.world import beyond_certificate
+from coordinator.plant.world import beyond_certificate, low_voltage
 from passigrid import __version__
 from passigrid.designing.batch import design_one
 from passigrid.errors import UsageError
@@ -23,6 +23,7 @@ from scenarios.errors import quote
 # C99 tells external names apart by 31 characters, and "_init" takes five. Capitals are for macros.
 _NAME = re.compile(r"[a-z][a-z0-9_]{0,25}")
 _NO_LIMIT = 1e100  # a briefing's duty limit where there is only a current limit
+_LOW_VOLTAGE = 0.8  # of the voltage at rest; any share gives a true example of the bound on power
 
 
 @dataclass(frozen=True)
@@ -39,15 +40,15 @@ def _as_comment(text: str) -> str:
 
 
 def _paragraph(text: str, lead: str = "") -> str:
-    """Fill the lines of a block comment."""
+    """Fill the lines of a block comment, and part no number from its name or its unit."""
     lines = textwrap.wrap(
-        " ".join(text.split()),
+        re.sub(r"(?<=[\d=]) | (?==)", "\0", " ".join(text.split())),
         width=100,
         initial_indent=f" * {lead}",
         subsequent_indent=" * " + " " * len(lead),
         break_on_hyphens=False,
     )
-    return "\n".join(lines) + "\n"
+    return "\n".join(lines).replace("\0", " ") + "\n"
 
 
 def _templates() -> jinja2.Environment:
@@ -102,6 +103,8 @@ def generate(source: Source, name: str = "controller") -> Firmware:
         "exact": exact,
         "T": timed.sample_time if timed else None,
         "hardware": hardware,
+        "rest": briefing.target.reference[0],
+        "low": low_voltage(scenario) if scenario else _LOW_VOLTAGE,
         "K": source.controller.K[0].tolist(),
         "delay": briefing.delay,
         "limits": limits if limits and limits.high < _NO_LIMIT else None,

@@ -49,6 +49,7 @@ def test_a_scenario_its_run_and_one_agents_folder_give_the_same_code(firmware, r
         f"They were {1 / 0.07 + 1 / 0.06:.6g} S",
         "G = 0.1 S",
         f"g = {1000 / (0.8 * 47.9**2):.6g} S",
+        "that is 1000 W while V stays above 38.32 V",
         "MEAN voltage over each step",
         "Rounded to float, the gain still passes",
     ):
