@@ -13,6 +13,7 @@ import passigrid
 from agents.certificate.outcome import check
 from passigrid.firmware.sources import from_agent
 from passigrid.firmware.writer import generate
+from scenarios.names import key
 from tests.passigrid.firmware.compiled import FLOAT, STRICT, call
 from tests.support.cases import bundled, event, save
 
@@ -184,7 +185,7 @@ def test_names_stay_text(firmware, gcc, tmp_path):
     label = "Süd */ x /*/ {{ 7 }} ??/"
     network = pair(label, name="a\n#error */ \u202e \\\n/ " + "*/" * 80)
     passigrid.simulate(network, out="run")
-    for out, source in {"a": "run", "b": Path("run/agents", network.ids[0])}.items():
+    for out, source in {"a": "run", "b": Path("run/agents", key(label))}.items():
         assert firmware(source, "--unit", label, "--out", out).code == 0
     assert "Süd * / x / * / {{ 7 }} ? ?/" in prose("a/controller.h")
     call(gcc, *STRICT, "-fsyntax-only", "a/controller.c")
