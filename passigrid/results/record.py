@@ -17,7 +17,7 @@ from coordinator.plant.base import Layout
 from coordinator.recorder import Entry
 from coordinator.summary import summarise
 from passigrid.errors import RunError
-from passigrid.results.schedule import Schedule
+from passigrid.results.schedule import Schedule, schedule_of
 from scenarios.builder import build
 from scenarios.design_rules import known_delay
 from scenarios.models import Array
@@ -79,7 +79,7 @@ class Record:
 
     @cached_property
     def schedule(self) -> Schedule:
-        return Schedule(self.scenario)
+        return schedule_of(self.scenario)
 
     @cached_property
     def summary(self) -> dict[str, Any]:

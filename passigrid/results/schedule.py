@@ -64,3 +64,14 @@ class Schedule:
             if each == kind:
                 found[:, i] = _along(changes, np.arange(first, first + count, dtype=float))
         return found
+
+
+_latest: tuple[Scenario, Schedule] | None = None
+
+
+def schedule_of(scenario: Scenario) -> Schedule:
+    """A run that is being watched is opened anew at every look, with the same scenario."""
+    global _latest
+    if (known := _latest) is None or known[0] is not scenario:
+        known = _latest = scenario, Schedule(scenario)
+    return known[1]

@@ -11,8 +11,8 @@ import scipy.sparse
 from coordinator.plant.base import Mode
 from passigrid.results.metrics import Transient
 from passigrid.results.record import Record, Signals
-from passigrid.results.report.thinning import Curve
-from passigrid.results.stretches import stretches
+from passigrid.results.report.thinning import BUCKETS, Curve
+from passigrid.results.stretches import disturbances, stretches
 from passigrid.results.views import View, view_of
 from scenarios.models import Array
 
@@ -74,8 +74,6 @@ class _Storage:
 
     def of(self, view: View, first: int, signals: Signals) -> Array:
         record = self._record
-        if record.schedule.ramp_at(first):  # there is no rest to measure from
-            return np.full(len(signals["x"]), np.nan)
         parts = view.from_rest(signals, record.answers(first, len(signals["x"]), record.delay))
         counted = np.repeat(view.plant.having(Mode.CONTROLLED), self._sizes)
         z = np.hstack(parts)[:, self._order] * counted
@@ -98,12 +96,17 @@ def collect(record: Record, summary: dict[str, Any], transients: list[Transient]
         start, stop = max(each.start - length // 12, 0), min(each.start + length, each.stop)
         windows.append(Window(start, stop, each.start))
     picked, storage, batch = _picked(record, summary), _Storage(record), _Batch(windows)
+    crowded, narrowest = len(disturbances(record)) > BUCKETS, record.steps / BUCKETS
     for start, stop, plant in stretches(record):
         view = view_of(record, plant)
+        # A ramp has no rest to measure from. Each other stretch costs a power flow, which is
+        # wasted on the thousands of a profile that are too narrow to see.
+        hidden = record.schedule.ramp_at(start) or (crowded and stop - start < narrowest)
         for first, signals in record.chunks(start, stop):
-            curves = [("storage", (0, 0), storage.of(view, first, signals))] * bool(
-                record.controllers
+            stored = (
+                np.full(len(signals["x"]), np.nan) if hidden else storage.of(view, first, signals)
             )
+            curves = [("storage", (0, 0), stored)] * bool(record.controllers)
             for panel, (values, parts) in view.panels(signals).items():
                 columns = [(i, k) for i in picked for k in range(parts[i].stop - parts[i].start)]
                 columns = sorted(columns, key=lambda column: column[::-1])[:_MOST_CURVES]
