@@ -63,7 +63,10 @@ class LockStep:
         try:
             recorder.begin(widths | {k: len(a) for k, a in self._extras.items()}, **header)
             self._members.begin(self._conduct.require_all)
-            self._steps()
+            try:
+                self._steps()
+            finally:
+                recorder.flush()
             reason = None
         except (Aborted, ScenarioError) as error:
             reason = str(error)
@@ -104,6 +107,7 @@ class LockStep:
 
     def _steps(self) -> None:
         plant, channel, members, conduct = self._plant, self._channel, self._members, self._conduct
+        fleet, recorder = self._fleet, self._recorder
         events, state = deque(plant.scenario.event), plant.z[: plant.layout.states]
         extras = list(self._extras.values())
         conduct.progress(0)
@@ -116,21 +120,23 @@ class LockStep:
                 self._act(events.popleft())
             members.tend()
             x, v = plant.measure()
-            losses = self._fleet.exchange(step, channel.sense(x), v, channel.command)
-            for i in sorted(losses):
-                members.lose(i, losses[i].reason, "step")
+            if losses := fleet.exchange(step, channel.sense(x), v, channel.command):
+                for i in sorted(losses):
+                    members.lose(i, losses[i].reason, "step")
             if not members.served:
                 raise Aborted(f"no unit has an agent left at step {step}")
             channel.deliver(step)
-            self._recorder.write(state, plant.u, v, *extras)
+            recorder.write(state, plant.u, v, *extras)
             plant.advance()
             if failure := plant.failure():
                 raise Aborted(f"at step {step + 1}, {failure}")
             now = time.perf_counter()
             if now - shown > _PROGRESS_SECONDS:
+                recorder.flush()
                 conduct.progress(step + 1)
                 shown = now
             if conduct.pace:
+                recorder.flush()
                 # Time lost to a stall is not made up by a burst, beyond that of a late wake-up.
                 due = max(due + 1 / conduct.pace, now - 0.005)
-                self._fleet.idle(due - now)
+                fleet.idle(due - now)

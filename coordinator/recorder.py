@@ -1,4 +1,4 @@
-"""Writes the plant server's part of a run folder. Each record is on disk as soon as it is made."""
+"""Writes the plant server's part of a run folder."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -14,6 +14,7 @@ from scenarios.models import Array
 FORMAT = 1
 SCENARIO, SUMMARY, JOURNAL = "scenario.json", "summary.json", "events.jsonl"
 HEADER, ROWS = "trajectory.json", "trajectory.bin"
+_BATCH_BYTES = 1 << 16
 
 Entry = dict[str, Any]
 
@@ -29,31 +30,53 @@ def is_running(folder: Path) -> bool:
 
 
 class Recorder:
-    """The trajectory is rows of little-endian doubles, one a step; its header names the columns."""
+    """The trajectory is rows of little-endian doubles, one a step; its header names the columns.
 
-    def __init__(self, folder: Path, observe: Callable[[Entry], None]) -> None:
-        self.folder, self._observe = folder, observe
+    Each record is on disk as soon as it is made. Only `batched` rows wait: for a full batch, the
+    next note or a `flush`. So the journal is never ahead of the rows.
+    """
+
+    def __init__(
+        self, folder: Path, observe: Callable[[Entry], None], batched: bool = False
+    ) -> None:
+        self.folder, self._observe, self._batched = folder, observe, batched
         self.entries: list[Entry] = []
-        self.step = 0  # the number of rows written, and so the step under way
+        self.step = 0  # the number of rows recorded, and so the step under way
+        self._waiting = 0  # of those rows
         self._journal = Appender(folder / JOURNAL, "xb")
         self._journal.lock(wait=True)
         self._rows = Appender(folder / ROWS, "xb")
 
     def begin(self, widths: Mapping[str, int], **header: Any) -> None:
         write_json(self.folder / HEADER, {"format": FORMAT, **header, "signals": dict(widths)})
-        self._row = np.zeros(sum(widths.values()), dtype="<f8")
-        self._bytes = self._row.data.cast("B")
+        width = sum(widths.values())
+        rows = max(1, _BATCH_BYTES // (8 * width)) if self._batched else 1
+        self._batch = np.zeros((rows, width), dtype="<f8")
+        self._slots, self._bytes = list(self._batch), self._batch.data.cast("B")
 
     def note(self, kind: str, text: str, **data: Any) -> None:
+        self.flush()
         entry = {"step": self.step, "kind": kind, "text": text, **data}
         self.entries.append(entry)
         self._observe(entry)
         self._journal.write(json.dumps(entry).encode() + b"\n")
 
     def write(self, *parts: Array) -> None:
-        np.concatenate(parts, out=self._row)
-        self._rows.write(self._bytes)
+        np.concatenate(parts, out=self._slots[self._waiting])
+        self._waiting += 1
         self.step += 1
+        if self._waiting == len(self._slots):
+            self.flush()
+
+    def flush(self) -> None:
+        """If this fails, the rows that did not reach the file are no longer counted."""
+        if self._waiting:
+            waiting, self._waiting, size = self._waiting, 0, self._slots[0].nbytes
+            try:
+                self._rows.write(self._bytes[: waiting * size])
+            except OSError:
+                self.step = (self.folder / ROWS).stat().st_size // size
+                raise
 
     def close(self) -> None:
         self._rows.close()

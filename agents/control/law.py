@@ -3,20 +3,19 @@
 z is x less the reference. Under `exact` with a delay, it goes on with the inputs that are still on
 their way, oldest first, each less the feed-forward.
 
-One Regulator steps any number of units of one shape. For one unit its numbers are floats; for
-many, each is an array with one entry per unit. Both go through the same operations in the same
-order, so a unit's input does not depend on who is stepped with it, down to the last bit.
+One Regulator steps any number of units of one shape, with the arithmetic of `lanes`. So a unit's
+input does not depend on who is stepped with it, down to the last bit.
 """
 
 from collections.abc import Sequence
-from functools import reduce
 from itertools import cycle
-from operator import add, mul, sub
+from operator import mul, sub
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.certificate.controller import Array, Controller
+from agents.control.lanes import Many, One
 from agents.control.limiter import duty_range
 from agents.control.monitor import Monitor
 from protocol.messages import Briefing, Target
@@ -27,14 +26,6 @@ _FADE = 0.8
 _TAPE_NUMBERS = 200_000
 
 
-def _clip_one(value: Any, low: Any, high: Any) -> Any:
-    return low if value < low else high if value > high else value
-
-
-def _clip_many(value: Any, low: Any, high: Any) -> Any:
-    return np.minimum(np.maximum(value, low), high)
-
-
 class Regulator:
     """A unit is named by its row."""
 
@@ -42,17 +33,20 @@ class Regulator:
         n, m, p = shape
         size = n + delay * m  # of z
         self._single, self._delay = units == 1, delay
-        self._clip = _clip_one if self._single else _clip_many
+        self._math = One() if self._single else Many(size, units)
+        lanes = self._math.lanes
         self._K = np.zeros((m, size, units))
         self._reference = np.zeros((n, units))
         self._feedforward = np.zeros((m, units))
         self._rules = np.zeros((4, units))  # low, high, share of a clip that is reset, fade
-        self._bias: list[Any] = self._lanes(np.zeros((m, units)))
-        self._pending: list[Any] = self._lanes(np.zeros((delay * m, units)))
+        self._fades = False  # whether some unit's bias does
+        (self._zero,) = lanes(np.zeros((1, units)))
+        self._bias: list[Any] = lanes(np.zeros((m, units)))
+        self._pending: list[Any] = lanes(np.zeros((delay * m, units)))
         # For a current limit: its rule, the load current, the last V and I, and the last inputs.
         self._limiter = np.array([[np.inf], [0.0], [1.0], [0.0]]).repeat(units, axis=1)
         self._load = np.zeros((1, units))
-        self._before: list[Any] = self._lanes(np.zeros((2, units)))
+        self._before: list[Any] = lanes(np.zeros((2, units)))
         self._recent: list[Any] = []  # empty unless some unit has a limit
         self._running = np.zeros(units, dtype=bool)
         self._bound: tuple[Any, ...] | None = None
@@ -60,47 +54,40 @@ class Regulator:
         self._tape_length = max(1, min(1024, _TAPE_NUMBERS // (units * (size + m + p))))
         self._monitor = Monitor(units, (size, m, p))
 
-    def _lanes(self, array: Array) -> Any:
-        """`array` without its last axis, as nested lists of floats or of per-unit arrays."""
-        if self._single:
-            return array[..., 0].tolist()
-        return [self._lanes(part) if part.ndim > 1 else part for part in array]
+    def _bind(self) -> tuple[Any, ...]:
+        vectors = map(self._math.vectors, (self._K, self._reference))
+        lanes = map(self._math.lanes, (self._feedforward, self._rules, self._limiter, self._load))
+        self._bound = (*vectors, *lanes)
+        return self._bound
 
-    def step(self, x: Sequence[Any], v: Sequence[Any]) -> list[Any]:
+    def step(self, x: Sequence[Any] | Array, v: Sequence[Any] | Array) -> list[Any]:
         """The inputs for the states `x`. The coupling input `v` only enters the account."""
-        if self._bound is None:
-            arrays = (
-                self._K,
-                self._reference,
-                self._feedforward,
-                self._rules,
-                self._limiter,
-                self._load,
-            )
-            self._bound = tuple(self._lanes(array) for array in arrays)
-        K, reference, feedforward, (low, high, reset, fade), rule, (load,) = self._bound
-        z = [*map(sub, x, reference)]
+        math, biases, bound = self._math, self._bias, self._bound or self._bind()
+        K, reference, feedforward, (low, high, reset, fade), rule, (load,) = bound
+        z = math.minus(x, reference)
         if self._delay:
-            z += map(sub, self._pending, cycle(feedforward))
-        inputs, entry, biases = [], [*z, *v], self._bias
+            z = math.extended(z, [*map(sub, self._pending, cycle(feedforward))])
+        inputs: list[Any] = []
+        windup: list[Any] = []  # for the account: each input's bias, and what was clipped
         for row, gains in enumerate(K):
-            wish = reduce(add, map(mul, gains, z), feedforward[row]) + biases[row]
-            u = wish
+            bias, cut = biases[row], self._zero
+            u = wish = math.add_products(feedforward[row], gains, z) + bias
             if self._recent:
                 before, self._before = self._before, [x[0] + 0.0, x[1] + load]
-                u = self._clip(u, *duty_range(rule, self._before, before, self._recent))
-            u = self._clip(u, low, high)
-            # Anti-windup: move the integrator to where the law itself gives the clipped input.
-            cut = u - wish
-            bias = biases[row] + reset * cut
-            biases[row] = bias * fade
-            entry += bias, cut
+                u = math.clip(u, *duty_range(rule, self._before, before, self._recent))
+            u = math.clip(u, low, high)
+            if self._fades or not math.same(u, wish):
+                # Anti-windup: move the integrator to where the law itself gives the clipped input.
+                cut = u - wish
+                bias = bias + reset * cut
+                biases[row] = bias * fade
+            windup += bias, cut
             inputs.append(u)
         if self._delay:
             self._pending = self._pending[len(inputs) :] + inputs
         if self._recent:
             self._recent = self._recent[1:] + inputs
-        self._tape.append(entry)
+        self._tape.append(math.join(z, v, windup))
         if len(self._tape) >= self._tape_length:
             self._settle()
         return inputs
@@ -108,8 +95,7 @@ class Regulator:
     def _settle(self) -> Monitor:
         """The monitor, with every step so far booked."""
         if self._tape:
-            tape = np.array(self._tape)
-            self._monitor.book(tape[..., None] if self._single else tape)
+            self._monitor.book(self._math.unroll(self._tape))
             self._tape = []
         return self._monitor
 
@@ -134,9 +120,10 @@ class Regulator:
         low, high = (limits.low, limits.high) if limits else (-np.inf, np.inf)
         self._K[..., row] = controller.K
         self._rules[:, row] = low, high, integrates, 1.0 if integrates else _FADE
+        self._fades |= not integrates
         if limits and (current := limits.current):
             self._limiter[:, row] = current.limit, current.a, current.b, current.c
-            self._recent = self._recent or self._lanes(
+            self._recent = self._recent or self._math.lanes(
                 np.zeros((current.delay + 1, len(self._running)))
             )
         self._monitor.install(row, briefing, controller)

@@ -12,6 +12,8 @@ A sample of v says little of that on stiff lines, and leaves out the unit's own 
 account takes the held v that best explains the step.
 """
 
+from typing import Any, Literal
+
 import numpy as np
 import scipy.linalg
 
@@ -30,12 +32,22 @@ _FIELDS = (
 )
 
 
+def _times(matrix: Array, vectors: Array) -> Array:
+    """For each step (first axis) and unit (last axis)."""
+    products = np.empty_like(vectors, shape=(len(vectors), *matrix.shape[::2]))
+    np.einsum("iju,kju->kiu", matrix, vectors, out=products, order=_order(vectors))
+    return products
+
+
 def _form(matrix: Array, left: Array, right: Array) -> Array:
-    """left' matrix right, for each step (first axis) and unit (last axis)."""
-    total = np.zeros_like(left[:, 0])
-    for i, row in enumerate(matrix):
-        total += left[:, i] * (row * right).sum(axis=1)
-    return total
+    """left' matrix right."""
+    forms: Array = np.einsum("kiu,kiu->ku", left, _times(matrix, right))
+    return forms
+
+
+def _order(steps: Array) -> Literal["C", "F"]:
+    """numpy is fast along the axis that is innermost in memory, so that is the longer one."""
+    return "F" if len(steps) > steps.shape[-1] else "C"
 
 
 def _held_step(unit: Unit, c: Controller) -> tuple[Array, Array, Array, Array]:
@@ -53,10 +65,6 @@ def _held_step(unit: Unit, c: Controller) -> tuple[Array, Array, Array, Array]:
     Acl = np.vstack([step[:, :-p] @ queue[: n + m], queue[n + m :]])
     F = np.vstack([step[:, -p:], np.zeros((N - n, p))])
     return Acl, F, output[:, :-p] @ queue[: n + m], D + output[:, -p:]
-
-
-def _times(matrix: Array, vectors: Array) -> Array:
-    return np.stack([(row * vectors).sum(axis=1) for row in matrix], axis=1)
 
 
 class Monitor:
@@ -98,14 +106,16 @@ class Monitor:
     def book(self, tape: Array) -> None:
         """Add steps. Each is the error and v, then for each input its bias and what was clipped."""
         n, _, p = self._shape
-        error, v, rest = np.split(np.concatenate([self._last, tape]), [n, n + p], axis=1)
+        steps = np.asarray(np.concatenate([self._last, tape]), order=_order(tape))
+        error, v, rest = steps[:, :n], steps[:, n : n + p], steps[:, n + p :]
         bias, cut = rest[:, 0::2], rest[:, 1::2]
         # The bias of a step's start shifts both of its ends, so even a clipped step is one of Acl.
-        shift = self._offset * bias[:-1, :1]
+        shift = np.multiply(self._offset, bias[:-1, :1], order=_order(tape))
         x, following, v = error[:-1] + shift, error[1:] + shift, v[:-1]
         if self._explain is not None:
             v = _times(self._explain, np.concatenate([following, x], axis=1))
-        counts = self._offset.any(axis=0) | (np.abs(bias[:-1]) + np.abs(cut[:-1]) < 1e-12).all(1)
+        unbiased: Any = (np.abs(bias[:-1]) + np.abs(cut[:-1]) < 1e-12).all(1)
+        counts = self._offset.any(axis=0) | unbiased
         counts[0] &= self._continues
         storage, stored_next = _form(self._P, x, x), _form(self._P, following, following)
         supply = (_form(self._C, v, x) + _form(self._D, v, v)) * counts

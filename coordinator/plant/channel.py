@@ -8,13 +8,13 @@ from scenarios.models import Array
 
 class Channel:
     def __init__(self, plant: Plant) -> None:
-        self._plant, self._settings = plant, plant.scenario.plant
-        settings, layout = self._settings, plant.layout
+        self._plant, settings, layout = plant, plant.scenario.plant, plant.layout
         self.command = plant.u.copy()  # the agents' latest answers
         self.noise = np.zeros(layout.states)
         spreads = [getattr(settings, key) if key else 0.0 for key in plant.scenario.kind.noises]
         self._spread = np.resize(spreads, layout.states)
         self._noisy = bool(self._spread.any())
+        self._delay, self._loss = settings.input_delay, settings.message_loss
         self._noises, self._losses = np.random.default_rng(settings.seed).spawn(2)
         self._inputs = [m for _, m, _ in layout.shapes]
         self._queue = np.tile(plant.u, (settings.input_delay, 1))
@@ -22,7 +22,7 @@ class Channel:
     def signals(self) -> dict[str, Array]:
         """What the record needs besides the plant's own x and u to tell what was on the wire."""
         signals = {"noise": self.noise} if self._noisy else {}
-        if self._settings.input_delay or self._settings.message_loss:
+        if self._delay or self._loss:
             signals["command"] = self.command
         return signals
 
@@ -40,11 +40,11 @@ class Channel:
     def deliver(self, step: int) -> None:
         """Apply the commands that reach the plant in this step."""
         arriving, reached = self.command, self._plant.driven
-        if len(self._queue):
-            slot = self._queue[step % len(self._queue)]
+        if self._delay:
+            slot = self._queue[step % self._delay]
             arriving = slot.copy()
             slot[:] = self.command
-        if self._settings.message_loss:
-            kept = self._losses.random(len(self._inputs)) >= self._settings.message_loss
+        if self._loss:
+            kept = self._losses.random(len(self._inputs)) >= self._loss
             reached = reached & np.repeat(kept, self._inputs)
-        np.copyto(self._plant.u, arriving, where=reached)
+        np.putmask(self._plant.u, reached, arriving)

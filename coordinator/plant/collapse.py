@@ -26,7 +26,7 @@ class Watch:
         self._names += [f"bus {bus.label or bus.id}" for bus in scenario.bus]
         self._regulated = regulated
         period = np.concatenate([period, np.full(len(scenario.bus), period.max())])
-        self._narrowest = _BAND * min(references)
+        self._narrowest_squared = (_BAND * min(references)) ** 2
         self._calm = np.maximum(period, 20.0)
         self._patience = np.maximum(_PERIODS * period, _LEAST_STEPS)
         self._limit = _DIVERGED * max(dgu.real("source_voltage") for dgu in scenario.dgu)
@@ -37,7 +37,7 @@ class Watch:
         """During a soft start, the `reference` in force is not yet the `wanted` one."""
         self._step += 1
         error = V - reference
-        if error.dot(error) <= self._narrowest**2:  # the cheapest test that nobody is out of band
+        if error.dot(error) <= self._narrowest_squared:  # the cheapest test that all are in band
             return None
         error = np.abs(error)
         worst = int(np.argmax(error))

@@ -43,11 +43,13 @@ def run_in_process(
     """Run into a claimed folder."""
     plant = make_plant(scenario)
     own_gains.keep(folder, crew.wishes)
-    fleet = LocalFleet(plant, folder, crew.first_designs, crew.wishes, crew.faults, crew.meter)
     with (
-        closing(Recorder(folder, observe)) as recorder,
+        closing(Recorder(folder, observe, batched=True)) as recorder,
         np.errstate(over="ignore", invalid="ignore"),
     ):
+        fleet = LocalFleet(
+            plant, recorder, crew.first_designs, crew.wishes, crew.faults, crew.meter
+        )
         return LockStep(plant, fleet, recorder, conduct or Conduct()).run(
             run=secrets.token_hex(8), transport="memory", pid=os.getpid()
         )

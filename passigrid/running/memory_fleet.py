@@ -4,7 +4,6 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -16,6 +15,7 @@ from agents.design.wishes import OwnGain, Wish
 from agents.folder import Folder
 from coordinator.fleet import Loss
 from coordinator.plant.base import Plant
+from coordinator.recorder import Recorder
 from passigrid.designing.batch import design_one
 from passigrid.running.replay import Faults
 from passigrid.support.progress import Meter, counted
@@ -42,32 +42,37 @@ class _Bank:
             len(members), layout.shapes[members[0]], known_delay(plant.scenario)
         )
         self._single = len(members) == 1
-        self._x, self._v, self._u = (
-            np.array([range(parts[i].start, parts[i].stop) for i in members]).T
+        self._x, self._v, inputs = (
+            np.array([range(parts[i].start, parts[i].stop) for i in members]).T.copy()
             for parts in (layout.x, layout.v, layout.u)
         )
+        self._u = list(inputs)
 
     def step(self, x: Array, v: Array, u: Array) -> None:
         if self._single:
             inputs = self.regulator.step(x[self._x[:, 0]].tolist(), v[self._v[:, 0]].tolist())
-            u[self._u[:, 0]] = inputs
         else:
-            u[self._u] = self.regulator.step(list(x[self._x]), list(v[self._v]))
+            inputs = self.regulator.step(x[self._x], v[self._v])
+        for row, places in enumerate(self._u):
+            u[places] = inputs[row]
 
 
 class LocalFleet:
+    """The recorder is flushed before an agent designs or logs, so no log is ahead of the rows."""
+
     def __init__(
         self,
         plant: Plant,
-        folder: Path,
+        recorder: Recorder,
         first_designs: Callable[[Mapping[int, Briefing]], Mapping[int, Outcome]],
         wishes: Mapping[str, Wish],
         faults: Faults,
         meter: Meter,
     ) -> None:
-        self._folder, self._wishes, self._faults = folder, wishes, faults
+        self._recorder, self._wishes, self._faults = recorder, wishes, faults
         self._ids, self._layout, self._steps = plant.wiring.ids, plant.layout, plant.scenario.steps
         self._first_designs, self._begun, self._meter = first_designs, False, meter
+        self._period = summary_period(self._steps)
         self._prepared: dict[int, Outcome] = {}
         groups = defaultdict(list)
         for i, shape in enumerate(plant.layout.shapes):
@@ -85,13 +90,14 @@ class LocalFleet:
 
     def _ask(self, i: int, message: Briefing | Proposal) -> Verdict:
         agent, folder = self._agents[i]
+        self._recorder.flush()
         verdict = agent.handle(message)
         assert verdict is not None
         folder.flush()
         return verdict
 
     def _brief(self, step: int, i: int, briefing: Briefing) -> Verdict:
-        folder = Folder(self._folder / "agents" / self._ids[i], self._ids[i], eager=False)
+        folder = Folder(self._recorder.folder / "agents" / self._ids[i], self._ids[i], eager=False)
         if not isinstance(self._wishes.get(briefing.unit), OwnGain):
             self._faults.restore(step, briefing, folder)
         self._agents[i] = Agent(folder, partial(self._design, i), lambda _: self._seats[i]), folder
@@ -134,7 +140,8 @@ class LocalFleet:
         losses = self._losses(step, "step", self._agents) if self._faults.units else {}
         for bank in self._banks:
             bank.step(x, v, u)
-        if step % summary_period(self._steps) == 0 or step == self._steps - 1:
+        if step % self._period == 0 or step == self._steps - 1:
+            self._recorder.flush()
             layout, (xs, vs, us) = self._layout, (each.tolist() for each in (x, v, u))
             for i, (agent, folder) in self._agents.items():
                 agent.summarise(step, xs[layout.x[i]], vs[layout.v[i]], us[layout.u[i]])
@@ -148,6 +155,7 @@ class LocalFleet:
 
     def kill(self, unit: int) -> None:
         if unit in self._agents:
+            self._recorder.flush()
             self._agents.pop(unit)[1].flush()
             self._seats[unit].regulator.vacate(self._seats[unit].row)
 
