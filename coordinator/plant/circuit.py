@@ -37,8 +37,8 @@ class Circuit:
         self.size = self.buses.stop
         self.places = np.r_[0 : self.lines.start : 3, self.buses]  # of each node's voltage
 
-    def assemble(self, conductance: Array, running: Mask, controlled: Mask) -> tuple[Any, Any]:
-        """The system matrix with these loads to ground, and the map from z to the DGUs' v."""
+    def assemble(self, running: Mask, controlled: Mask) -> tuple[Any, Any]:
+        """The system matrix without the loads, and the map from z to the DGUs' v."""
         wiring, at, units = self._wiring, self.places, len(running)
         live = wiring.live()
         coils = self.coils[live[self.coils]]
@@ -51,7 +51,6 @@ class Circuit:
         V, I, s = at[:units], at[:units] + 1, at[:units] + 2  # noqa: E741
         entries = [
             (at[node], column, inflow / self.C[node]),
-            (at, at, -conductance / self.C),
             (V, I, running / self.C[:units]),
             (I, V, -1.0 * running / self.L),
             (I, I, -self.R * running / self.L),
@@ -66,6 +65,12 @@ class Circuit:
         A.eliminate_zeros()
         coupling = scipy.sparse.csr_array((inflow, (node, column)), shape=(len(at), self.size))
         return compact(A), compact(coupling[:units])
+
+    def loaded(self, A: Any, conductance: Array) -> Any:
+        """That matrix with these loads to ground."""
+        rates = np.zeros(self.size)
+        rates[self.places] = conductance / self.C
+        return A - (np.diag if isinstance(A, np.ndarray) else scipy.sparse.diags_array)(rates)
 
     def inputs(self, controlled: Mask) -> Any:
         """What each duty cycle adds to dz/dt."""

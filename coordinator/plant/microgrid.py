@@ -21,6 +21,7 @@ from scenarios.schema import Event, Scenario
 
 _DROP_OUT = 0.1  # under this share of the reference, a tripped unit's load switches off
 _PICK_UP = 0.8  # from this share of its nominal voltage, a dark bus's load comes back
+_KEEP_A = ("load", "load-power", "reference")  # ramps that leave the system matrix as it is
 _LEAK = 1e-9  # siemens; it gives a node that nothing feeds a voltage to rest at
 
 
@@ -41,6 +42,7 @@ class Microgrid(Plant):
         self._measured = self.settings.current.copy()  # the load currents that the agents know
         self._ramps: dict[tuple[int, str], Iterator[None]] = {}
         self._tripped: list[int] = []
+        self._has_buses = bool(scenario.bus)
 
         self.z = np.zeros(circuit.size)
         self._states, self._lines = self.z[:size], self.z[circuit.lines]
@@ -56,6 +58,7 @@ class Microgrid(Plant):
         self._load[:] = (self.share * self._measured)[: len(dgus)]
         self._held = np.zeros(circuit.size)  # the part of dz/dt that is constant over a step
         self._driving = self._held[:size][CURRENTS]
+        self._reloaded = True  # the resistive loads have changed
         self._repowered = True  # the constant powers have changed
         self._unfed: set[int] | None = None  # the buses that no converter reaches, if known
         self._watch = Watch(scenario, circuit.period, self._is_regulated)
@@ -88,7 +91,7 @@ class Microgrid(Plant):
 
     def switch_load(self, i: int, share: float) -> None:
         if share != self.share[i]:
-            self.stale |= bool(self.settings.conductance[i])
+            self._reloaded |= bool(self.settings.conductance[i])
             self._repowered |= bool(self.settings.power[i])
         self.share[i] = share
         self._held[self.circuit.places[i]] = -(share * self.settings.current[i]) / self.circuit.C[i]
@@ -111,7 +114,7 @@ class Microgrid(Plant):
         self._values(event.kind)[i] = value
         if event.kind == "load" and event.measured is not False:
             self._measured[i] = value
-        self.stale |= event.kind == "load-resistance"
+        self._reloaded |= event.kind == "load-resistance"
         self._repowered |= event.kind != "load"
         if i >= len(self.V):
             self.switch_load(i, self.share[i])
@@ -181,9 +184,9 @@ class Microgrid(Plant):
         return np.isin(island, island[np.flatnonzero(self._running())])
 
     def tick(self) -> Sequence[tuple[str, int]]:
-        if not (self._ramps or self._tripped or self.scenario.bus):
+        if not (self._ramps or self._tripped or self._has_buses):
             return ()
-        switched = [*self._shed(), *(self._mind_buses() if self.scenario.bus else ())]
+        switched = [*self._shed(), *(self._mind_buses() if self._has_buses else ())]
         for key, ramp in list(self._ramps.items()):
             if next(ramp, True):
                 del self._ramps[key]
@@ -205,12 +208,11 @@ class Microgrid(Plant):
     def _rebuild(self) -> None:
         circuit, loads, controlled = self.circuit, self.loads(), self.having(Mode.CONTROLLED)
         self._lines[~self.wiring.live()[circuit.coils]] = 0.0
-        A, self._coupling = circuit.assemble(loads.conductance, self._running(), controlled)
-        self._stepper = Stepper(A, circuit.T, circuit.places)
+        self._unloaded, self._coupling = circuit.assemble(self._running(), controlled)
         self._gain = self._running() * circuit.source / circuit.L
         self._held[circuit.places] = -loads.current / circuit.C
         self._held[: self.layout.states][INTEGRALS] = -self.reference * controlled / circuit.T
-        self.stale, self._repowered, self._unfed = False, True, None
+        self.stale, self._reloaded, self._unfed = False, True, None
 
     def measure(self) -> tuple[Array, Array]:
         if self.stale:
@@ -220,18 +222,24 @@ class Microgrid(Plant):
     def advance(self) -> None:
         if self.stale:
             self._rebuild()
+        if self._reloaded:
+            A = self.circuit.loaded(self._unloaded, self.share * self.settings.conductance)
+            self._stepper = Stepper(A, self.circuit.T, self.circuit.places)
+            self._reloaded, self._repowered = False, True
         if self._repowered:
             drain = self.share * self.settings.power / self.circuit.C
-            self._stepper.load(drain, KNEE * self.wanted)
-            self._repowered = False
-        np.multiply(self._gain, self.u, out=self._driving)
+            # A soft start may change a resistive load, and so A, in every step.
+            lasting = not self.starting and all(kind in _KEEP_A for _, kind in self._ramps)
+            self._stepper.load(drain, KNEE * self.wanted, lasting)
+            self._repowered = not lasting and bool(drain.any())
+        np.multiply(self._gain, self.u, self._driving)
         self._stepper.advance(self.z, self._held)
 
     def _is_regulated(self, i: int) -> bool:
         return self.modes[i] is Mode.CONTROLLED if i < len(self.V) else i not in self.dark
 
     def failure(self) -> str | None:
-        if not self.scenario.bus:
+        if not self._has_buses:
             return self._watch.look(self.V, self.reference, self.wanted)
         reference = np.concatenate([self.reference, self.wanted[len(self.V) :]])
         return self._watch.look(self.z[self.circuit.places], reference, self.wanted)
@@ -253,7 +261,7 @@ class Microgrid(Plant):
     def linearise(self) -> Linear:
         circuit, controlled, running = self.circuit, self.having(Mode.CONTROLLED), self._running()
         slope = self.loads().slope(self.steady_state().voltage)
-        A, _ = circuit.assemble(slope, running, controlled)
+        A = circuit.loaded(circuit.assemble(running, controlled)[0], slope)
         parts = np.column_stack([~self.having(Mode.OFF), running, controlled]).ravel()
         # A bus that nothing feeds only keeps its charge, and so do the lines between such.
         fed, wiring = self._fed(), self.wiring

@@ -1,13 +1,24 @@
-"""One step of dz/dt = A z + b + p(z), where b is held and p is the constant-power loads."""
+"""One step of dz/dt = A z + b + p(z), where b is held and p is the constant-power loads.
+
+Without p, the step is exact. With it, a small network takes the step whole, by collocation.
+Substeps are for the rest: a large network, and whatever no low polynomial follows.
+"""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from coordinator.plant.collocation import Collocation
 from coordinator.plant.discretisation import Flow, flow
 from scenarios.models import Array
+
+# The most that collocation takes.
+_LOADS = 40  # with more, its matrices make it no faster than substeps
+_PACE = 0.4  # time constants of a load at its knee, in a step
+_RADIANS = 5.0  # of a mode that rings, in a step
 
 
 class Stepper:
@@ -16,32 +27,58 @@ class Stepper:
     def __init__(self, A: Any, T: float, places: NDArray[np.int_]) -> None:
         self._A, self._T, self._places = A, T, places
         self._flows: dict[int, Flow] = {}
+        self._built: tuple[bytes, Collocation] | None = None  # and the nodes that it is for
 
     def _flow(self, parts: int) -> Flow:
         if parts not in self._flows:
             self._flows[parts] = flow(self._A, self._T / parts)
         return self._flows[parts]
 
-    def load(self, drain: Array, knee: Array) -> None:
-        """Each node's voltage falls at drain V / max(V, knee)^2. This may change in every step."""
+    @cached_property
+    def _is_smooth(self) -> bool:
+        """Whether the network is dense, and no mode swings fast and outlasts its first swings."""
+        if not isinstance(self._A, np.ndarray):
+            return False
+        modes = np.linalg.eigvals(self._A * self._T)
+        return not (modes.imag > np.maximum(_RADIANS, -modes.real)).any()
+
+    def _collocate(self, nodes: NDArray[np.int_]) -> Collocation:
+        if not self._built or self._built[0] != nodes.tobytes():
+            self._built = nodes.tobytes(), Collocation(self._A, self._T, self._places, nodes)
+        return self._built[1]
+
+    def load(self, drain: Array, knee: Array, lasting: bool = True) -> None:
+        """Each node's voltage falls at drain V / max(V, knee)^2. This may change in every step.
+
+        Collocation is slow to build, so it is only for an A that is `lasting`.
+        """
         self._drain, self._knee, self._substeps = drain, knee**2, 0
-        if drain.any():
-            fastest = float((np.abs(drain) / self._knee).max()) * self._T
-            self._substeps = min(max(8, math.ceil(40 * fastest)), 1000)
-        self._whole = self._flow(self._substeps or 1)
-        self._half = self._flow(2 * self._substeps or 1)
+        self._collocation: Collocation | None = None
+        if len(nodes := drain.nonzero()[0]):
+            pace = float((np.abs(drain) / self._knee).max()) * self._T
+            self._substeps = min(max(8, math.ceil(40 * pace)), 1000)
+            if lasting and len(nodes) <= _LOADS and pace <= _PACE and self._is_smooth:
+                self._collocation = self._collocate(nodes)
+                self._collocation.load(drain, knee, pace)
+        else:
+            self._exact = self._flow(1)
+
+    def advance(self, z: Array, b: Array) -> None:
+        """In place."""
+        if not self._substeps:
+            z += self._exact(self._A.dot(z) + b)
+        elif not (self._collocation and self._collocation.advance(z, self._A.dot(z) + b)):
+            self._in_substeps(z, b)
 
     def _power_term(self, z: Array) -> Array:
         V, term = z[self._places], np.zeros(len(z))
         term[self._places] = -self._drain * V / np.maximum(V * V, self._knee)
         return term
 
-    def advance(self, z: Array, b: Array) -> None:
-        """In place."""
-        if not self._substeps:
-            z += self._whole(self._A.dot(z) + b)
-        # The exponential midpoint rule: exact in all but the constant-power term.
+    def _in_substeps(self, z: Array, b: Array) -> None:
+        """The exponential midpoint rule: exact in all but the constant-power term."""
+        whole, half = self._flow(self._substeps), self._flow(2 * self._substeps)
         for _ in range(self._substeps):
             rate = self._A.dot(z) + b
-            middle = z + self._half(rate + self._power_term(z))
-            z += self._whole(rate + self._power_term(middle))
+            middle = z + half(rate + self._power_term(z))
+            z += whole(rate + self._power_term(middle))
