@@ -51,6 +51,7 @@ reproduce: $(RUNNABLE)
 	touch $@
 
 bench: .venv-bench/ready
+	OPENBLAS_NUM_THREADS=1 .venv-bench/bin/python -m benchmarks.inprocess
 	.venv-bench/bin/python -m benchmarks.lockstep
 
 bench-synthesis: $(READY)
