@@ -21,7 +21,6 @@ from scenarios.schema import Event, Scenario
 
 _DROP_OUT = 0.1  # under this share of the reference, a tripped unit's load switches off
 _PICK_UP = 0.8  # from this share of its nominal voltage, a dark bus's load comes back
-_KEEP_A = ("load", "load-power", "reference")  # ramps that leave the system matrix as it is
 _LEAK = 1e-9  # siemens; it gives a node that nothing feeds a voltage to rest at
 
 
@@ -228,10 +227,8 @@ class Microgrid(Plant):
             self._reloaded, self._repowered = False, True
         if self._repowered:
             drain = self.share * self.settings.power / self.circuit.C
-            # A soft start may change a resistive load, and so A, in every step.
-            lasting = not self.starting and all(kind in _KEEP_A for _, kind in self._ramps)
-            self._stepper.load(drain, KNEE * self.wanted, lasting)
-            self._repowered = not lasting and bool(drain.any())
+            self._stepper.load(drain, KNEE * self.wanted)
+            self._repowered = False
         np.multiply(self._gain, self.u, self._driving)
         self._stepper.advance(self.z, self._held)
 

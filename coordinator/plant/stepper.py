@@ -15,6 +15,9 @@ from coordinator.plant.collocation import Collocation
 from coordinator.plant.discretisation import Flow, flow
 from scenarios.models import Array
 
+# Steps that A must last before a collocation is built. Building takes long, and a ramp of a
+# resistance changes A in every step. Substeps are also better at the jolt of a line that closes.
+WARM_UP = 32
 # The most that collocation takes.
 _LOADS = 40  # with more, its matrices make it no faster than substeps
 _PACE = 0.4  # time constants of a load at its knee, in a step
@@ -26,6 +29,7 @@ class Stepper:
 
     def __init__(self, A: Any, T: float, places: NDArray[np.int_]) -> None:
         self._A, self._T, self._places = A, T, places
+        self._steps = 0
         self._flows: dict[int, Flow] = {}
         self._built: tuple[bytes, Collocation] | None = None  # and the nodes that it is for
 
@@ -47,17 +51,16 @@ class Stepper:
             self._built = nodes.tobytes(), Collocation(self._A, self._T, self._places, nodes)
         return self._built[1]
 
-    def load(self, drain: Array, knee: Array, lasting: bool = True) -> None:
-        """Each node's voltage falls at drain V / max(V, knee)^2. This may change in every step.
-
-        Collocation is slow to build, so it is only for an A that is `lasting`.
-        """
-        self._drain, self._knee, self._substeps = drain, knee**2, 0
+    def load(self, drain: Array, knee: Array) -> None:
+        """Each node's voltage falls at drain V / max(V, knee)^2. This may change in every step."""
+        self._drain, self._knee, self._substeps = drain, knee, 0
+        self._knee_squared = knee**2
         self._collocation: Collocation | None = None
         if len(nodes := drain.nonzero()[0]):
-            pace = float((np.abs(drain) / self._knee).max()) * self._T
+            pace = float((np.abs(drain) / self._knee_squared).max()) * self._T
             self._substeps = min(max(8, math.ceil(40 * pace)), 1000)
-            if lasting and len(nodes) <= _LOADS and pace <= _PACE and self._is_smooth:
+            within = len(nodes) <= _LOADS and pace <= _PACE
+            if within and self._steps >= WARM_UP and self._is_smooth:
                 self._collocation = self._collocate(nodes)
                 self._collocation.load(drain, knee, pace)
         else:
@@ -69,10 +72,13 @@ class Stepper:
             z += self._exact(self._A.dot(z) + b)
         elif not (self._collocation and self._collocation.advance(z, self._A.dot(z) + b)):
             self._in_substeps(z, b)
+        self._steps += 1
+        if self._steps == WARM_UP:
+            self.load(self._drain, self._knee)
 
     def _power_term(self, z: Array) -> Array:
         V, term = z[self._places], np.zeros(len(z))
-        term[self._places] = -self._drain * V / np.maximum(V * V, self._knee)
+        term[self._places] = -self._drain * V / np.maximum(V * V, self._knee_squared)
         return term
 
     def _in_substeps(self, z: Array, b: Array) -> None:

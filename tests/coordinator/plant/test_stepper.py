@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 
 import passigrid
 from coordinator.plant.collocation import Collocation
-from coordinator.plant.stepper import Stepper
+from coordinator.plant.stepper import WARM_UP, Stepper
 from tests.support import reference
 from tests.support.built_grid import Grid
 from tests.support.cases import bundled, event
@@ -29,9 +29,11 @@ def errors(A, drain, start=1.0, push=0.1):
 
     exact = solve_ivp(rates, (0, 1), z, "LSODA", rtol=1e-13, atol=1e-14).y[:, -1]
     found = []
-    for lasting in (True, False):
+    for age in (WARM_UP, 0):
         stepper, end = Stepper(A, 1.0, PLACES), z.copy()
-        stepper.load(drain, KNEE, lasting)
+        stepper.load(drain, KNEE)
+        for _ in range(age):
+            stepper.advance(z.copy(), b)
         stepper.advance(end, b)
         found.append(np.abs(end - exact).max())
     return found
@@ -68,7 +70,8 @@ def test_what_no_polynomial_follows_is_left_to_substeps(case):
     [("six-dgu", 1000, 1e-9), ("ferguson48", 1000, 1e-8), ("twist12", 10, 1e-5)],
 )
 def test_a_step_of_constant_power_matches_scipy(name, watts, share):
-    run = passigrid.simulate(bundled(name, event=[event(2, "load-power", 2, watts)]), steps=40)
+    change = event(WARM_UP, "load-power", 2, watts)
+    run = passigrid.simulate(bundled(name, event=[change]), steps=WARM_UP + 40)
     found, exact = map(reference.without_integrators, (run.states(), reference.integrate(run)))
     assert np.abs(found - exact).max() < share * np.abs(exact - exact[0]).max()
 
@@ -89,12 +92,12 @@ def built(monkeypatch):
 @pytest.mark.parametrize(
     ("change", "nodes", "error"),
     [
-        (event(2, "load-power", "solar", -7000), [[3], [3, 4]], 1e-8),
-        (event(2, "load-resistance", "common", 9), [[3], [3]], 1e-6),
+        (event(WARM_UP, "load-power", "solar", -7000), [[3], [3, 4]], 1e-8),
+        (event(WARM_UP, "load-resistance", "common", 9), [[3], [3]], 1e-6),
     ],
 )
 def test_a_ramp_matches_scipy_and_builds_no_collocation_on_its_way(built, change, nodes, error):
-    run = passigrid.simulate(bundled("common-bus-380v", event=[change | {"ramp": 1e-3}]), steps=40)
+    run = passigrid.simulate(bundled("common-bus-380v", event=[change | {"ramp": 1e-3}]), steps=90)
     exact = Grid(run.network.to_dict()).integrate(run.inputs())
     assert np.abs(reference.signal(run, "bus") - exact[:, 3:5]).max() < error
     assert built == nodes
