@@ -114,7 +114,21 @@ services:
     volumes:
       - ./runs/compose:/project/runs/compose:z
 
+  # The live view, at http://127.0.0.1:8765/. It never ends by itself, so it starts only when asked
+  # for: `docker compose --profile watch up`. It does not wait for `setup`, which would move a
+  # finished run aside.
+  watch:
+    <<: *common
+    profiles: [watch]
+    command: [container-watch, runs/compose]
+    working_dir: /project
+    volumes:
+      - ./runs/compose:/project/runs/compose:ro,z
+    ports: ["127.0.0.1:${PASSIGRID_WATCH_PORT:-8765}:8765"]
+    networks: [watch]
+
 networks:
+  watch: {}  # an internal network cannot publish a port
   dgu-1: {internal: true}
   dgu-2: {internal: true}
   dgu-3: {internal: true}

@@ -70,6 +70,8 @@ def test_an_installed_copy_runs_from_any_folder(tmp_path, source):
         "Dockerfile",
         ".dockerignore",
         "scenarios/bundled/six-dgu.toml",
+        "passigrid/results/live/page/index.html",
+        "passigrid/results/live/page/main.js",
     ):
         assert (elsewhere / "stack" / name).read_text() == (ROOT / name).read_text()
 
@@ -103,7 +105,12 @@ def test_compose_isolates_each_agent_of_any_scenario(cli, tmp_path):
     mounts = [mount for each in services.values() for mount in each["volumes"] if mount[0] == "."]
     assert {mount.rpartition(":")[2] for mount in mounts} == {"z", "ro,z"}
     assert {each["pull_policy"] for each in services.values()} == {"never"}
-    assert not any("ports" in each for each in services.values())
+    watch = services.pop("watch")
+    assert not any("ports" in each or "profiles" in each for each in services.values())
+    assert (watch["profiles"], watch["networks"]) == (["watch"], ["watch"])
+    assert [port.split(":")[0] for port in watch["ports"]] == ["127.0.0.1"]
+    assert watch["volumes"] == ["./runs/compose:/project/runs/compose:ro,z"]
+    assert not any("watch" in each.get("networks", ()) for each in services.values())
     assert not [
         name
         for _, _, names in os.walk("stack")

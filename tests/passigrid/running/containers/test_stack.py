@@ -5,12 +5,14 @@ import os
 import secrets
 import shutil
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import passigrid
+from tests.passigrid.results.live.client import ask, get
 from tests.support import reference
 from tests.support.cases import bundled, entries, event, save, table
 from tests.support.processes import command, journal, steps_done, until, until_step
@@ -72,14 +74,15 @@ def stack(tmp_path):
                 ROOT, folder, ignore=shutil.ignore_patterns(".venv*", ".git", ".*_cache", "runs")
             )
         else:
-            assert command("compose", save(network, tmp_path), "--out", folder).returncode == 0
+            source = network if isinstance(network, str) else save(network, tmp_path)
+            assert command("compose", source, "--out", folder).returncode == 0
         made.append(Stack(folder))
         made[0]("build")
         return made[0]
 
     yield make
     for each in made:
-        each("down", "--volumes", "--timeout", "1")
+        each("--profile", "watch", "down", "--volumes", "--timeout", "1")
 
 
 def assert_is_the_local_run(folder, network):
@@ -214,3 +217,54 @@ def test_kill_pause_disconnect_and_restart(stack):
     )
     audit = command("audit", results)
     assert audit.returncode == 0, audit.stdout
+
+
+def test_a_published_grid_loses_an_agent_under_watch_and_replays_bit_for_bit(stack):
+    compose = stack("ferguson48")
+    compose("--profile", "watch", "up", "-d", PASSIGRID_PACE="40", PASSIGRID_WATCH_PORT="0")
+    results, services = compose.results, compose.containers()
+    (published,) = services["watch"]["NetworkSettings"]["Ports"]["8765/tcp"]
+    assert published["HostIp"] == "127.0.0.1"
+    address = f"http://127.0.0.1:{published['HostPort']}/"
+
+    def third_unit():
+        with suppress(ConnectionError):  # Docker takes connections before the view does
+            return ask(address, "state").get("nodes", [[]] * 3)[2]
+
+    until_step(results, 150)
+    until(lambda: third_unit() == ["good", "in control"], "the view")
+    assert get(address, "state", host="example.invalid")[0] == 403
+    docker("kill", services["dgu-3"]["Id"])
+    until(lambda: third_unit() == ["bad", "lost, isolated"], "the loss to show")
+    docker("start", services["dgu-3"]["Id"])
+    until(lambda: third_unit() == ["good", "in control"], "the return to show")
+    told = [each["text"] for each in ask(address, "agent?node=2")["messages"]]
+    assert sum("kept the controller that I had" in text for text in told) == 1
+    until(lambda: ask(address, "state")["phase"] == "completed", "the end to show")
+    compose("--profile", "watch", "stop", "watch")
+    assert set(compose.exits().values()) == {0}
+
+    run = passigrid.open_run(results)
+    assert (run.summary["certificate"], run.summary["steps"]) == ("exact", 3000)
+    faults = entries(run, "lost", "rejoined", "attached")
+    assert [(each["kind"], each["unit"]) for each in faults] == [
+        (kind, "3") for kind in ("lost", "rejoined", "attached")
+    ]
+    audit = command("audit", results)
+    assert audit.returncode == 0, audit.stdout
+    # In the same image, since another numpy may round differently.
+    docker(
+        *("run", "--rm", "--network", "none", "--user", str(os.getuid()), "--volume"),
+        *(f"{results.parent}:/runs:z", services["plant"]["Image"]),
+        *("replay", "/runs/compose", "--out", "/runs/replay"),
+    )
+    widths = json.loads((results / "trajectory.json").read_text())["signals"]
+    real, replayed = (
+        np.fromfile(folder / "trajectory.bin", "<u8").reshape(-1, sum(widths.values()))
+        for folder in (results, results.parent / "replay")
+    )
+    # An agent that is away gives no `command`, and the two fleets fill that place differently.
+    assert list(widths)[-1] == "command"
+    away = slice(faults[0]["step"], faults[1]["step"])
+    real[away, -2] = replayed[away, -2]
+    np.testing.assert_array_equal(real, replayed)
