@@ -76,8 +76,9 @@ def container_watch(folder: o.RunFolder) -> None:
 
 
 def _stay() -> None:
-    if sys.stdin and sys.stdin.isatty() and sys.stdout.isatty():
-        with suppress(KeyboardInterrupt):
+    """Only for someone at a terminal: a script, or a job in the background, must not wait."""
+    with suppress(KeyboardInterrupt, OSError):
+        if os.isatty(1) and os.tcgetpgrp(0) == os.getpgrp():
             say("The live view stays up until you press Enter.")
             sys.stdin.readline()
 

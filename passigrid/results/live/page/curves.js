@@ -85,8 +85,8 @@ export function showCurves(network, { start, stop, curves, marks }, picked) {
     const [size, unit] = timeUnit(end * network.sample_time);
     const scale = network.sample_time / size;
     for (const time of ticks(start * scale, end * scale, width / 80)) {
-      const anchor = x(time / scale) > width - 30 ? "end" : "middle";
-      parts.push(svg("text", { x: x(time / scale), y: height - 3, "text-anchor": anchor }, `${time} ${unit}`));
+      const place = { x: x(time / scale), y: height - 3, "text-anchor": "middle" };
+      if (place.x < width - 24) parts.push(svg("text", place, `${time} ${unit}`));
     }
     parts.push(...marked(network, marks.filter(([step]) => start <= step && step <= end), x, height, width));
   }

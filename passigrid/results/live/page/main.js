@@ -5,11 +5,12 @@ import { clearAgent, showAgent, showJournal } from "./lists.js";
 import { Drawing, Table } from "./network.js";
 import { byId, classify, count, duration, write } from "./parts.js";
 
-const [STATE_MS, DETAIL_MS, PATIENCE_MS] = [150, 400, 5000];
+const [STATE_MS, DETAIL_MS, GRACE_MS, PATIENCE_MS] = [150, 400, 700, 5000];
 const PHASES = { starting: "idle", running: "good", completed: "idle", aborted: "bad", crashed: "bad" };
 
 let network, drawing, table, state, curves; // the latest of each, all of one run
 let picked = null;
+let heard = -Infinity; // when the server last answered
 let drawn = null; // the question that `curves` answers
 
 async function ask(path) {
@@ -33,6 +34,7 @@ function pick(node) {
   picked = node === picked ? null : node;
   clearAgent(network, picked);
   showNodes();
+  followAgent().catch(console.warn);
 }
 
 function begin(next) {
@@ -89,11 +91,14 @@ async function followState() {
       if (whole.run !== next.run) return;
       begin(whole);
     }
+    heard = performance.now();
     document.body.classList.remove("stale");
     if (!next.run) return showNoRun(next);
     state = next;
     showState();
   } catch (error) {
+    // A browser drops its requests whenever a container comes or goes, so one miss tells nothing.
+    if (performance.now() - heard < GRACE_MS) return;
     // What was said of a run that has ended stays true. Of any other, nothing is known now.
     if (["completed", "aborted"].includes(state?.phase)) return;
     document.body.classList.add("stale");

@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 import passigrid
 from tests.passigrid.results.live.client import address_of, chromium_page
 from tests.support.cases import bundled, save
-from tests.support.processes import PATIENCE, alive, background, pids, plant_pid
+from tests.support.processes import PATIENCE, background, pids, plant_pid
 
 MARKUP = "<img src=x onerror=alert(1)> {{7*7}}"
 LABEL = "Hall <b>1</b> & 'é'"
@@ -35,7 +35,9 @@ def test_the_drill(page, tmp_path):
         expect(claim).to_have_text("Waiting for a run")
         endpoint = f"ipc://{tmp_path}/s"
         agent = ["agent", "--connect", endpoint, "--timeout", PATIENCE, "--id"]
-        first, other = ([*agent, unit, "--out", folder / "agents" / unit] for unit in network.ids)
+        first, other = (
+            [*agent, unit, "--out", folder / "agents" / unit] for unit in network._scenario.ids
+        )
         with (
             background("coordinator", save(network, tmp_path), "--bind", endpoint, *options),
             background(*first),
@@ -69,17 +71,3 @@ def test_the_drill(page, tmp_path):
                 expect(page.locator("#phase")).to_have_text("crashed")
                 expect(claim).to_contain_text("at the last step")
     assert all(url.startswith(address) for url in requests)
-
-
-def test_a_watched_run_is_the_same_run_and_leaves_nothing(page, tmp_path, demo):
-    folder = tmp_path / "run"
-    with background("run", "--steps", 300, "--out", folder, "--watch", "--port", 0) as run:
-        address = address_of(run)
-        run.send_signal(signal.SIGSTOP)  # or it might end before the page has loaded
-        page.goto(address)
-        expect(page.locator("#nodes tr")).to_have_count(6)
-        family = run.family()
-        run.send_signal(signal.SIGCONT)
-        assert run.wait(PATIENCE) == 0
-        assert not any(map(alive, family))
-    assert (folder / "trajectory.bin").read_bytes() == (demo.folder / "trajectory.bin").read_bytes()

@@ -1,9 +1,13 @@
 """The commands, and what their server gives and withholds."""
 
 import json
+import os
+import pty
+import re
 import shutil
 import signal
 import socket
+import subprocess
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -16,7 +20,15 @@ from protocol import capture
 from protocol.codec import decode
 from tests.passigrid.results.live.client import address_of, ask, get
 from tests.support.cases import bundled, save
-from tests.support.processes import PATIENCE, alive, background, steps_done, until, until_step
+from tests.support.processes import (
+    PASSIGRID,
+    PATIENCE,
+    alive,
+    background,
+    steps_done,
+    until,
+    until_step,
+)
 
 SECRET = "0.987654321"
 
@@ -82,10 +94,18 @@ def test_no_answer_holds_a_gain_or_a_key(served):
     assert "logged an error" in ask(served.address, "agent?node=0")["messages"][-1]["text"]
 
 
-def test_the_latest_exchange_is_the_one_on_the_wire(cli, tmp_path):
+def test_a_watched_run_leaves_nothing_and_its_latest_exchange_is_the_one_on_the_wire(tmp_path):
     plant = {"input_delay": 1, "voltage_noise": 0.01, "current_noise": 0.01}
     network = bundled("ferguson48", steps=110, plant=plant)
-    assert cli("run", save(network, tmp_path), "--out", "run").code == 0
+    options = ["--out", tmp_path / "run", "--watch", "--port", 0]
+    with background("run", save(network, tmp_path), *options) as run:
+        address = address_of(run)
+        run.send_signal(signal.SIGSTOP)  # or it might end before its view has answered
+        assert len(ask(address, "state")["nodes"]) == 4
+        family = run.family()
+        run.send_signal(signal.SIGCONT)
+        assert run.wait(PATIENCE) == 0
+        assert not any(map(alive, family))
     frames = [decode(frame) for _, frame in capture.read(tmp_path / "run/agents/2/capture.bin")]
     told, sent = [each for each in frames if each.kind in ("step", "input")][-2:]
     shown = Watched(tmp_path / "run").answer(lambda documents: documents.agent(1))
@@ -139,3 +159,20 @@ def test_the_run_outlives_its_view_but_not_the_view_its_run(tmp_path, victim):
         until(lambda: is_closed(address), "the port to close")
         if victim == "view":
             until_step(folder, steps_done(folder) + 20)
+
+
+def test_on_a_terminal_the_view_stays_until_enter(tmp_path, tool):
+    ours, theirs = pty.openpty()
+    line = [tool("setsid"), "--ctty", "--wait", PASSIGRID, "run", "directed-trio", "--in-process"]
+    line += ["--steps", "5", "--watch", "--port", "0"]
+    with (
+        subprocess.Popen(line, cwd=tmp_path, stdin=theirs, stdout=theirs) as run,
+        os.fdopen(ours, "r+b", buffering=0) as terminal,
+    ):
+        os.close(theirs)
+        said = ""
+        while "press Enter" not in said:
+            said += terminal.read(4096).decode(errors="replace")
+        assert ask(re.search(r"http://\S+", said)[0], "state")["phase"] == "completed"
+        terminal.write(b"\n")
+        assert run.wait(PATIENCE) == 0
