@@ -21,7 +21,11 @@ _PENDING = 1e-3  # the weight of an input on its way, over the lesser of q and r
 _USUAL = np.array(list(itertools.product(range(-4, 1), range(-2, 2))), dtype=float)
 _WIDE = np.array(list(itertools.product(range(-15, 3, 2), range(-12, 7, 2))), dtype=float)
 _FEW_ENTRIES = 6
-_ROUNDS, _LEADERS, _FIRST_SPREAD = 5, 5, 0.15  # of the direct search
+_ROUNDS, _MOST_ROUNDS, _LEADERS, _FIRST_SPREAD = 8, 16, 6, 0.2  # of the direct search
+# The law feeds its own inputs back, and should be stable by itself. Central gains often are not,
+# so the penalty on a radius above this one steepens round by round.
+_OWN_RADIUS = 0.95
+_STEEPNESS = np.minimum(3.0 ** np.arange(_MOST_ROUNDS), 100.0)
 
 
 def _stencil(size: int) -> Array:
@@ -47,14 +51,22 @@ class Contest:
         self._trials = [loaded(unit, 2 * unit.din + unit.G)]
         self._trials += [loaded(replace(unit, B=unit.B * gain), -unit.g) for gain in _LOOP_GAINS]
 
-    def _ranked(self, K: Array, Gamma: Array, most: int) -> list[tuple[int, Candidate]]:
-        """The best of the gains K that can dissipate their Gamma, each with its place in K."""
+    def _own_radius(self, K: Array) -> Array:
+        n = len(self._unit.A)
+        own = self._trials[0].closed(K)[..., n:, n:]
+        return np.asarray(np.abs(spectrum(own)).max(axis=-1, initial=0.0))
+
+    def _ranked(
+        self, K: Array, Gamma: Array, steepness: float = 0.0
+    ) -> list[tuple[int, Candidate]]:
+        """The gains K that can dissipate their Gamma, best first, each with its place in K."""
         radius = np.abs(spectrum(np.array([each.closed(K) for each in self._trials]))).max(axis=-1)
         steps = np.where(radius < 1, -1 / np.log(radius), np.inf)
         # A loop that a wrong actuator would upset is a last resort, however slow the others are.
         slowest = np.minimum(steps.max(axis=0), 1e6 * (1 + steps[0]))
         effort = np.linalg.norm(K[..., : len(self._unit.A)], axis=(1, 2)) / _EFFORT
         penalty = (slowest + 1 / self._speed) * (1 + effort**4)
+        penalty *= 1 + (steepness * np.maximum(self._own_radius(K) - _OWN_RADIUS, 0.0)) ** 2
         order = np.argsort(penalty, kind="stable")[: np.isfinite(penalty).sum()]
         if not len(order):
             return []
@@ -63,7 +75,7 @@ class Contest:
             (k, Candidate(K[k], storages[0], float(steps[0, k]), float(penalty[k])))
             for k, storages in zip(order.tolist(), P, strict=True)
             if np.isfinite(storages).all()
-        ][:most]
+        ]
 
     def _central(self, powers: Array, variant: int) -> tuple[Array, Candidate] | None:
         """The best central gain of one variant, and the powers of its q and r."""
@@ -72,17 +84,19 @@ class Contest:
         weights = np.hstack([np.tile(q, n), np.tile(_PENDING * np.minimum(q, r), N - n)])
         Q = weights[:, None] * np.eye(N)
         K = self._steps[variant].central(Q + self._floors[0], r[..., None] * np.eye(m))
-        return next(((powers[k], best) for k, best in self._ranked(K, Q / 10, 1)), None)
+        return next(((powers[k], best) for k, best in self._ranked(K, Q / 10)), None)
 
     def _moved(self, best: Candidate) -> Candidate:
         """A cross-entropy search: try a stencil, and fit the next one to its best points."""
         stencil, centre = _stencil(best.K.size), best.K.ravel()
         spread = np.diag((_FIRST_SPREAD * centre) ** 2 + 1e-8 * centre @ centre)
         Gamma = np.diag(np.diag(best.P)) * 1e-6 / (1 + best.time_constant)
-        for _ in range(_ROUNDS if centre.any() else 0):
-            K = (centre + stencil @ np.linalg.cholesky(spread).T).reshape(-1, *best.K.shape)
-            found = self._ranked(K, np.tile(Gamma, (len(K), 1, 1)), _LEADERS)
-            leaders = sorted([best, *(each for _, each in found)], key=lambda each: each.penalty)
+        for done, steepness in enumerate(_STEEPNESS if centre.any() else ()):
+            if done >= _ROUNDS and self._own_radius(best.K) < 1:
+                break
+            tried = np.vstack([best.K.ravel(), centre + stencil @ np.linalg.cholesky(spread).T])
+            K, Gammas = tried.reshape(-1, *best.K.shape), np.tile(Gamma, (len(tried), 1, 1))
+            leaders = [each for _, each in self._ranked(K, Gammas, steepness)][:_LEADERS] or [best]
             best, moves = leaders[0], np.array([each.K.ravel() - centre for each in leaders])
             spread = 0.3 * spread + moves.T @ moves / len(moves)
             centre = centre + moves.mean(axis=0)

@@ -36,6 +36,7 @@ def test_a_published_grid_is_certified_and_settles(name):
     )
     assert np.flatnonzero(error > 0.02 * error.max())[-1] < 2 * SETTLING[name]
     assert run.summary["beyond_certificate"] == []
+    assert all(abs(unit.K[0, 3]) < 1 for unit in design.units.values())  # a stable law
     for factor in (0, 1, 100):
         lines = [line | {"inductance": factor * line["inductance"]} for line in data["line"]]
         assert radius(data | {"line": lines}, [unit.K for unit in design.units.values()]) < 1
