@@ -3,7 +3,7 @@ BIN := .venv/bin
 RUNNABLE := .venv/runnable
 READY := .venv/ready
 
-.PHONY: demo test lint test-versions test-containers soak reproduce bench bench-synthesis bench-ordinary bench-scale
+.PHONY: demo test lint test-versions test-containers soak reproduce bench bench-synthesis bench-ordinary bench-scale bench-firmware bench-watch
 
 # Only what a run needs.
 $(RUNNABLE): pyproject.toml constraints.txt
@@ -62,3 +62,9 @@ bench-ordinary: $(READY)
 
 bench-scale: $(READY)
 	$(BIN)/python -m benchmarks.scale
+
+bench-firmware: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.switched
+
+bench-watch: $(READY)
+	$(BIN)/python -m benchmarks.watch

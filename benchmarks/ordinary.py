@@ -11,7 +11,7 @@ import passigrid
 from agents.design.synthesis import synthesise
 from benchmarks.tools import machine, print_table
 from coordinator.briefing import Briefer
-from coordinator.plant.world import make_plant
+from coordinator.plant.factory import make_plant
 from passigrid.support.parallel import run_jobs, workers
 from protocol.messages import Briefing
 from tests.support import real_plant

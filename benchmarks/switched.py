@@ -28,10 +28,8 @@ def largest(difference: np.ndarray, unit: float = 1.0) -> str:
 
 def against_the_agents(name: str, folder: Path) -> list[object]:
     run = passigrid.simulate(published(name), out=folder / "run")
-    codes, data = compile_run(run, folder), run.network.to_dict()
-    delay = data["plant"]["input_delay"]
-    remembered = [max(delay + ("current_limit" in dgu), 1) for dgu in data["dgu"]]
-    replayed = np.hstack([replay(run, i, code, remembered[i]) for i, code in enumerate(codes)])
+    codes = compile_run(run, folder)
+    replayed = np.hstack([replay(run, i, code) for i, code in enumerate(codes)])
     double = close_the_loop(run.network, codes, folder / "double")
     single = close_the_loop(run.network, compile_run(run, folder, FLOAT), folder / "float")
     return [

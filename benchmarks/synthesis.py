@@ -17,7 +17,7 @@ from agents.design.lm.problem import local_lqr, matrices, natural_eps0
 from agents.design.synthesis import synthesise
 from benchmarks.tools import machine, print_table
 from coordinator.briefing import Briefer
-from coordinator.plant.world import make_plant
+from coordinator.plant.factory import make_plant
 from passigrid.designing.batch import design_all
 from passigrid.support.parallel import run_jobs, workers
 from protocol.messages import Briefing

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.linalg
 
 from coordinator.plant.base import Plant
+from coordinator.plant.coverage import ideal
 from coordinator.plant.discretisation import lm_model
-from coordinator.plant.world import exact_matrices, ideal, make_plant
+from coordinator.plant.factory import exact_matrices, make_plant
 from protocol.messages import Briefing, Certificate, Exact, Model, Neighbour, Options
 from scenarios.design_rules import is_exact
 from scenarios.errors import ScenarioError
@@ -25,7 +26,8 @@ def design_model(scenario: Scenario, unit: Dgu | Subsystem) -> Model:
             A, B, F = lm_model(A, B, F, scenario.sample_time)
     if not all((np.abs(matrix) < 1e100).all() for matrix in (A, B, F)):
         raise ScenarioError(
-            f"{scenario.name}: unit {unit.id}: sample_time: its state overflows within one step"
+            f"{scenario.name}: unit {unit.label or unit.id}: sample_time: its state overflows"
+            " within one step"
         )
     integrator = scenario.kind.integrator
     return Model(A=A.tolist(), B=B.tolist(), F=F.tolist(), C=C.tolist(), integrator=integrator)

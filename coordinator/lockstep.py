@@ -59,7 +59,7 @@ class LockStep:
         recorder, layout = self._recorder, self._plant.layout
         widths = {"x": layout.states, "u": layout.inputs, "v": layout.outputs}
         reason: str | None = "the plant server failed"
-        write_error = None
+        write_error, header["collocation"] = None, self._plant.collocates
         try:
             recorder.begin(widths | {k: len(a) for k, a in self._extras.items()}, **header)
             self._members.begin(self._conduct.require_all)
@@ -97,7 +97,7 @@ class LockStep:
             how = f"ramps over {event.ramp:g} s" if event.ramp else "set"
             text = f"{event.kind.replace('-', ' ')} of {node} {name} {how} to {value}"
             text += ", unmeasured" * (event.measured is False)
-            self._recorder.note(event.kind, text, unit=event.unit, value=event.value)
+            members.note(event.kind, text, unit=event.unit, value=event.value)
         elif event.kind == "kill":
             members.kill(i)
         elif event.kind == "restart":

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from coordinator.lockstep import Conduct, LockStep
-from coordinator.plant.world import make_plant
+from coordinator.plant.factory import make_plant
 from coordinator.recorder import Entry, Recorder
 from coordinator.remote import Deadlines, Oversight, RemoteFleet, Supervisor
 from coordinator.switchboard import Switchboard

@@ -3,7 +3,7 @@
 from typing import Any
 
 from coordinator.briefing import admission
-from coordinator.plant.world import beyond_certificate, scope
+from coordinator.plant.coverage import beyond_certificate, scope
 from coordinator.recorder import FORMAT, Entry
 from scenarios.design_rules import is_exact
 from scenarios.schema import Scenario

@@ -12,7 +12,8 @@ import numpy as np
 from agents.certificate.outcome import Outcome
 from agents.design.wishes import CustomCost, Wish
 from coordinator.briefing import Briefer, admission
-from coordinator.plant.world import beyond_certificate, make_plant, nominal, scope
+from coordinator.plant.coverage import beyond_certificate, nominal, scope
+from coordinator.plant.factory import make_plant
 from passigrid.designing import own_gains
 from passigrid.designing.batch import MOST_ADVISED, design_all
 from passigrid.designing.stability import Radius, exact_loop, lm_loop, spectral_radius

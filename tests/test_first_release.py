@@ -59,6 +59,18 @@ def test_its_agents_run_as_ours_do(release, tmp_path, cli):
     assert cli("audit", run.folder).code == 0
 
 
+def test_its_run_with_constant_power_replays_to_the_bit(release, tmp_path, cli):
+    command = [sys.executable, "-m", "passigrid", "run", "meshed-48v-zip", "--in-process"]
+    command += ["--steps", "300", "--out", tmp_path / "theirs"]
+    environment = os.environ | {"PYTHONPATH": str(release)}
+    subprocess.run(command, cwd=release, env=environment, timeout=PATIENCE, check=True)
+    assert cli("replay", "theirs", "--out", "ours").code == 0
+    theirs, ours = (table(passigrid.open_run(each)) for each in ("theirs", "ours"))
+    assert np.array_equal(ours, theirs)
+    today = table(passigrid.simulate(passigrid.load("meshed-48v-zip"), steps=300))
+    assert 0 < np.abs(today - theirs).max() < 1e-5
+
+
 def assert_alike(found, recorded):
     """The same keys, since those agents refuse any other, and the same values but for rounding."""
     if isinstance(recorded, dict):

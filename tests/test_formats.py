@@ -1,4 +1,4 @@
-"""Files and frames of format 1, kept as they were first written. Never regenerate them."""
+"""Files and frames of each format, kept as they were first written. Never regenerate them."""
 
 import json
 import shutil
@@ -8,39 +8,44 @@ import numpy as np
 import pytest
 
 import passigrid
+from agents.certificate.outcome import certified
 from agents.folder import Folder
 from protocol import capture
 from protocol.codec import decode
 from tests.support.cases import table
 
-KEPT = Path(__file__).parent / "data/format-1"
+
+@pytest.fixture(params=["format-1", "format-2"])
+def kept(request):
+    return Path(__file__).parent / "data" / request.param
 
 
 @pytest.fixture
-def folder(tmp_path):
-    return shutil.copytree(KEPT / "run", tmp_path / "run")
+def folder(kept, tmp_path):
+    return shutil.copytree(kept / "run", tmp_path / "run")
 
 
-def test_the_run_folder_opens_whole(folder, cli):
+def test_the_run_folder_opens_whole(kept, folder, cli):
     assert [cli(name, folder).code for name in ("audit", "report")] == [0, 0]
     assert cli("export", folder, "--to", "out.csv").code == 0
-    assert Path("out.csv").read_text() == (KEPT / "export.csv").read_text()
+    assert Path("out.csv").read_text() == (kept / "export.csv").read_text()
 
 
-def test_the_scenario_still_means_the_same():
-    again = passigrid.simulate(passigrid.load(KEPT / "scenario.toml"))
-    np.testing.assert_allclose(table(again), table(passigrid.open_run(KEPT / "run")), atol=1e-7)
+def test_the_scenario_still_means_the_same(kept):
+    again = passigrid.simulate(passigrid.load(kept / "scenario.toml"))
+    np.testing.assert_allclose(table(again), table(passigrid.open_run(kept / "run")), atol=1e-7)
 
 
-def test_the_frames_decode_and_the_controller_is_reused(folder):
+def test_the_frames_decode_and_the_controller_is_reused(kept, folder):
     messages = [decode(frame) for _, frame in capture.read(folder / "agents/b/capture.bin")]
     briefing = next(message for message in messages if message.kind == "briefing")
     saved = Folder(folder / "agents/b", "b").saved(briefing)
-    assert saved.K.tolist() == json.loads((KEPT / "run/agents/b/controller.json").read_text())["K"]
+    assert saved.K.tolist() == json.loads((kept / "run/agents/b/controller.json").read_text())["K"]
+    assert certified(briefing, saved)
 
 
 @pytest.mark.parametrize(
-    "name", ["scenario.json", "trajectory.json", "summary.json", "agents/a/controller.json"]
+    "name", ["scenario.json", "trajectory.json", "summary.json", "agents/b/controller.json"]
 )
 def test_a_later_format_is_refused_by_name(folder, cli, name):
     (folder / name).write_text(json.dumps(json.loads((folder / name).read_text()) | {"format": 3}))

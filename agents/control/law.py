@@ -16,7 +16,7 @@ import numpy as np
 
 from agents.certificate.controller import Array, Controller
 from agents.control.lanes import Many, One
-from agents.control.limiter import duty_range
+from agents.control.limiter import duty_range, pace, residual
 from agents.control.monitor import Monitor
 from protocol.messages import Briefing, Target
 
@@ -43,10 +43,10 @@ class Regulator:
         (self._zero,) = lanes(np.zeros((1, units)))
         self._bias: list[Any] = lanes(np.zeros((m, units)))
         self._pending: list[Any] = lanes(np.zeros((delay * m, units)))
-        # For a current limit: its rule, the load current, the last V and I, and the last inputs.
+        # For a current limit: its rule, the load current, the last V, I and miss, and the inputs.
         self._limiter = np.array([[np.inf], [0.0], [1.0], [0.0]]).repeat(units, axis=1)
         self._load = np.zeros((1, units))
-        self._before: list[Any] = lanes(np.zeros((2, units)))
+        self._before: list[Any] = lanes(np.zeros((3, units)))
         self._recent: list[Any] = []  # empty unless some unit has a limit
         self._running = np.zeros(units, dtype=bool)
         self._bound: tuple[Any, ...] | None = None
@@ -73,8 +73,7 @@ class Regulator:
             bias, cut = biases[row], self._zero
             u = wish = math.add_products(feedforward[row], gains, z) + bias
             if self._recent:
-                before, self._before = self._before, [x[0] + 0.0, x[1] + load]
-                u = math.clip(u, *duty_range(rule, self._before, before, self._recent))
+                u = math.clip(u, *self._within_limit(rule, [x[0] + 0.0, x[1] + load]))
             u = math.clip(u, low, high)
             if self._fades or not math.same(u, wish):
                 # Anti-windup: move the integrator to where the law itself gives the clipped input.
@@ -91,6 +90,12 @@ class Regulator:
         if len(self._tape) >= self._tape_length:
             self._settle()
         return inputs
+
+    def _within_limit(self, rule: list[Any], now: list[Any]) -> tuple[Any, Any]:
+        (*before, missed), (applied, *pending) = self._before, self._recent
+        missed = missed + pace(len(pending)) * (residual(rule, now, before, applied) - missed)
+        self._before = [*now, missed]
+        return duty_range(rule, now, before, pending, missed)
 
     def _settle(self) -> Monitor:
         """The monitor, with every step so far booked."""
@@ -145,7 +150,7 @@ class Regulator:
             self._put(self._pending, row, (u or target.feedforward) * self._delay)
             if self._recent:
                 self._put(self._recent, row, (u or target.feedforward) * len(self._recent))
-                self._put(self._before, row, [x[0], x[1] + (target.load_current or 0.0)])
+                self._put(self._before, row, [x[0], x[1] + (target.load_current or 0.0), 0.0])
         self._running[row] = True
         pending, K = self._get(self._pending, row), self._K[..., row].tolist()
         z = [*map(sub, x, target.reference), *map(sub, pending, cycle(target.feedforward))]

@@ -1,28 +1,41 @@
 """The duty cycles that keep a converter's current within its limit, whatever its gain.
 
-The inductor obeys I+ = a I + b u - c V. From the last two samples the limiter takes the voltage's
-slope, and what that equation missed. With those it follows the inputs on their way, and lets the
-new one close half of the gap to the limit. Closing all of it would stand no error in L or V_in.
+The inductor obeys I+ = a I + b u - c V + missed, with V the mean over the step, and `missed` a
+running estimate of the errors in the data. The limiter carries the voltage's slope forward, follows
+the inputs on their way, and lets the new one close a share of the gap to the limit.
+
+`rule` is limit, a, b, c. `now` and `before` are V and I of the last two samples. All numbers may be
+floats or arrays.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
-_APPROACH = 0.5
+
+def pace(delay: int) -> float:
+    """That share, and the one by which the estimate moves. With much more, the limiter would not
+    be stable by itself: at a step of delay, one of its poles is at -2 times this."""
+    return 0.8 / (delay + 1)
+
+
+def residual(rule: Sequence[Any], now: Sequence[Any], before: Sequence[Any], u: Any) -> Any:
+    """What the equation missed in the last step, in which `u` was applied."""
+    _, a, b, c = rule
+    return now[1] - (a * before[1] + b * u - c * (now[0] + before[0]) / 2)
 
 
 def duty_range(
-    rule: Sequence[Any], now: Sequence[Any], before: Sequence[Any], inputs: Sequence[Any]
+    rule: Sequence[Any],
+    now: Sequence[Any],
+    before: Sequence[Any],
+    pending: Sequence[Any],
+    missed: Any,
 ) -> tuple[Any, Any]:
-    """`rule` is limit, a, b, c. `now` and `before` are V and I. `inputs` are the one that was
-    applied between those samples, and then those on their way. All may be floats or arrays."""
-    (limit, a, b, c), (V, current), (V_before, current_before) = rule, now, before
-    slope = V - V_before
-    V = V - slope / 2  # the mean over a step, from here on
-    missed = current - (a * current_before + b * inputs[0] - c * V)
-    for u in inputs[1:]:
-        V = V + slope
-        current = a * current + b * u - c * V + missed
-    idle = a * current - c * (V + slope) + missed  # the next current, at a duty cycle of zero
-    low, high = (current + _APPROACH * (end - current) for end in (-limit, limit))
+    (limit, a, b, c), (V, current) = rule, now
+    slope = V - before[0]
+    V = V + slope / 2
+    for u in pending:
+        current, V = a * current + b * u - c * V + missed, V + slope
+    idle = a * current - c * V + missed  # the next current, at a duty cycle of zero
+    low, high = (current + pace(len(pending)) * (end - current) for end in (-limit, limit))
     return (low - idle) / b, (high - idle) / b

@@ -52,6 +52,7 @@ class Plant(ABC):
 
     z: Array
     u: Array
+    collocates = True  # or constant power takes substeps only, as it did in the first release
     limits: Limits | None = None  # that no unit's input may pass
 
     def __init__(self, scenario: Scenario) -> None:

@@ -223,7 +223,7 @@ class Microgrid(Plant):
             self._rebuild()
         if self._reloaded:
             A = self.circuit.loaded(self._unloaded, self.share * self.settings.conductance)
-            self._stepper = Stepper(A, self.circuit.T, self.circuit.places)
+            self._stepper = Stepper(A, self.circuit.T, self.circuit.places, self.collocates)
             self._reloaded, self._repowered = False, True
         if self._repowered:
             drain = self.share * self.settings.power / self.circuit.C

@@ -27,8 +27,8 @@ _RADIANS = 5.0  # of a mode that rings, in a step
 class Stepper:
     """`places` are those of the nodes' voltages in z."""
 
-    def __init__(self, A: Any, T: float, places: NDArray[np.int_]) -> None:
-        self._A, self._T, self._places = A, T, places
+    def __init__(self, A: Any, T: float, places: NDArray[np.int_], collocates: bool = True) -> None:
+        self._A, self._T, self._places, self._collocates = A, T, places, collocates
         self._steps = 0
         self._flows: dict[int, Flow] = {}
         self._built: tuple[bytes, Collocation] | None = None  # and the nodes that it is for
@@ -59,7 +59,7 @@ class Stepper:
         if len(nodes := drain.nonzero()[0]):
             pace = float((np.abs(drain) / self._knee_squared).max()) * self._T
             self._substeps = min(max(8, math.ceil(40 * pace)), 1000)
-            within = len(nodes) <= _LOADS and pace <= _PACE
+            within = self._collocates and len(nodes) <= _LOADS and pace <= _PACE
             if within and self._steps >= WARM_UP and self._is_smooth:
                 self._collocation = self._collocate(nodes)
                 self._collocation.load(drain, knee, pace)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from passigrid import __version__
-from passigrid.cli import checking, designing, hosts, results, running, studying, watching
+from passigrid.cli import checking, designing, firmware, hosts, results, running, studying, watching
 from passigrid.cli.terminal import say
 from passigrid.errors import RunError, UsageError
 
@@ -38,7 +38,7 @@ def _root(
 for _command in (
     *(running.run, running.replay, watching.watch),
     *(designing.design, checking.check, designing.new, designing.scenarios),
-    *(results.export, results.report, results.audit, results.logs),
+    *(results.export, results.report, results.audit, results.logs, firmware.firmware),
     *(hosts.compose, hosts.keys, hosts.coordinator, hosts.agent),
 ):
     app.command()(_command)

@@ -18,7 +18,7 @@ def _say_columns(scenario: str) -> None:
 
 def check(scenario: o.ScenarioName, as_json: o.Json = False) -> None:
     """Validate a scenario, say how its tables are read, and warn of likely slips of units."""
-    from coordinator.plant.world import beyond_certificate, scope
+    from coordinator.plant.coverage import beyond_certificate, scope
 
     if not as_json:
         _say_columns(scenario)  # first, since it may explain an error

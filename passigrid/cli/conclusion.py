@@ -27,7 +27,7 @@ def _crash(record: "Record", i: int) -> str:
 
 def _explain_infeasible(record: "Record") -> None:
     from coordinator.briefing import Briefer
-    from coordinator.plant.world import make_plant
+    from coordinator.plant.factory import make_plant
     from passigrid.designing.batch import MOST_ADVISED
     from passigrid.designing.ways_out import exact_offer, sample_time_advice, workable_sample_time
 

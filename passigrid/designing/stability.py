@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 from coordinator.briefing import design_model
 from coordinator.plant.base import Mode, Plant
-from coordinator.plant.world import exact_matrices
+from coordinator.plant.factory import exact_matrices
 from scenarios.design_rules import is_exact
 from scenarios.models import Array
 

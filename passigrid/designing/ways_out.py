@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from coordinator.briefing import Briefer
-from coordinator.plant.world import make_plant
+from coordinator.plant.factory import make_plant
 from passigrid.designing.batch import design_one
 from passigrid.designing.stability import spectral_radius
 from scenarios.design_rules import is_exact

@@ -12,7 +12,7 @@ from agents.control.saved import load
 from agents.design.wishes import Wish
 from agents.folder import CONTROLLER, LOG, checksum
 from coordinator.briefing import Briefer
-from coordinator.plant.world import make_plant
+from coordinator.plant.factory import make_plant
 from passigrid.designing.batch import design_one
 from passigrid.errors import RunError, UsageError
 from passigrid.results.audit.reading import log_records

@@ -10,8 +10,9 @@ import jinja2
 import numpy as np
 
 from agents.certificate.outcome import check
+from agents.control.limiter import pace
 from agents.design.wishes import OwnGain
-from coordinator.plant.world import beyond_certificate, low_voltage
+from coordinator.plant.coverage import beyond_certificate, low_voltage
 from passigrid import __version__
 from passigrid.designing.batch import design_one
 from passigrid.errors import UsageError
@@ -109,6 +110,7 @@ def generate(source: Source, name: str = "controller") -> Firmware:
         "delay": briefing.delay,
         "limits": limits if limits and limits.high < _NO_LIMIT else None,
         "current": current,
+        "pace": pace(current.delay) if current else None,
         "remembered": max(briefing.delay, current.delay + 1 if current else 1),
         "degree": degree(briefing.neighbours),
         "capacity": result.capacity,

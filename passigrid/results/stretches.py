@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from coordinator.plant.base import Mode, Plant
+from coordinator.plant.factory import make_plant
 from coordinator.plant.microgrid import Microgrid
-from coordinator.plant.world import make_plant
 from coordinator.recorder import Entry
 from passigrid.results.record import Record
 from scenarios.schema import SETTINGS, Event
@@ -23,7 +23,7 @@ DISTURBANCES = (
 )
 
 
-def _apply(plant: Plant, entry: Entry) -> None:
+def apply_entry(plant: Plant, entry: Entry) -> None:
     kind, wiring = entry["kind"], plant.wiring
     if kind in ("opened", "closed"):
         ends = (wiring.index[end] for end in entry["between"])
@@ -66,7 +66,7 @@ def stretches(record: Record) -> Iterator[tuple[int, int, Plant]]:
     entries = deque(entry for entry in record.entries if entry["kind"] in DISTURBANCES)
     for start, stop in pairwise([*sorted(k for k in starts if k < record.steps), record.steps]):
         while entries and entries[0]["step"] < stop:
-            _apply(plant, entries.popleft())
+            apply_entry(plant, entries.popleft())
         yield start, stop, plant
 
 

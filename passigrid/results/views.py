@@ -1,15 +1,16 @@
 """How a trajectory is judged and drawn, for each kind of unit. A view is of one stretch."""
 
+import math
 from itertools import accumulate, chain, pairwise
 from typing import Any
 
 import numpy as np
 
-from agents.control.limiter import duty_range
+from agents.control.limiter import duty_range, pace, residual
 from coordinator.plant.base import Mode, Plant
+from coordinator.plant.coverage import low_voltage
 from coordinator.plant.microgrid import Microgrid
 from coordinator.plant.wiring import Mask
-from coordinator.plant.world import low_voltage
 from passigrid.results.record import Record, Signals
 from scenarios.design_rules import is_exact
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
@@ -101,13 +102,25 @@ class GridView(View):
             return np.zeros(signals["u"].shape, dtype=bool)
         T, delay = record.scenario.sample_time, record.scenario.plant.input_delay
         rule = np.array([[dgu.current_limit or np.inf, *inductor_step(dgu, T)] for dgu in dgus]).T
-        rows = record.read(max(first - 1, 0), first + count)
+        # The estimate has forgotten all that lies so far back, and starts anew with each agent.
+        start = max(first - math.ceil(30 / pace(delay)), 0)
+        steps, born = np.arange(start, first + count)[:, None], np.full(len(dgus), -delay - 2)
+        for entry in record.entries:
+            if entry["kind"] in ("rejoined", "added") and entry["step"] <= first:
+                born[self.grid.wiring.index[entry["unit"]]] = entry["step"]
+        settled = steps > born + delay  # until then, the record's last answers are another agent's
+        rows = record.read(max(start - 1, 0), first + count)
         seen = rows["x"] + rows.get("noise", 0.0)
-        seen = np.vstack([seen[: len(seen) == count], seen])
+        seen = np.vstack([seen[: start == 0], seen])
         now, before = ((x[:, VOLTAGES], x[:, CURRENTS]) for x in (seen[1:], seen[:-1]))
-        low, high = duty_range(list(rule), now, before, record.answers(first, count, delay + 1))
+        applied, *pending = record.answers(start, len(steps), delay + 1)
+        missed = residual(list(rule), now, before, applied) * settled * pace(delay)
+        for k in range(1, len(missed)):
+            missed[k] += (1 - pace(delay)) * missed[k - 1]
+        low, high = (end[-count:] for end in duty_range(list(rule), now, before, pending, missed))
         answer = signals.get("command", signals["u"])
-        return np.asarray((answer <= low + _AT_BOUND) | (answer >= high - _AT_BOUND))
+        at_bound = (answer <= low + _AT_BOUND) | (answer >= high - _AT_BOUND)
+        return np.asarray(at_bound & settled[-count:])
 
     def out_of_range(self, first: int, signals: Signals) -> dict[str, Mask]:
         grid, u, units = self.grid, signals["u"], len(self.parts)

@@ -12,7 +12,7 @@ import numpy as np
 from agents.certificate.outcome import Outcome
 from agents.design.wishes import Wish
 from coordinator.lockstep import Conduct, Ending, LockStep
-from coordinator.plant.world import make_plant
+from coordinator.plant.factory import make_plant
 from coordinator.recorder import Entry, Recorder
 from passigrid.designing import own_gains
 from passigrid.designing.batch import design_all
@@ -42,6 +42,7 @@ def run_in_process(
 ) -> Ending:
     """Run into a claimed folder."""
     plant = make_plant(scenario)
+    plant.collocates = crew.faults.collocated
     own_gains.keep(folder, crew.wishes)
     with (
         closing(Recorder(folder, observe, batched=True)) as recorder,

@@ -84,6 +84,7 @@ class LocalFleet:
             for row, i in enumerate(members)
         }
         self._agents: dict[int, tuple[Agent, Folder]] = {}
+        self._silent = np.ones(plant.layout.inputs, dtype=bool)  # inputs that no agent gives
 
     def _design(self, i: int, briefing: Briefing) -> Outcome:
         return self._prepared.pop(i, None) or design_one(briefing, self._wishes.get(briefing.unit))
@@ -101,6 +102,7 @@ class LocalFleet:
         if not isinstance(self._wishes.get(briefing.unit), OwnGain):
             self._faults.restore(step, briefing, folder)
         self._agents[i] = Agent(folder, partial(self._design, i), lambda _: self._seats[i]), folder
+        self._silent[self._layout.u[i]] = False
         return self._ask(i, briefing)
 
     def enlist(self, step: int, briefings: Mapping[int, Briefing]) -> dict[int, Verdict | Loss]:
@@ -138,8 +140,11 @@ class LocalFleet:
 
     def exchange(self, step: int, x: Array, v: Array, u: Array) -> dict[int, Loss]:
         losses = self._losses(step, "step", self._agents) if self._faults.units else {}
+        before = u.copy() if len(self._agents) < len(self._ids) else None
         for bank in self._banks:
             bank.step(x, v, u)
+        if before is not None:  # as on the wire, where nothing replaces a lost agent's last answer
+            np.copyto(u, before, where=self._silent)
         if step % self._period == 0 or step == self._steps - 1:
             self._recorder.flush()
             layout, (xs, vs, us) = self._layout, (each.tolist() for each in (x, v, u))
@@ -157,6 +162,7 @@ class LocalFleet:
         if unit in self._agents:
             self._recorder.flush()
             self._agents.pop(unit)[1].flush()
+            self._silent[self._layout.u[unit]] = True
             self._seats[unit].regulator.vacate(self._seats[unit].row)
 
     def restart(self, unit: int) -> None:

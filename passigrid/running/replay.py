@@ -31,6 +31,7 @@ class Faults:
     """With no record, there are none."""
 
     def __init__(self, record: Record | None = None) -> None:
+        self.collocated = record is None or bool(record.header.get("collocation"))
         self.units: dict[tuple[int, str], dict[int, Loss]] = {}
         self._verdicts: dict[tuple[int, str], dict[str, Any]] = {}  # of agents that came later
         self._logs: dict[str, Path] = {}

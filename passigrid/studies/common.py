@@ -9,7 +9,8 @@ import scipy.linalg
 from agents.certificate.controller import Controller
 from coordinator.briefing import Briefer
 from coordinator.plant.base import Plant
-from coordinator.plant.world import ideal, make_plant
+from coordinator.plant.coverage import ideal
+from coordinator.plant.factory import make_plant
 from passigrid.designing.batch import design_all
 from passigrid.errors import UsageError
 from passigrid.networks import Network, scenario_of

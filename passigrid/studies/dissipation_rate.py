@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from coordinator.briefing import Briefer, admission
-from coordinator.plant.world import exact_matrices, make_plant
+from coordinator.plant.factory import exact_matrices, make_plant
 from passigrid.networks import Network
 from passigrid.results.metrics import response
 from passigrid.studies import common

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from coordinator.plant.base import Plant
 from coordinator.plant.discretisation import lm_model
-from coordinator.plant.world import exact_matrices, make_plant
+from coordinator.plant.factory import exact_matrices, make_plant
 from passigrid.errors import UsageError
 from passigrid.networks import Network
 from passigrid.studies.common import TABLE_1, is_the_papers, linear_case

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from coordinator.briefing import central_lqr
 from coordinator.plant.base import Plant
-from coordinator.plant.world import exact_matrices, make_plant
+from coordinator.plant.factory import exact_matrices, make_plant
 from passigrid.networks import Network
 from passigrid.studies import common
 from passigrid.support.parallel import run_jobs

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
-from coordinator.plant.world import make_plant
+from coordinator.plant.factory import make_plant
 from passigrid.designing.stability import Gains, spectral_radius
 from passigrid.networks import Network, scenario_of
 from passigrid.studies import common

@@ -15,7 +15,7 @@ from agents.design.synthesis import synthesise
 from agents.endpoint import Endpoint
 from agents.folder import Folder
 from coordinator.briefing import Briefer
-from coordinator.plant.world import make_plant
+from coordinator.plant.factory import make_plant
 from coordinator.switchboard import LOGGED_PER_SENDER, Switchboard
 from protocol import messages as m
 from protocol.codec import Template, decode, encode

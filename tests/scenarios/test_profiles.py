@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from coordinator.plant.world import make_plant
+from coordinator.plant.factory import make_plant
 from scenarios import loader
 from scenarios.builder import build
 from scenarios.errors import ScenarioError

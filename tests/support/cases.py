@@ -7,7 +7,7 @@ import numpy as np
 
 import passigrid
 from coordinator.briefing import Briefer
-from coordinator.plant.world import make_plant
+from coordinator.plant.factory import make_plant
 from scenarios.starter import pairs
 
 

@@ -14,8 +14,7 @@ from passigrid.results.live.conversation import Conversation
 from passigrid.results.live.follower import Follower
 from passigrid.results.live.history import RECENT, History
 from passigrid.results.record import Signals
-from passigrid.results.report.graph import LABELLED_UP_TO, MOST_LINKS
-from passigrid.results.report.graph import _positions as positions
+from passigrid.results.report.graph import LABELLED_UP_TO, MOST_LINKS, positions
 from passigrid.results.report.traces import MOST_BUSES, MOST_DRAWN
 from scenarios.kinds import CURRENTS, VOLTAGES
 from scenarios.models import Array

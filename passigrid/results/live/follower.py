@@ -8,15 +8,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
-from coordinator.plant.world import make_plant
+from coordinator.plant.factory import make_plant
 from coordinator.pulse import PULSE
 from coordinator.recorder import HEADER, JOURNAL, ROWS, SUMMARY, Entry
 from coordinator.summary import summarise
 from passigrid.errors import RunError
 from passigrid.results.live.tail import Tail
 from passigrid.results.record import CRASHED, Record
-from passigrid.results.stretches import DISTURBANCES
-from passigrid.results.stretches import _apply as apply_entry
+from passigrid.results.stretches import DISTURBANCES, apply_entry
 from protocol.durable import is_locked
 from scenarios.schema import SETTINGS
 

@@ -1,12 +1,11 @@
 """How each node stands at the latest step, and whether the certificate covers the grid there."""
 
 from collections.abc import Iterable
-from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from coordinator.plant.base import Mode, Plant
+from coordinator.plant.base import Mode
 from coordinator.plant.microgrid import Microgrid
 from passigrid.results.live.follower import Follower
 from passigrid.results.views import view_of
@@ -38,26 +37,11 @@ class Coverage(NamedTuple):
     reasons: list[str]
 
 
-def _with_fading_power(run: Follower, step: int) -> Plant:
-    """The journal puts each ramp at its end. But a power on its way to zero is still on."""
-    plant, T = copy(run.plant), run.scenario.sample_time
-    if isinstance(plant, Microgrid):
-        plant.settings = plant.settings._replace(power=plant.settings.power.copy())
-        for event in run.scenario.event:
-            if event.ramp and event.kind == "load-power":
-                fading = 0 <= step - (event.step or 0) < event.ramp / T
-                i = plant.wiring.index[event.unit or ""]
-                plant.settings.power[i] = plant.settings.power[i] or float(fading)
-    return plant
-
-
 def excursions(run: Follower) -> Excursions:
     record, last = run.record, run.record.steps - 1
     if last < 0:
         return {}
-    ways = view_of(record, _with_fading_power(run, last)).out_of_range(
-        last, record.read(last, last + 1)
-    )
+    ways = view_of(record, run.plant).out_of_range(last, record.read(last, last + 1))
     return {way: np.flatnonzero(mask[0]).tolist() for way, mask in ways.items() if mask.any()}
 
 

@@ -21,7 +21,7 @@ def _distances(adjacency: Any, sources: Any) -> Array:
     return np.asarray(np.where(reachable, hops, hops[reachable].max() + 1.5))
 
 
-def _positions(count: int, source: Any, sink: Any) -> Array:
+def positions(count: int, source: Any, sink: Any) -> Array:
     """Classical scaling of hop counts to a few pivots, relaxed by majorisation if it is small."""
     if count < 3:
         return np.column_stack([np.arange(count), np.zeros(count)])
@@ -67,7 +67,7 @@ def draw(plant: Plant, summary: dict[str, Any]) -> Drawing | None:
     wiring, count = plant.wiring, len(plant.wiring.nodes)
     if max(len(wiring.source), count) > MOST_LINKS:
         return None
-    points = _positions(count, wiring.source, wiring.sink).astype(float)
+    points = positions(count, wiring.source, wiring.sink).astype(float)
     points -= (points.max(axis=0) + points.min(axis=0)) / 2
     labelled = count <= LABELLED_UP_TO
     height = HEIGHT if count > 12 else 260

@@ -8,7 +8,7 @@ import scipy.sparse
 
 import passigrid
 from coordinator.plant import discretisation
-from coordinator.plant.world import make_plant
+from coordinator.plant.factory import make_plant
 from passigrid.designing.stability import spectral_radius
 from tests.support import reference
 from tests.support.cases import bundled, edited, event, fast_grid, random_directed, table

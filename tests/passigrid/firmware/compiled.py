@@ -9,7 +9,7 @@ from contextlib import closing
 import numpy as np
 
 from coordinator.lockstep import Conduct, LockStep
-from coordinator.plant.world import make_plant
+from coordinator.plant.factory import make_plant
 from coordinator.recorder import Recorder
 from passigrid.firmware.sources import from_run
 from passigrid.firmware.writer import generate, write
@@ -78,10 +78,9 @@ def _sample(dgu, now, before):
     return V, current, mean_voltage, mean_current, load, reference
 
 
-def replay(run, i, code, remind=0):
+def replay(run, i, code):
     """Feed unit i's recorded samples to `code`, with no plant. Gives its answers and the agent's,
-    from the agent's first take-over to the run's end. With `remind`, that many of the duty cycles
-    that the code remembers are set to the agent's before each step."""
+    from the agent's first take-over to the run's end."""
     record = Record(run.folder)
     rows, dgu = record.read(0, record.steps), record.scenario.dgu[i]
     table = np.column_stack([run.states(dgu.id), rows["load"][:, i], rows["reference"][:, i]])
@@ -93,18 +92,17 @@ def replay(run, i, code, remind=0):
         if entry["event"] == "start"
     }
     losses = {e["step"] for e in record.entries if e["kind"] == "lost" and e["unit"] == dgu.id}
-    pairs, before, past = [], None, None
+    pairs, before, running = [], None, False
     for step, row in enumerate(table):
-        past = None if step in losses else past
+        running = running and step not in losses
         if step in starts:
-            before, past = None, [starts[step]] * remind
+            before, running = None, True
             # The first take-over comes before any event of step 0.
             found = row if step else (*row[:3], dgu.load_current, dgu.reference)
             code.init(_sample(dgu, found, None), starts[step])
-        if past is not None:
-            code.state[:remind] = past
+        if running:
             pairs.append((code.step(_sample(dgu, row, before)), answers[step]))
-            before, past = row, [answers[step], *past][:remind]
+            before = row
     return np.array(pairs).T
 
 

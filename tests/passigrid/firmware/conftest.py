@@ -3,16 +3,11 @@ from types import SimpleNamespace
 import pytest
 
 import passigrid
-from passigrid.cli.app import app
-from passigrid.cli.firmware import firmware as command
 from tests.support.cases import published
 
 
 @pytest.fixture
-def firmware(cli, monkeypatch):
-    if not any(each.callback is command for each in app.registered_commands):
-        monkeypatch.setattr(app, "registered_commands", list(app.registered_commands))
-        app.command()(command)
+def firmware(cli):
     return lambda *arguments: cli("firmware", *arguments)
 
 

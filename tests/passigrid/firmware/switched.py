@@ -16,6 +16,7 @@ import numpy as np
 from passigrid.results.record import Record
 
 _ON = 1e-3  # Ohm, of a closed switch. It is part of the converter's R.
+_SHORTEST = 1e-3  # of a PWM period
 _EDGE = 1e-5  # of a PWM period: time points are forced this near to each side of an edge
 
 
@@ -113,8 +114,11 @@ class _Board:
     def _control(self, means):
         pairs = zip(self._codes, self._samples(means), strict=True)
         self._queue.append([code.step(sample) for code, sample in pairs])
-        self.duty = self._queue.pop(0)
-        self.rows.append([*self._now, means[0], self.duty])
+        wanted = self._queue.pop(0)
+        # As in a real PWM, no pulse or gap is shorter than a least one. So no switch moves at the
+        # instant at which the duty cycle jumps, where ngspice would shrink its step for ever.
+        self.duty = np.clip(wanted, _SHORTEST, 1 - _SHORTEST).tolist()
+        self.rows.append([*self._now, means[0], wanted])
 
     def plan(self):
         """Make ngspice stop at this step's edges, and at its end."""

@@ -58,11 +58,17 @@ def test_it_gives_the_agents_inputs_through_limits_and_a_return(tmp_path, delay,
     assert "rejoined" in [entry["kind"] for entry in run.summary["events"]]
     codes = compile_run(run, tmp_path)
     for i, code in enumerate(codes):
-        ours, theirs = replay(run, i, code, remind=delay + 1)
+        ours, theirs = replay(run, i, code)
         assert len(ours) >= 410
         assert np.abs(ours - theirs).max() < 1e-9
     closed = close_the_loop(network, codes, tmp_path / "closed")
     assert np.abs(closed.inputs() - run.inputs()).max() < 1e-9
+
+
+def test_it_gives_the_inputs_of_a_published_grid_from_its_samples_alone(ring, tmp_path):
+    for i, code in enumerate(compile_run(ring.run, tmp_path)):
+        ours, theirs = replay(ring.run, i, code)
+        assert np.abs(ours - theirs).max() < 1e-9
 
 
 def test_it_gives_the_inputs_of_agents_that_were_processes(demo, tmp_path):

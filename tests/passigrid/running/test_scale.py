@@ -8,7 +8,7 @@ import pytest
 
 import passigrid
 from agents.control import law
-from coordinator.plant.world import make_plant
+from coordinator.plant.factory import make_plant
 from passigrid.designing.stability import spectral_radius
 from passigrid.results import record
 from passigrid.results.audit.inspection import inspect

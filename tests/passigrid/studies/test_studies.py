@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 
 import passigrid
-from coordinator.plant.world import make_plant
+from coordinator.plant.factory import make_plant
 from passigrid import studies
 from passigrid.studies import common, model_error, monte_carlo
 from tests.support.cases import bundled, event

@@ -258,13 +258,5 @@ def test_a_published_grid_loses_an_agent_under_watch_and_replays_bit_for_bit(sta
         *(f"{results.parent}:/runs:z", services["plant"]["Image"]),
         *("replay", "/runs/compose", "--out", "/runs/replay"),
     )
-    widths = json.loads((results / "trajectory.json").read_text())["signals"]
-    real, replayed = (
-        np.fromfile(folder / "trajectory.bin", "<u8").reshape(-1, sum(widths.values()))
-        for folder in (results, results.parent / "replay")
-    )
-    # An agent that is away gives no `command`, and the two fleets fill that place differently.
-    assert list(widths)[-1] == "command"
-    away = slice(faults[0]["step"], faults[1]["step"])
-    real[away, -2] = replayed[away, -2]
-    np.testing.assert_array_equal(real, replayed)
+    replayed = results.parent / "replay/trajectory.bin"
+    assert replayed.read_bytes() == (results / "trajectory.bin").read_bytes()

@@ -1,18 +1,9 @@
-"""The plant that a scenario describes, and which of its physics the certificate covers."""
+"""Which of a scenario's physics its certificate covers."""
 
-import numpy as np
-
-from coordinator.plant.base import Plant
-from coordinator.plant.generic import GenericPlant
-from coordinator.plant.microgrid import Microgrid
 from scenarios.design_rules import is_exact
-from scenarios.models import Array, events_by_unit, offsets_its_power
+from scenarios.models import events_by_unit, offsets_its_power
 from scenarios.powerflow import first_loads
 from scenarios.schema import Actual, Bus, Dgu, Imperfections, Scenario
-
-
-def make_plant(scenario: Scenario) -> Plant:
-    return Microgrid(scenario) if scenario.dgu else GenericPlant(scenario)
 
 
 def low_voltage(scenario: Scenario) -> float:
@@ -99,13 +90,3 @@ def ideal(scenario: Scenario) -> Scenario:
             "event": (),
         }
     )
-
-
-def exact_matrices(plant: Plant) -> tuple[Array, Array]:
-    """The dense A and B of z+ = A z + B u, for the plant around its set-points."""
-    linear = plant.linearise()
-    A, B = (
-        each if isinstance(each, np.ndarray) else each.toarray() for each in (linear.A, linear.B)
-    )
-    steps = linear.make_flow()(np.hstack([A, B]))
-    return np.eye(len(A)) + steps[:, : len(A)], steps[:, len(A) :]

@@ -1,0 +1,23 @@
+"""The plant that a scenario describes, and its matrices."""
+
+import numpy as np
+
+from coordinator.plant.base import Plant
+from coordinator.plant.generic import GenericPlant
+from coordinator.plant.microgrid import Microgrid
+from scenarios.models import Array
+from scenarios.schema import Scenario
+
+
+def make_plant(scenario: Scenario) -> Plant:
+    return Microgrid(scenario) if scenario.dgu else GenericPlant(scenario)
+
+
+def exact_matrices(plant: Plant) -> tuple[Array, Array]:
+    """The dense A and B of z+ = A z + B u, for the plant around its set-points."""
+    linear = plant.linearise()
+    A, B = (
+        each if isinstance(each, np.ndarray) else each.toarray() for each in (linear.A, linear.B)
+    )
+    steps = linear.make_flow()(np.hstack([A, B]))
+    return np.eye(len(A)) + steps[:, : len(A)], steps[:, len(A) :]
