@@ -68,8 +68,9 @@ def netlist(record, pulses, points):
         lines += [
             f"Vsource{i} source{i} 0 {dgu.source_voltage}",
             f"Vduty{i} duty{i} 0 external",  # with a dc value too, ngspice 39 crashes
-            f"Shigh{i} source{i} bridge{i} duty{i} carrier switch",
-            f"Slow{i} bridge{i} 0 carrier duty{i} switch",
+            f"Bgate{i} gate{i} 0 V=min(max((v(duty{i}) - v(carrier)) / {_SHORTEST / 2}, -1), 1)",
+            f"Shigh{i} source{i} bridge{i} gate{i} 0 switch",
+            f"Slow{i} bridge{i} 0 0 gate{i} switch",
             f"R{i} bridge{i} coil{i} {dgu.resistance - _ON}",
             f"L{i} coil{i} bus{i} {dgu.inductance} ic={first['x'][0, 3 * i + 1]}",
             f".save v(bus{i}) i(L{i})",
@@ -115,7 +116,7 @@ class _Board:
         pairs = zip(self._codes, self._samples(means), strict=True)
         self._queue.append([code.step(sample) for code, sample in pairs])
         wanted = self._queue.pop(0)
-        # As in a real PWM, no pulse or gap is shorter than a least one. So no switch moves at the
+        # As in a real PWM, no pulse or gap is shorter than a least one. So no gate moves at the
         # instant at which the duty cycle jumps, where ngspice would shrink its step for ever.
         self.duty = np.clip(wanted, _SHORTEST, 1 - _SHORTEST).tolist()
         self.rows.append([*self._now, means[0], wanted])
