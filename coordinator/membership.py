@@ -89,13 +89,9 @@ class Membership:
         present = self.plant.wiring.present_units()
         briefings = {i: self.briefer.briefing(i) for i in present}
         answers = self.fleet.enlist(0, briefings)
-        verdicts = {
-            self.ids[i]: self.describe(i, briefings[i], answer)
-            for i in present
-            if isinstance(answer := answers[i], Verdict)
-        }
-        self.enact(verdicts)
         given = {i: answer for i in present if isinstance(answer := answers[i], Verdict)}
+        verdicts = {self.ids[i]: self.describe(i, briefings[i], each) for i, each in given.items()}
+        self.enact(verdicts)
         failed = [self.names[i] for i, verdict in given.items() if not self.accepts(verdict)]
         certified = sum(verdict.status == "certified" for verdict in given.values())
         text = f"{certified} of {len(present)} units are certified"

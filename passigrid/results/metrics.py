@@ -1,6 +1,7 @@
 """How each unit responded.
 
-The error is V - V_ref for a DGU, and for any other unit the state that is largest in the stretch.
+A DGU's error is its distance from the droop line. Any other unit's is the state that is largest
+in the stretch.
 Each stretch between disturbances is judged by itself, and the worst one is reported. Nothing can
 settle while a setting ramps, so such a stretch gives a peak, but no settling time or overshoot.
 """

@@ -1,6 +1,7 @@
 """How a trajectory is judged and drawn, for each kind of unit. A view is of one stretch."""
 
 import math
+from functools import cached_property
 from itertools import accumulate, chain, pairwise
 from typing import Any
 
@@ -15,6 +16,7 @@ from passigrid.results.record import Record, Signals
 from scenarios.design_rules import is_exact
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
 from scenarios.models import Array, inductor_step
+from scenarios.powerflow import Equilibrium
 
 Panels = dict[str, tuple[Array, list[slice]]]  # each one's values, and each unit's columns in them
 _STATE_PANELS = 4
@@ -151,8 +153,13 @@ class GridView(View):
         shares = (currents / total).tolist() if loaded else [None] * len(currents)
         return {"current": currents.tolist(), "current_share": shares}
 
+    @cached_property
+    def _rest(self) -> Equilibrium:
+        """A power flow, so it is solved once for the stretch."""
+        return self.grid.steady_state()
+
     def from_rest(self, signals: Signals, pending: list[Array]) -> list[Array]:
-        saved, rest, x = self.record.controllers, self.grid.steady_state(), signals["x"].copy()
+        saved, rest, x = self.record.controllers, self._rest, signals["x"].copy()
         unknown = np.eye(3 + len(pending))[2]
         K = np.array([saved[i][0].K[0] if i in saved else unknown for i in range(len(self.parts))])
         x[:, VOLTAGES] -= rest.voltage[: len(self.parts)]

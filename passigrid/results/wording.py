@@ -117,20 +117,20 @@ def _excursions(summary: dict[str, Any]) -> str | None:
     )
 
 
+def _some(items: list[str]) -> str:
+    return ", ".join(items[:10]) + (f" and {len(items) - 10} more" if len(items) > 10 else "")
+
+
 def run_verdict(summary: dict[str, Any]) -> list[str]:
     """What is known of a run's stability. Bad news comes first."""
     lines = instability(summary, summary["covered_at_end"])
     if names := [label(summary, unit) for unit in summary.get("uncertified", ())]:
-        more = f" and {len(names) - 10} more" * (len(names) > 10)
-        lines.append(
-            f"NOT CERTIFIED: unit {', '.join(names[:10])}{more} ran a gain as it was given."
-        )
+        lines.append(f"NOT CERTIFIED: unit {_some(names)} ran a gain as it was given.")
     if summary["lost"]:
         lost = [
             f"{label(summary, each['unit'])} at step {each['step']}" for each in summary["lost"]
         ]
-        more = f" and {len(lost) - 10} more" * (len(lost) > 10)
-        lines.append(f"Lost: agent {', '.join(lost[:10])}{more}.")
+        lines.append(f"Lost: agent {_some(lost)}.")
     if excursions := _excursions(summary):
         lines.append(excursions)
     # That the design model was covered would only mislead beside an unstable plant.
