@@ -6,7 +6,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import msgpack
@@ -83,7 +83,9 @@ def test_strangers_impostors_and_a_flood_change_nothing(tmp_path):
         until_step(rig.folder, 1)
         stranger = keys.generate(["1"])[1]["1"].model_copy(update={"server": rig.server_key.public})
         outsider = rig.client(1, key=stranger)
-        outsider.hello()
+        outsider.socket.sndtimeo = 0
+        with suppress(zmq.Again):  # libzmq takes no frame once the key has been turned away
+            outsider.hello()
         for hello, reason in [
             ({"unit": "2"}, "the key is that of unit 1, not of unit 2"),
             ({"version": 2, "new_field": 0}, "this side speaks version 1"),
