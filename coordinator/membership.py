@@ -11,6 +11,7 @@ from coordinator.recorder import Recorder
 from coordinator.summary import labelled
 from protocol.messages import Briefing, Setpoint, Start, Verdict
 from protocol.verdicts import degree, explain
+from scenarios.errors import listed
 
 _EFFECT = {
     "isolate": "the unit is isolated",
@@ -56,13 +57,13 @@ class Membership:
             self.names[i] for i in sorted(self._vacant) if self.plant.modes[i] is not Mode.OFF
         ]
         if unruled:
-            return f"unit {', '.join(unruled)} runs with no controller"
+            return f"unit {listed(unruled)} runs with no controller"
         if doubtful := sorted(self._uncertified & self.served):
             return (
-                f"unit {_some([self.names[i] for i in doubtful])} has a gain that is not certified"
+                f"unit {listed([self.names[i] for i in doubtful])} has a gain that is not certified"
             )
         if unbalanced := self.plant.wiring.unbalanced():
-            names = ", ".join(self.names[i] for i in unbalanced)
+            names = listed([self.names[i] for i in unbalanced])
             return f"unit {names} has lost incoming links that its certificate relies on"
         return None
 
@@ -99,7 +100,7 @@ class Membership:
         self.recorder.note("design", text, verdicts=verdicts, **gap)
         missing = {i: answer for i in present if isinstance(answer := answers[i], Loss)}
         if failed:
-            raise Aborted(f"no certified design for unit {_some(failed)}")
+            raise Aborted(f"no certified design for unit {listed(failed)}")
         if missing and (require_all or not verdicts):
             raise Aborted(_why_missing({self.names[i]: loss for i, loss in missing.items()}))
         self.served = set(present)
@@ -227,12 +228,8 @@ def _why_missing(losses: dict[str, Loss]) -> str:
     for unit, loss in losses.items():
         units.setdefault(loss, []).append(unit)
     return "; ".join(
-        f"unit {_some(names)} gave {loss.reason}"
+        f"unit {listed(names)} gave {loss.reason}"
         if loss.solving
-        else f"no agent for unit {_some(names)}: {loss.reason}"
+        else f"no agent for unit {listed(names)}: {loss.reason}"
         for loss, names in units.items()
     )
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")

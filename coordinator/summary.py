@@ -51,7 +51,7 @@ def summarise(
         "covered_throughout": all(coverage),
         "common_lyapunov_function": all(coverage) and not new_gain and not (exact and beyond),
         "certificate": admission(scenario),
-        "uncertified": sorted(uncertified, key=scenario.ids.index) if steps else [],
+        "uncertified": [unit for unit in units if steps and unit in uncertified],
         "scope": scope(scenario),
         "beyond_certificate": beyond,
         "lost": [

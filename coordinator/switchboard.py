@@ -8,6 +8,7 @@ from typing import Any
 from protocol.codec import MAX_AGENT_FRAME, decode, encode
 from protocol.errors import PeerError
 from protocol.messages import (
+    NO_LIMIT,
     VERSION,
     Dismissal,
     Hello,
@@ -61,7 +62,7 @@ class Switchboard:
     ) -> None:
         self._ids, self._inputs, self._run, self._send, self._note = ids, inputs, run, send, note
         self._index = {unit: i for i, unit in enumerate(ids)}
-        self.low, self.high = (limits.low, limits.high) if limits else (-1e100, 1e100)
+        self.low, self.high = (limits.low, limits.high) if limits else (-NO_LIMIT, NO_LIMIT)
         self.sessions: dict[bytes, Session] = {}
         self.holders: dict[int, Session] = {}
         # A second agent for a unit waits here until the first shows whether it is alive.

@@ -122,6 +122,9 @@ class CurrentLimit(Record):
     delay: Annotated[int, Field(ge=0, le=1000)]
 
 
+NO_LIMIT = 1e100  # stands for infinity, which no message may hold
+
+
 class Limits(Extended):
     low: float
     high: float

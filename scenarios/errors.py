@@ -1,7 +1,7 @@
 """What is wrong with a scenario, all of it at once."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _SHOWN = 50
 
@@ -30,6 +30,11 @@ def one_slip(a: str, b: str) -> bool:
     same = next((i for i, c in enumerate(a) if c != b[i : i + 1]), len(a))
     a, b = a[same:], b[same:]
     return a[1:] in (b, b[1:]) or a == b[1:] or (a[:2] == b[1::-1] and a[2:] == b[2:])
+
+
+def listed(names: Sequence[str], most: int = 10) -> str:
+    rest = len(names) - most
+    return ", ".join(names[:most]) + f" and {rest:,} more" * (rest > 0)
 
 
 def quote(value: object, most: int = 60) -> str:

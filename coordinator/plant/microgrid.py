@@ -12,7 +12,7 @@ from coordinator.plant.discretisation import flow
 from coordinator.plant.softstart import soft_start
 from coordinator.plant.stepper import Stepper
 from coordinator.plant.wiring import Mask
-from protocol.messages import CurrentLimit, Limits, Target
+from protocol.messages import NO_LIMIT, CurrentLimit, Limits, Target
 from scenarios import powerflow
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
 from scenarios.models import KNEE, Array, inductor_step, set_point
@@ -74,7 +74,7 @@ class Microgrid(Plant):
             a, b, c = inductor_step(dgu, scenario.sample_time)
             delay = scenario.plant.input_delay
             current = CurrentLimit(limit=dgu.current_limit, a=a, b=b, c=c, delay=delay)
-            ends = ends or (-1e100, 1e100)
+            ends = ends or (-NO_LIMIT, NO_LIMIT)
         return Limits(low=ends[0], high=ends[1], current=current) if ends else None
 
     def target(self, i: int) -> Target:

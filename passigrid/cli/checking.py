@@ -29,9 +29,9 @@ def check(scenario: o.ScenarioName, as_json: o.Json = False) -> None:
         return
     nouns = chosen.kind.noun, chosen.kind.branch, "event", "step"
     counts = len(chosen.units), len(chosen.branches), len(chosen.event), chosen.steps
-    parts = [f"{n:,} {noun}{'s' * (n != 1)}" for n, noun in zip(counts, nouns, strict=True)]
-    if buses := len(chosen.bus):
-        parts.insert(1, f"{buses:,} bus{'es' * (buses != 1)}")
+    parts = list(map(wording.counted, counts, nouns))
+    if chosen.bus:
+        parts.insert(1, wording.counted(len(chosen.bus), "bus"))
     say(f"{scenario} is valid: {', '.join(parts)} of {wording.quantity(chosen.sample_time, 's')}.")
     for line in wording.scope(
         {"scope": scope(chosen), "beyond_certificate": beyond_certificate(chosen)}

@@ -36,9 +36,9 @@ def _explain_infeasible(record: "Record") -> None:
     verdicts = [record.summary["units"][unit].get("verdict", {}) for unit in record.ids]
     failed = [i for i, verdict in enumerate(verdicts) if verdict.get("status") == "infeasible"]
     refused = [i for i in failed if verdicts[i].get("cause") != "crashed"]
-    briefer = Briefer(make_plant(scenario))
+    briefer = Briefer(make_plant(scenario)) if refused else None
     for i in failed[:MOST_ADVISED]:
-        if i in refused:
+        if briefer and i in refused:
             more = sample_time_advice(workable_sample_time(briefer, scenario, i))
         else:
             more = _crash(record, i)

@@ -14,6 +14,7 @@ from passigrid.cli.conclusion import conclude
 from passigrid.cli.options import MANY_UNITS, require_briefable
 from passigrid.cli.terminal import Bar, Narrator, halting, remark, say
 from passigrid.errors import UsageError
+from passigrid.results.wording import counted
 from passigrid.running.processes.launcher import MOST_AGENTS, Launcher
 
 if TYPE_CHECKING:
@@ -90,7 +91,8 @@ def run(
             )
         make_room_for(units)  # as the plant server will, but before there is a folder
         folder = claim(chosen, out)
-        say(f"{chosen.name}: a plant server and {units} agent processes, {chosen.steps:,} steps")
+        agents, length = counted(units, "agent process"), counted(chosen.steps, "step")
+        say(f"{chosen.name}: a plant server and {agents}, {length}")
         show(folder)
         with Bar("designing") as bar:
             conduct = Conduct(
@@ -122,7 +124,8 @@ def _in_process(
 
     with workers(scheduler, len(scenario.units) >= MANY_UNITS) as executor, Bar("briefing") as bar:
         folder = claim(scenario, out)
-        say(f"{scenario.name}: {len(scenario.units):,} units in process, {scenario.steps:,} steps")
+        units, length = counted(len(scenario.units), "unit"), counted(scenario.steps, "step")
+        say(f"{scenario.name}: {units} in process, {length}")
         show(folder)
 
         def meter(task: str, done: int, total: int | None) -> None:

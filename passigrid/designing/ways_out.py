@@ -41,7 +41,7 @@ def exact_offer(scenario: Scenario, failed: Collection[int] = ()) -> str | None:
     except ScenarioError:
         return None
     briefer, gains = Briefer(plant), {}
-    present = [i for i, unit in enumerate(scenario.units) if unit.present]
+    present = plant.wiring.present_units()
     for i in sorted(present, key=lambda i: i not in failed)[:_MOST_TRIED]:
         found = design_one(briefer.briefing(i), advise=False).controller
         if found is None:

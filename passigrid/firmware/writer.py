@@ -18,12 +18,12 @@ from passigrid.designing.batch import design_one
 from passigrid.errors import UsageError
 from passigrid.firmware.hardware import recover
 from passigrid.firmware.sources import Refused, Source
+from protocol.messages import NO_LIMIT
 from protocol.verdicts import degree
 from scenarios.errors import quote
 
 # C99 tells external names apart by 31 characters, and "_init" takes five. Capitals are for macros.
 _NAME = re.compile(r"[a-z][a-z0-9_]{0,25}")
-_NO_LIMIT = 1e100  # a briefing's duty limit where there is only a current limit
 _LOW_VOLTAGE = 0.8  # of the voltage at rest; any share gives a true example of the bound on power
 
 
@@ -108,7 +108,7 @@ def generate(source: Source, name: str = "controller") -> Firmware:
         "low": low_voltage(scenario) if scenario else _LOW_VOLTAGE,
         "K": source.controller.K[0].tolist(),
         "delay": briefing.delay,
-        "limits": limits if limits and limits.high < _NO_LIMIT else None,
+        "limits": limits if limits and limits.high < NO_LIMIT else None,
         "current": current,
         "pace": pace(current.delay) if current else None,
         "remembered": max(briefing.delay, current.delay + 1 if current else 1),

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from scenarios.errors import listed
+
 _PREFIXES = {-3: "n", -2: "µ", -1: "m", 0: "", 1: "k"}
 
 
@@ -22,6 +24,11 @@ def quantity(value: float | None, unit: str = "") -> str:
     value = float(f"{value:.3g}")
     factor, letter = prefix(abs(value)) if unit != "s" or value < 1 else (1.0, "")
     return f"{value / factor:.6g} {letter}{unit}"
+
+
+def counted(number: int, noun: str) -> str:
+    ending = "es" if noun.endswith("s") else "s"
+    return f"{number:,} {noun}{ending * (number != 1)}"
 
 
 def percent(share: float | None) -> str:
@@ -117,20 +124,16 @@ def _excursions(summary: dict[str, Any]) -> str | None:
     )
 
 
-def _some(items: list[str]) -> str:
-    return ", ".join(items[:10]) + (f" and {len(items) - 10} more" if len(items) > 10 else "")
-
-
 def run_verdict(summary: dict[str, Any]) -> list[str]:
     """What is known of a run's stability. Bad news comes first."""
     lines = instability(summary, summary["covered_at_end"])
     if names := [label(summary, unit) for unit in summary.get("uncertified", ())]:
-        lines.append(f"NOT CERTIFIED: unit {_some(names)} ran a gain as it was given.")
+        lines.append(f"NOT CERTIFIED: unit {listed(names)} ran a gain as it was given.")
     if summary["lost"]:
         lost = [
             f"{label(summary, each['unit'])} at step {each['step']}" for each in summary["lost"]
         ]
-        lines.append(f"Lost: agent {_some(lost)}.")
+        lines.append(f"Lost: agent {listed(lost)}.")
     if excursions := _excursions(summary):
         lines.append(excursions)
     # That the design model was covered would only mislead beside an unstable plant.

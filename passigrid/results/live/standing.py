@@ -9,6 +9,7 @@ from coordinator.plant.base import Mode
 from coordinator.plant.microgrid import Microgrid
 from passigrid.results.live.follower import Follower
 from passigrid.results.views import view_of
+from scenarios.errors import listed
 
 _CAUSES = {
     "clipping": "A duty cycle that is clipped",
@@ -78,8 +79,7 @@ def standings(run: Follower, outside: Excursions) -> list[Standing]:
 def _named(run: Follower, nodes: Iterable[int], text: str) -> list[str]:
     """A sentence about these nodes, if there are any."""
     names = [run.scenario.label(run.plant.wiring.nodes[i]) for i in nodes]
-    more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
-    return [f"{text}: {', '.join(names[:_MOST_NAMED])}{more}."] * bool(names)
+    return [f"{text}: {listed(names, _MOST_NAMED)}."] * bool(names)
 
 
 def coverage(run: Follower, nodes: list[Standing], outside: Excursions) -> Coverage:
