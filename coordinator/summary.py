@@ -22,6 +22,11 @@ def labelled(scenario: Scenario, id: str | None) -> dict[str, str]:
     return {} if id is None or scenario.label(id) == id else {"label": scenario.label(id)}
 
 
+def in_force(entry: Entry) -> dict[str, dict[str, Any]]:
+    """The verdicts that an entry of the journal brings into force, by unit."""
+    return {} if entry["kind"] in _NOT_IN_FORCE else entry.get("verdicts", {})
+
+
 def summarise(
     scenario: Scenario, entries: list[Entry], steps: int, seconds: float, reason: str | None
 ) -> dict[str, Any]:
@@ -33,11 +38,10 @@ def summarise(
     for entry in entries:
         if entry["kind"] in _STATUS:
             units[entry["unit"]]["presence"] = _STATUS[entry["kind"]]
-        if entry["kind"] not in _NOT_IN_FORCE:
-            for unit, verdict in entry.get("verdicts", {}).items():
-                units[unit]["verdict"] = verdict
-                new_gain |= verdict["new_gain"]
-                uncertified |= {unit} if verdict["status"] == "uncertified" else set()
+        for unit, verdict in in_force(entry).items():
+            units[unit]["verdict"] = verdict
+            new_gain |= verdict["new_gain"]
+            uncertified |= {unit} if verdict["status"] == "uncertified" else set()
     coverage = [steps > 0] + [entry["covered"] for entry in entries if "covered" in entry]
     exact, beyond = is_exact(scenario), beyond_certificate(scenario)
     return {

@@ -16,7 +16,8 @@ from coordinator.plant.coverage import beyond_certificate, nominal, scope
 from coordinator.plant.factory import make_plant
 from passigrid.designing import own_gains
 from passigrid.designing.batch import MOST_ADVISED, design_all
-from passigrid.designing.stability import Radius, exact_loop, lm_loop, spectral_radius
+from passigrid.designing.operating_points import UNSURVEYED, later_points, survey
+from passigrid.designing.stability import Radii, Radius, exact_loop, lm_loop
 from passigrid.designing.ways_out import exact_offer, sample_time_advice, workable_sample_time
 from passigrid.networks import Network, scenario_of
 from passigrid.support.progress import Meter, unmetered
@@ -87,6 +88,7 @@ class Design:
         }
         self._units = _ByName(scenario, units)
         self._gains = {i: o.controller.K for i, o in self._outcomes.items() if o.controller}
+        self._radii = Radii(self._gains)
 
     def _unit(self, i: int, briefing: Briefing, outcome: Outcome) -> UnitDesign:
         verdict, c = outcome.verdict, outcome.controller
@@ -123,7 +125,7 @@ class Design:
 
     @cached_property
     def _radius(self) -> Radius | None:
-        return spectral_radius(self._plant, self._gains) if self._closes else None
+        return self._radii.of(self._plant) if self._closes else None
 
     @property
     def spectral_radius(self) -> float | None:
@@ -177,15 +179,18 @@ class Design:
         beyond, radius = beyond_certificate(self._scenario), self.spectral_radius
         within, offer = radius, self._offer
         if beyond and self._closes:
-            within = spectral_radius(make_plant(nominal(self._scenario)), self._gains).value
-        if radius is not None and radius >= 1:
+            within = self._radii.of(make_plant(nominal(self._scenario))).value
+        points = UNSURVEYED
+        if radius is not None:
+            points = survey(later_points(self._scenario), self._radii, radius)
+        if points["stable"] is False:
             offer = exact_offer(self._scenario)
         return {
             "units": units,
             "certified": self.certified,
             "spectral_radius": radius,
             "spectral_radius_is_estimate": bool(self._radius and not self._radius.exact),
-            "stable": None if radius is None else radius < 1,
+            **points,
             "nominal_spectral_radius": within,
             "certificate": admission(self._scenario),
             "scope": scope(self._scenario),

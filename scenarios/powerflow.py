@@ -24,6 +24,7 @@ class Equilibrium:
     voltage: Array  # of each node
     current: Array  # of each converter
     duty: Array
+    exists: bool = True  # if not, the rest is only a first estimate
 
 
 class Loads(NamedTuple):

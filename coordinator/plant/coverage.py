@@ -1,14 +1,41 @@
 """Which of a scenario's physics its certificate covers."""
 
+import numpy as np
+
 from scenarios.design_rules import is_exact
-from scenarios.models import events_by_unit, offsets_its_power
-from scenarios.powerflow import first_loads
+from scenarios.models import Array, events_by_unit, offsets_its_power
+from scenarios.powerflow import Loads, equilibrium, first_loads
 from scenarios.schema import Actual, Bus, Dgu, Imperfections, Scenario
 
 
 def low_voltage(scenario: Scenario) -> float:
     """The share of the nominal voltage down to which every unit is covered."""
-    return float(max(scenario.option(dgu, "low_voltage") for dgu in scenario.dgu))
+    return float(low_voltages(scenario).max())
+
+
+def low_voltages(scenario: Scenario) -> Array:
+    """That share for each node by itself."""
+    own = [scenario.option(dgu, "low_voltage") for dgu in scenario.dgu]
+    return np.array(own + [max(own)] * len(scenario.bus))
+
+
+def duty_limits(scenario: Scenario) -> Array:
+    """The lowest and the highest duty cycles, in two rows."""
+    return np.array([scenario.duty_limits(dgu) or (-np.inf, np.inf) for dgu in scenario.dgu]).T
+
+
+def too_low(scenario: Scenario, V: Array, loads: Loads) -> list[int]:
+    """The nodes at which `exact` does not cover constant power at the voltages V."""
+    share = V / loads.nominal  # zero at a unit that is absent
+    under = (share > 0) & (share < low_voltages(scenario))
+    return np.flatnonzero(under & (loads.power != 0) & is_exact(scenario)).tolist()
+
+
+def _starts_too_low(scenario: Scenario) -> bool:
+    """Droop and long lines can take the power flow itself out of the covered range."""
+    grid = scenario.dgu, scenario.line, scenario.bus
+    sags = scenario.bus or any(dgu.droop for dgu in scenario.dgu)
+    return bool(sags and too_low(scenario, equilibrium(*grid).voltage, first_loads(*grid)))
 
 
 def _has_active_bus(scenario: Scenario) -> bool:
@@ -38,6 +65,7 @@ def beyond_certificate(scenario: Scenario) -> list[str]:
         "constant-power loads": lm and powered,
         "buses with no converter": lm and scenario.bus,
         "constant power on a bus with no converter": not lm and _has_active_bus(scenario),
+        "constant power that starts under low_voltage": _starts_too_low(scenario),
         "line inductance": lm and any(line.inductance for line in scenario.line),
         "parameter error": any(dgu.actual != Actual() for dgu in scenario.dgu),
         "measurement noise": plant.voltage_noise or plant.current_noise or plant.state_noise,
@@ -73,8 +101,11 @@ def nominal(scenario: Scenario) -> Scenario:
     if not is_exact(scenario):
         return ideal(scenario)
     dgus = tuple(dgu.model_copy(update={"actual": Actual()}) for dgu in scenario.dgu)
-    unpowered = {"load_power": 0.0} if _has_active_bus(scenario) else {}
-    buses = tuple(bus.model_copy(update=unpowered) for bus in scenario.bus)
+    buses = scenario.bus
+    if _has_active_bus(scenario):  # a source is covered, and the power flow may need it
+        buses = tuple(
+            bus.model_copy(update={"load_power": min(bus.load_power, 0.0)}) for bus in buses
+        )
     return scenario.model_copy(update={"dgu": dgus, "bus": buses})
 
 

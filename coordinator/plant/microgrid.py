@@ -251,9 +251,10 @@ class Microgrid(Plant):
         resistance[:units][self.having(Mode.TRIP)] = np.inf
         source[held], resistance[held] = (circuit.source * self.u)[held], circuit.R[held]
         leaking = loads._replace(conductance=loads.conductance + _LEAK * ~self._fed())
-        V, _ = powerflow.voltages(laplacian, leaking, source, resistance)
+        V, exists = powerflow.voltages(laplacian, leaking, source, resistance)
         current = (loads.drawn(V) + laplacian @ V)[:units]
-        return Equilibrium(V, current, (V[:units] + circuit.R * current) / circuit.source)
+        duty = (V[:units] + circuit.R * current) / circuit.source
+        return Equilibrium(V, current, duty, exists)
 
     def linearise(self) -> Linear:
         circuit, controlled, running = self.circuit, self.having(Mode.CONTROLLED), self._running()

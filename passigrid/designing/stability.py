@@ -114,3 +114,19 @@ def spectral_radius(plant: Plant, gains: Gains, dense_up_to: int = DENSE_UP_TO) 
             growth.append(max(float(np.linalg.norm(start)), 1e-300))
             start /= growth[-1]
         return Radius(float(np.exp(np.mean(np.log(growth[len(growth) // 2 :])))), exact=False)
+
+
+class Radii:
+    """Of one set of gains. Most loads leave the linearised plant as it was, and cost nothing."""
+
+    def __init__(self, gains: Gains) -> None:
+        self._gains = gains
+        self._known: dict[tuple[bytes, ...], Radius] = {}
+
+    def of(self, plant: Plant) -> Radius:
+        linear = plant.linearise()
+        A = scipy.sparse.csr_array(linear.A)
+        key = tuple(each.tobytes() for each in (A.data, A.indices, linear.moving, plant.driven))
+        if key not in self._known:
+            self._known[key] = spectral_radius(plant, self._gains)
+        return self._known[key]

@@ -5,7 +5,8 @@ from collections.abc import Collection
 from coordinator.briefing import Briefer
 from coordinator.plant.factory import make_plant
 from passigrid.designing.batch import design_one
-from passigrid.designing.stability import spectral_radius
+from passigrid.designing.operating_points import later_points, survey
+from passigrid.designing.stability import Radii
 from scenarios.design_rules import is_exact
 from scenarios.errors import ScenarioError
 from scenarios.loader import vary
@@ -50,6 +51,9 @@ def exact_offer(scenario: Scenario, failed: Collection[int] = ()) -> str | None:
     how = "use --certificate exact" + " --cost lqr-gain" * costed
     if len(gains) < len(present):
         return f"The `exact` certificate holds for all {len(gains)} units that were tried: {how}."
-    radius = spectral_radius(plant, gains).value
+    radii = Radii(gains)
+    radius = radii.of(plant).value
+    if not survey(later_points(plant.scenario), radii, radius)["stable"]:
+        return None
     works = f"The `exact` certificate holds for every unit, with a spectral radius of {radius:.4f}"
-    return f"{works}: {how}." if radius < 1 else None
+    return f"{works}: {how}."

@@ -11,17 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.plant.base import Mode, Plant
+from coordinator.plant.base import Mode
 from coordinator.summary import labelled
-from passigrid.designing.stability import spectral_radius
-from passigrid.designing.ways_out import exact_offer
 from passigrid.results.record import Record
+from passigrid.results.stability import UNKNOWN, stability
 from passigrid.results.stretches import stretches
 from passigrid.results.views import View, view_of
 from passigrid.support.progress import Meter, unmetered
 from scenarios.models import Array
 
-_UNKNOWN: dict[str, Any] = {"spectral_radius": None, "stable": None}
 SETTLED = 0.02  # of the peak error
 _NEGLIGIBLE = 2e-6  # of the reference, or of the first state's size: 0.1 mV at 50 V
 
@@ -74,27 +72,12 @@ class Transient:
     peak: float
 
 
-def stability(record: Record, final: Plant) -> dict[str, Any]:
-    """Of the closed loop that the run ended with, if its agents' folders are here."""
-    gains = {i: saved[0].K for i, saved in record.controllers.items()}
-    controlled = set(np.flatnonzero(final.having(Mode.CONTROLLED)).tolist())
-    if not (record.steps and controlled and controlled <= gains.keys()):
-        return _UNKNOWN
-    radius = spectral_radius(final, gains)
-    return {
-        "spectral_radius": radius.value,
-        "spectral_radius_is_estimate": not radius.exact,
-        "stable": radius.value < 1,
-        "advice": None if radius.value < 1 else exact_offer(record.scenario),
-    }
-
-
 def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], list[Transient]]:
     """The summary, with each unit's response and the final closed loop's spectral radius."""
     transients: list[Transient] = []
     summary, T = dict(record.summary), record.scenario.sample_time
     outside = {"total": 0, "clipping": 0, "current_limit": 0, "low_voltage": 0}  # steps
-    summary |= {**_UNKNOWN, "time_outside_certificate": outside}
+    summary |= {**UNKNOWN, "time_outside_certificate": outside}
     if not record.steps:
         return summary, transients
     peak, calm_peak, settling, overshoot, saturated = np.zeros((5, len(record.ids)))

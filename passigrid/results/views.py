@@ -9,7 +9,7 @@ import numpy as np
 
 from agents.control.limiter import duty_range, pace, residual
 from coordinator.plant.base import Mode, Plant
-from coordinator.plant.coverage import low_voltage
+from coordinator.plant.coverage import duty_limits, low_voltages
 from coordinator.plant.microgrid import Microgrid
 from coordinator.plant.wiring import Mask
 from passigrid.results.record import Record, Signals
@@ -124,14 +124,15 @@ class GridView(View):
         at_bound = (answer <= low + _AT_BOUND) | (answer >= high - _AT_BOUND)
         return np.asarray(at_bound & settled[-count:])
 
+    @cached_property
+    def _ranges(self) -> tuple[Array, Array]:
+        return duty_limits(self.grid.scenario), low_voltages(self.grid.scenario)
+
     def out_of_range(self, first: int, signals: Signals) -> dict[str, Mask]:
-        grid, u, units = self.grid, signals["u"], len(self.parts)
-        scenario, controlled = grid.scenario, grid.having(Mode.CONTROLLED)
-        ends = np.array([scenario.duty_limits(dgu) or (-np.inf, np.inf) for dgu in scenario.dgu])
+        u, ((low, high), share) = signals["u"], self._ranges
+        scenario, controlled = self.grid.scenario, self.grid.having(Mode.CONTROLLED)
         # A cold unit takes over at a duty cycle of zero, which is no clipping.
-        clipped = ((u <= ends[:, 0]) & (signals["x"][:, VOLTAGES] != 0)) | (u >= ends[:, 1])
-        share = np.full(len(grid.wanted), low_voltage(scenario))
-        share[:units] = [scenario.option(dgu, "low_voltage") for dgu in scenario.dgu]
+        clipped = ((u <= low) & (signals["x"][:, VOLTAGES] != 0)) | (u >= high)
         power, wanted = (
             self.record.schedule.values(kind, first, len(u)) for kind in ("load-power", "reference")
         )

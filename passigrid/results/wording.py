@@ -56,23 +56,32 @@ def label(summary: dict[str, Any], unit: str) -> str:
 
 
 def is_unstable(result: dict[str, Any]) -> bool:
-    return (result.get("spectral_radius") or 0.0) >= 1
+    return result.get("stable") is False
+
+
+def _judged(radius: float, result: dict[str, Any]) -> str:
+    about = "about " * bool(result.get("spectral_radius_is_estimate"))
+    return f"{about}{radius:.6f} ({'stable' if radius < 1 else 'NOT STABLE'})"
 
 
 def _radius(result: dict[str, Any]) -> str:
     plant = "the real plant, linearised at its operating point"
     if not result["beyond_certificate"] and result.get("certificate") != "exact":
         plant = "the exact plant"
-    about = "about " * bool(result.get("spectral_radius_is_estimate"))
-    verdict = "NOT STABLE" if is_unstable(result) else "stable"
-    return f"Spectral radius of {plant}: {about}{result['spectral_radius']:.6f} ({verdict})."
+    text = f"Spectral radius of {plant}: {_judged(result['spectral_radius'], result)}."
+    worst = result.get("least_stable_point")
+    if worst and (result["beyond_certificate"] or is_unstable(result)):
+        radius = _judged(worst["spectral_radius"], result)
+        text += f" With the grid as step {worst['step']} leaves it: {radius}."
+    return text
 
 
 def instability(result: dict[str, Any], certified: bool) -> list[str]:
     """What must be said before all else, if the closed loop is unstable."""
     if not is_unstable(result):
         return []
-    lines = [f"The closed loop is unstable. {_radius(result)}"]
+    where = "" if result["spectral_radius"] >= 1 else " at one of its operating points"
+    lines = [f"The closed loop is unstable{where}. {_radius(result)}"]
     if certified and result.get("certificate") != "exact":
         lines.append("The design model is certified, but the exact plant is not stable.")
     return lines + [result["advice"]] * bool(result.get("advice"))
@@ -83,6 +92,10 @@ def scope(result: dict[str, Any]) -> list[str]:
     lines = [result["scope"]] if "scope" in result else []
     if result["beyond_certificate"]:
         lines.append(f"Outside the certificate: {', '.join(result['beyond_certificate'])}.")
+    steps: dict[str, list[str]] = {}
+    for point in result.get("points_out_of_range") or ():
+        steps.setdefault(point["cause"], []).append(str(point["step"]))
+    lines += [f"Out of range after step {listed(at, 3)}: {cause}." for cause, at in steps.items()]
     if result.get("spectral_radius") is not None and not is_unstable(result):
         lines.append(_radius(result))
     return lines
