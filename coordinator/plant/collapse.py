@@ -10,13 +10,17 @@ from scenarios.schema import Scenario
 _DIVERGED = 1000.0  # times the highest source voltage
 _BAND = 0.5  # of the reference
 _PERIODS, _LEAST_STEPS = 5, 300  # how long an excursion may last
+_CHARGING = (
+    1e-5  # of the reference in a step: the slowest that a bus is taken to be on its way back
+)
 
 
 class Watch:
     """A regulated bus collapses when it keeps leaving the band around its reference.
 
     An excursion ends only after a whole period of the filter inside the band, so that a bus which
-    swings through the band is caught as well as one that stays under it.
+    swings through the band is caught as well as one that stays under it. A current limit can make
+    the way back take far longer than that, so in a grid with one, a bus may charge at its own pace.
     """
 
     def __init__(self, scenario: Scenario, period: Array, regulated: Callable[[int], bool]) -> None:
@@ -30,6 +34,8 @@ class Watch:
         self._calm = np.maximum(period, 20.0)
         self._patience = np.maximum(_PERIODS * period, _LEAST_STEPS)
         self._limit = _DIVERGED * max(dgu.real("source_voltage") for dgu in scenario.dgu)
+        self._may_charge = any(dgu.current_limit for dgu in scenario.dgu)
+        self._before: Array = np.zeros(len(period))
         self._step = 0
         self._began, self._last = np.full((2, len(period)), -np.inf)
 
@@ -39,7 +45,8 @@ class Watch:
         error = V - reference
         if error.dot(error) <= self._narrowest_squared:  # the cheapest test that all are in band
             return None
-        error = np.abs(error)
+        charging = self._may_charge & ((self._before - V) * np.sign(error) > _CHARGING * wanted)
+        error, self._before = np.abs(error), V.copy()
         worst = int(np.argmax(error))
         if not error[worst] <= self._limit:
             return f"{self._names[worst]} diverged: its voltage reached {V[worst]:.3g} V"
@@ -48,6 +55,7 @@ class Watch:
             if self._step - self._last[i] > self._calm[i]:
                 self._began[i] = self._step
             self._last[i] = self._step
+        outside = [i for i in outside if not charging[i]]
         if not any(self._step - self._began[i] > self._patience[i] for i in outside):
             return None
         i = max(outside, key=lambda i: error[i] / wanted[i])

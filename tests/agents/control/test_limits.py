@@ -90,3 +90,36 @@ def test_a_load_that_no_converter_can_carry_ends_in_a_named_collapse():
     )
     assert run.status == "aborted"
     assert "bus common collapsed" in run.summary["reason"]
+
+
+def big_capacitor(*events, **keys):
+    """At its limit it takes 190 ms to charge, and its filter rings in 6 ms."""
+    hardware = {"resistance": 0.01, "inductance": 1e-4, "capacitance": 1e-2, "source_voltage": 600}
+    dgu = {**hardware, "reference": 380, "current_limit": 20}
+    return passigrid.build(
+        format=2,
+        sample_time=1e-4,
+        steps=3000,
+        plant={"input_delay": 1},
+        dgu=[{"id": 1, **dgu, **keys}, {"id": 2, **dgu}],
+        event=list(events),
+    )
+
+
+@pytest.mark.parametrize(
+    ("events", "keys"),
+    [([event(5, "add", 1)], {"present": False}), (overload(1, 1, "open", 5, 205), {})],
+    ids=["a cold start", "after an overload"],
+)
+def test_a_bus_that_charges_at_the_limit_has_not_collapsed(events, keys):
+    run = passigrid.simulate(big_capacitor(*events, **keys))
+    assert run.status == "completed"
+    assert (run.voltage(1) < 190).sum() > 600
+    assert run.voltage(1)[-1] == pytest.approx(380)
+
+
+def test_one_that_stops_short_has():
+    """20 A lift it to 100 V and no further."""
+    run = passigrid.simulate(big_capacitor(*overload(1, 0.5, 5, 5, 205)))
+    assert "unit 1 collapsed" in run.summary["reason"]
+    assert run.voltage(1)[-1] == pytest.approx(100, rel=0.05)
