@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from agents.certificate.controller import MATRICES
 from agents.certificate.outcome import Outcome
 from agents.design.wishes import CustomCost, Wish
 from coordinator.briefing import Briefer, admission
@@ -43,9 +44,11 @@ class UnitDesign:
     D: Array | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        for matrix in (self.K, self.P, self.Gamma, self.D):
-            if matrix is not None:
-                matrix.flags.writeable = False
+        for name in MATRICES:  # over bytes, so that not even `setflags` can make them writable
+            if (matrix := getattr(self, name)) is not None:
+                object.__setattr__(
+                    self, name, np.frombuffer(matrix.tobytes()).reshape(matrix.shape)
+                )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return UnitDesign, tuple(vars(self).values())  # so that a copy is read-only too
@@ -97,9 +100,9 @@ class Design:
             text += f". {self._offer.removesuffix('.')}"
         if c is not None and not c.optimal:
             text += "; the solver could not minimise the cost, so this is just a certified gain"
-        found = (c.eps0, c.K.copy(), c.P.copy(), c.Gamma.copy(), c.D.copy()) if c else ()
+        found = (c.eps0, c.K, c.P, c.Gamma, c.D) if c else ()
         if c is not None and verdict.status == "uncertified":
-            return UnitDesign(verdict.status, text, degree(briefing.neighbours), None, K=c.K.copy())
+            return UnitDesign(verdict.status, text, degree(briefing.neighbours), None, K=c.K)
         return UnitDesign(
             verdict.status, text, degree(briefing.neighbours), verdict.capacity, *found
         )

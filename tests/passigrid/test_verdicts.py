@@ -66,8 +66,8 @@ def test_no_result_can_change_under_its_certificate():
                 matrix[:] *= -1
     before = passigrid.simulate(design, steps=20).inputs()
     design.to_dict()["units"]["2"]["K"][0][0] = 9
-    design.units["2"].K.flags.writeable = True  # even this reaches only the user's own copy
-    design.units["2"].K[:] *= -1
+    with pytest.raises(ValueError, match="WRITEABLE"):
+        design.units["2"].K.flags.writeable = True
     assert np.array_equal(passigrid.simulate(design, steps=20).inputs(), before)
 
 
