@@ -260,10 +260,9 @@ class Microgrid(Plant):
         circuit, controlled, running = self.circuit, self.having(Mode.CONTROLLED), self._running()
         slope = self.loads().slope(self.steady_state().voltage)
         A = circuit.loaded(circuit.assemble(running, controlled)[0], slope)
-        parts = np.column_stack([~self.having(Mode.OFF), running, controlled]).ravel()
-        # A bus that nothing feeds only keeps its charge, and so do the lines between such.
+        # A node that nothing feeds only keeps its charge, and so do the lines between such.
         fed, wiring = self._fed(), self.wiring
-        fed[: len(self.V)] = True
+        parts = np.column_stack([fed[: len(self.V)], running, controlled]).ravel()
         lines = (wiring.live() & (fed[wiring.source] | fed[wiring.sink]))[circuit.coils]
         moving = np.concatenate([parts, lines, fed[len(self.V) :]])
         return Linear(A, circuit.inputs(controlled), partial(flow, A, circuit.T), moving)

@@ -92,6 +92,17 @@ def test_tripped_buses_never_go_below_zero(victims):
     assert_is_the_circuit(run)
 
 
+def test_a_tripped_island_does_not_make_the_grid_unstable(cli, tmp_path):
+    """Its dead capacitors keep their charge, which is an eigenvalue of one."""
+    cut = [event(5, "open", between=[2, 4])]
+    faulty = bundled(on_loss="trip", event=[*cut, event(9, "kill", 4)], steps=300)
+    assert cli("run", save(faulty, tmp_path), "--in-process", "--out", "run").code == 0
+    rest = passigrid.simulate(bundled(event=[*cut, event(9, "kill", 4)], steps=20))
+    assert passigrid.open_run("run").summary["spectral_radius"] == pytest.approx(
+        rest.summary["spectral_radius"]
+    )
+
+
 def test_a_run_that_lost_every_agent_is_aborted(cli, tmp_path):
     network = bundled(event=[event(10 * unit, "kill", unit) for unit in range(1, 7)])
     result = cli("run", save(network, tmp_path), "--in-process")
