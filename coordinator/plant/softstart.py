@@ -14,6 +14,7 @@ from scenarios.powerflow import Loads
 from scenarios.schema import Scenario
 
 _MATCH = 1e-4  # of the reference: the largest voltage across the breaker when it closes
+_HEADROOM = 0.9  # of its current limit: the most load that a unit takes on while it is alone
 
 
 class Grid(Protocol):
@@ -50,19 +51,26 @@ def _grid_voltage(grid: Grid, i: int) -> float:
     return math.fsum(l_ij * float(grid.z[at[j]]) for j, (l_ij, _) in links.items()) / total
 
 
-def _reference_for(grid: Grid, i: int, V: float) -> float:
-    """The one at which unit i, alone with its load, rests at V if it can."""
-    V = min(max(V, 0.0), 0.98 * float(grid.circuit.source[i]))
-    return V + float(grid.circuit.droop[i] * grid.settings.drawn(np.array(V))[i])
+def _alone(grid: Grid, i: int) -> tuple[float, float]:
+    """The reference at which unit i, alone, rests at the grid's voltage, and its load's share.
+
+    A load that is too much for it waits for the neighbours' help, if there are any.
+    """
+    V = min(max(_grid_voltage(grid, i), 0.0), 0.98 * float(grid.circuit.source[i]))
+    load = float(grid.settings.drawn(np.array(V))[i])
+    limit = grid.scenario.dgu[i].current_limit or math.inf
+    if abs(load) > _HEADROOM * limit and grid.wiring.links(i, grid.wiring.attached):
+        return V, 0.0
+    return V + float(grid.circuit.droop[i]) * load, 1.0
 
 
-def _ramp(grid: Grid, i: int, steps: int, goal: float | None) -> Iterator[bool]:
-    """To `goal`, or to the unit's own reference. The load comes on in the second half."""
+def _ramp(grid: Grid, i: int, steps: int, goal: float | None, load: float) -> Iterator[bool]:
+    """To `goal`, or to its own reference; and in the second half, to that share of its load."""
     start, share = float(grid.reference[i]), float(grid.share[i])
     for step in range(1, steps + 1):
         end = float(grid.wanted[i]) if goal is None else goal
         reference = end + (start - end) * (1 - _ease(step / steps))
-        grid.steer(i, reference, 1 + (share - 1) * (1 - _ease(2 * step / steps - 1)))
+        grid.steer(i, reference, load + (share - load) * (1 - _ease(2 * step / steps - 1)))
         yield False
 
 
@@ -72,7 +80,7 @@ def soft_start(grid: Grid, i: int) -> Iterator[bool]:
     tolerance = _MATCH * float(grid.wanted[i])
     yield False  # the step of the take-over itself
     while not grid.wiring.attached[i]:
-        yield from _ramp(grid, i, steps, _reference_for(grid, i, _grid_voltage(grid, i)))
+        yield from _ramp(grid, i, steps, *_alone(grid, i))
         before = math.inf
         for _ in range(steps):
             V = float(grid.V[i])
@@ -82,6 +90,6 @@ def soft_start(grid: Grid, i: int) -> Iterator[bool]:
                 break
             before = V
             yield False
-    yield from _ramp(grid, i, steps, None)
+    yield from _ramp(grid, i, steps, None, 1.0)
     grid.starting.discard(i)
     grid.steer(i, float(grid.wanted[i]), 1.0, ramp=False)

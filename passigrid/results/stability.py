@@ -27,7 +27,7 @@ def _has_gains(record: Record, plant: Plant) -> bool:
 def _points(record: Record) -> Iterator[tuple[int, Plant]]:
     """Its heaviest loads and first networks since a gain last changed: only the last are kept.
 
-    A network with a unit that is on but has no agent is left out. Nothing is claimed for it.
+    A network is left out while a unit is on with no agent, or is starting alone.
     """
     changed = (
         e["step"] for e in record.entries if any(v["new_gain"] for v in in_force(e).values())
@@ -39,7 +39,8 @@ def _points(record: Record) -> Iterator[tuple[int, Plant]]:
     for step in sorted(k for k in steps if since <= k < record.steps):
         while entries and entries[0]["step"] <= step:
             apply_entry(plant, entries.popleft())
-        if _has_gains(record, plant) and not plant.having(Mode.HOLD, Mode.TRIP).any():
+        in_service = plant.having(Mode.CONTROLLED) & plant.wiring.attached[: len(record.ids)]
+        if _has_gains(record, plant) and (in_service | plant.having(Mode.OFF)).all():
             yield step, plant
 
 

@@ -123,3 +123,15 @@ def test_one_that_stops_short_has():
     run = passigrid.simulate(big_capacitor(*overload(1, 0.5, 5, 5, 205)))
     assert "unit 1 collapsed" in run.summary["reason"]
     assert run.voltage(1)[-1] == pytest.approx(100, rel=0.05)
+
+
+@pytest.mark.parametrize("load", [25, -25])
+def test_a_unit_whose_load_needs_its_neighbour_comes_back(load):
+    data = big_capacitor(event(5, "kill", 1), event(10, "restart", 1)).to_dict()
+    data["dgu"] = [dgu | {"droop": 0.2, "capacitance": 1e-3} for dgu in data["dgu"]]
+    data["dgu"][0]["load_current"] = load
+    data["line"] = [{"between": [1, 2], "resistance": 0.05}]
+    run = passigrid.simulate(passigrid.build(**data), steps=1500)
+    np.testing.assert_allclose(run.states()[-1, [0, 1, 3, 4]], run.states()[0, [0, 1, 3, 4]], 1e-6)
+    assert run.summary["points_out_of_range"] == []
+    assert np.abs(run.voltage(1) - 380).max() < 5
