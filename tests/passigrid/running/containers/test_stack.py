@@ -67,7 +67,7 @@ def stack(tmp_path):
     made = []
 
     def make(network=None):
-        """The repository's own project, or the one that `passigrid compose` writes."""
+        """The repository's own project, not yet built; or what `passigrid compose` writes."""
         folder = tmp_path / "stack"
         if network is None:
             shutil.copytree(
@@ -77,12 +77,16 @@ def stack(tmp_path):
             source = network if isinstance(network, str) else save(network, tmp_path)
             assert command("compose", source, "--out", folder).returncode == 0
         made.append(Stack(folder))
-        made[0]("build")
+        if network is None:
+            (folder / ".env").write_text(f"PASSIGRID_TAG={made[0].project}\n")
+        else:
+            made[0]("build")
         return made[0]
 
     yield make
     for each in made:
         each("--profile", "watch", "down", "--volumes", "--timeout", "1")
+        docker("image", "rm", "--no-prune", f"passigrid:{each.project}", check=False)
 
 
 def assert_is_the_local_run(folder, network):
@@ -92,7 +96,7 @@ def assert_is_the_local_run(folder, network):
     )
 
 
-def test_up_runs_the_six_agents_and_keeps_earlier_results(stack):
+def test_up_builds_runs_the_six_agents_and_keeps_earlier_results(stack):
     compose = stack()
     compose("up")
     assert compose.exits() == dict.fromkeys(
