@@ -16,6 +16,7 @@ from passigrid.errors import RunError
 from passigrid.results.live.tail import Tail
 from passigrid.results.record import CRASHED, Record
 from passigrid.results.stretches import DISTURBANCES, apply_entry
+from passigrid.results.wording import is_unstable
 from protocol.durable import is_locked
 from scenarios.schema import SETTINGS
 
@@ -88,6 +89,8 @@ class Follower:
         self.summary: dict[str, Any] = {}
         self._summarised: object = None
         self._damage: str | None = None
+        self.unstable = False  # as the report has found, once the run is over
+        self._judged: object = None
 
     def _read_journal(self) -> None:
         for line in self._journal.take():
@@ -102,8 +105,18 @@ class Follower:
                 return
             self.entries.append(entry)
 
+    def _read_verdict(self) -> None:
+        """The report adds it to the summary, some time after the plant server has ended."""
+        folder = self.record.folder
+        with suppress(FileNotFoundError):
+            found = (folder / SUMMARY).stat()
+            if self._judged != (found.st_ino, found.st_mtime_ns):
+                self.unstable = is_unstable(Record(folder, self.scenario).summary)
+                self._judged = found.st_ino, found.st_mtime_ns
+
     def refresh(self) -> None:
         """Reads in the reverse of the order of writing, so that no row comes before its entries."""
+        self._read_verdict()
         if self.phase in ("completed", "aborted"):
             return
         folder, alive = self.record.folder, self._life.goes_on()

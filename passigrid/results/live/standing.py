@@ -95,6 +95,8 @@ def coverage(run: Follower, nodes: list[Standing], outside: Excursions) -> Cover
     if not run.record.steps:
         words = "Nothing is covered yet" if live else "No step was made"
         return Coverage("bad" if gaps else "idle", words, gaps)
+    if run.unstable:
+        return Coverage("bad", "The closed loop is unstable", gaps)
     covers, when = ("covers", "right now") if live else ("covered", "at the last step")
     denial = f"The certificate {'does' if live else 'did'} not cover the {grid} {when}"
     gaps += _named(run, saying(_LOST[Mode.HOLD], _LOST[Mode.TRIP]), "On, with no controller")

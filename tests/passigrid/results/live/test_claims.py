@@ -98,3 +98,12 @@ def test_not_with_a_gain_that_is_not_certified(cli, tmp_path, allowed):
     assert (found["steps"], words(found)[1]) == (60 * allowed, "NOT CERTIFIED")
     assert found["coverage"]["tone"] == "bad"
     assert found["coverage"]["reasons"] == ["A gain that is not certified: yard."]
+
+
+def test_an_instability_leads_once_the_report_has_found_it(tmp_path):
+    run = passigrid.simulate(lone(format=1, plant={"input_delay": 1}), out=tmp_path / "run")
+    watched = Watched(run.folder)
+    assert state(watched)["coverage"]["tone"] == "warn"
+    run.report()
+    claim = state(watched)["coverage"]
+    assert (claim["tone"], claim["words"]) == ("bad", "The closed loop is unstable")
