@@ -9,7 +9,7 @@ import numpy as np
 from passigrid.networks import Network
 from passigrid.results.export import export
 from passigrid.results.record import Record
-from passigrid.results.stability import stability
+from passigrid.results.run_stability import stability
 from passigrid.results.stretches import final_plant
 from passigrid.running.scratch import Scratch
 from scenarios.models import Array

@@ -10,9 +10,7 @@ from scenarios.schema import Scenario
 _DIVERGED = 1000.0  # times the highest source voltage
 _BAND = 0.5  # of the reference
 _PERIODS, _LEAST_STEPS = 5, 300  # how long an excursion may last
-_CHARGING = (
-    1e-5  # of the reference in a step: the slowest that a bus is taken to be on its way back
-)
+_CHARGING = 1e-5  # of the reference in a step: a bus that is slower is not on its way back
 
 
 class Watch:

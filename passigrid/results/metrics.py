@@ -14,7 +14,7 @@ import numpy as np
 from coordinator.plant.base import Mode
 from coordinator.summary import labelled
 from passigrid.results.record import Record
-from passigrid.results.stability import UNKNOWN, stability
+from passigrid.results.run_stability import UNKNOWN, stability
 from passigrid.results.stretches import stretches
 from passigrid.results.views import View, view_of
 from passigrid.support.progress import Meter, unmetered

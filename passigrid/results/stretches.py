@@ -4,7 +4,7 @@ Ramps that follow each other without a pause make one stretch, however many rows
 they come from. In it, the plant has the settings that the stretch's last ramps lead to.
 """
 
-from collections import deque
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -23,7 +23,7 @@ DISTURBANCES = (
 )
 
 
-def apply_entry(plant: Plant, entry: Entry) -> None:
+def _apply(plant: Plant, entry: Entry) -> None:
     kind, wiring = entry["kind"], plant.wiring
     if kind in ("opened", "closed"):
         ends = (wiring.index[end] for end in entry["between"])
@@ -45,6 +45,25 @@ def apply_entry(plant: Plant, entry: Entry) -> None:
         plant.switch_load(i, _LOAD_SHARES.get(kind, 1.0))
 
 
+class Disturbed:
+    """A plant whose switches and loads follow the journal's disturbances, or a list that grows."""
+
+    def __init__(self, record: Record, entries: list[Entry] | None = None) -> None:
+        if entries is None:
+            entries = [entry for entry in record.entries if entry["kind"] in DISTURBANCES]
+        self.plant, self._entries, self._done = make_plant(record.scenario), entries, 0
+
+    def reach(self, step: float) -> float:
+        """Set the plant as it is in this step, and return the step of the next disturbance."""
+        while self._done < len(self._entries):
+            entry = self._entries[self._done]
+            if entry["step"] > step:
+                return float(entry["step"])
+            _apply(self.plant, entry)
+            self._done += 1
+        return math.inf
+
+
 def disturbances(record: Record) -> list[Entry]:
     """The journal's, without the ramps that start while another is under way."""
     ramps = {(e.step, e.kind, e.unit, e.value) for e in record.scenario.event if e.ramp}
@@ -61,15 +80,14 @@ def disturbances(record: Record) -> list[Entry]:
 
 def stretches(record: Record) -> Iterator[tuple[int, int, Plant]]:
     """Each stretch of steps between disturbances, with the one plant, as it is set just then."""
-    plant, starts = make_plant(record.scenario), {e["step"] for e in disturbances(record)}
+    disturbed, starts = Disturbed(record), {e["step"] for e in disturbances(record)}
     starts |= {0} | {record.schedule.ramp_at(step).stop for step in starts}
-    entries = deque(entry for entry in record.entries if entry["kind"] in DISTURBANCES)
     for start, stop in pairwise([*sorted(k for k in starts if k < record.steps), record.steps]):
-        while entries and entries[0]["step"] < stop:
-            apply_entry(plant, entries.popleft())
-        yield start, stop, plant
+        disturbed.reach(stop - 1)
+        yield start, stop, disturbed.plant
 
 
 def final_plant(record: Record) -> Plant:
-    last = deque(stretches(record), maxlen=1)
-    return last[0][2] if last else make_plant(record.scenario)
+    disturbed = Disturbed(record)
+    disturbed.reach(record.steps - 1)
+    return disturbed.plant

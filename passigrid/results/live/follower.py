@@ -8,37 +8,19 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
-from coordinator.plant.factory import make_plant
 from coordinator.pulse import PULSE
 from coordinator.recorder import HEADER, JOURNAL, ROWS, SUMMARY, Entry
 from coordinator.summary import summarise
 from passigrid.errors import RunError
 from passigrid.results.live.tail import Tail
 from passigrid.results.record import CRASHED, Record
-from passigrid.results.stretches import DISTURBANCES, apply_entry
+from passigrid.results.stretches import DISTURBANCES, Disturbed
 from passigrid.results.wording import is_unstable
 from protocol.durable import is_locked
 from scenarios.schema import SETTINGS
 
 Phase = Literal["starting", "running", "completed", "aborted", "crashed"]
 _SILENCE = 5.0  # seconds without a sign of life, where no lock tells of the plant server
-
-
-class Disturbed:
-    """A plant whose switches and loads follow a growing list of the journal's disturbances."""
-
-    def __init__(self, record: Record, entries: list[Entry]) -> None:
-        self.plant, self._entries, self._done = make_plant(record.scenario), entries, 0
-
-    def reach(self, step: float) -> float:
-        """Set the plant as it is in this step, and return the step of the next disturbance."""
-        while self._done < len(self._entries):
-            entry = self._entries[self._done]
-            if entry["step"] > step:
-                return float(entry["step"])
-            apply_entry(self.plant, entry)
-            self._done += 1
-        return math.inf
 
 
 class _Life:

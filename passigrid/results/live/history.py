@@ -6,10 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from passigrid.results.live.follower import Disturbed, Follower
+from passigrid.results.live.follower import Follower
 from passigrid.results.record import Signals
 from passigrid.results.report.thinning import BUCKETS, Curve
 from passigrid.results.report.traces import MOST_BUSES, MOST_DRAWN
+from passigrid.results.stretches import Disturbed
 from passigrid.results.views import View, view_of
 from scenarios.models import Array
 

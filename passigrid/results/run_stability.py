@@ -1,19 +1,17 @@
 """Whether a run's closed loop was stable: at its end, and at the operating points on the way."""
 
-from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from coordinator.plant.base import Mode, Plant
-from coordinator.plant.factory import make_plant
 from coordinator.summary import in_force
 from passigrid.designing.operating_points import UNSURVEYED, heaviest_steps, most_steps, survey
 from passigrid.designing.stability import Radii
 from passigrid.designing.ways_out import exact_offer
 from passigrid.results.record import Record
-from passigrid.results.stretches import DISTURBANCES, apply_entry
+from passigrid.results.stretches import Disturbed, disturbances
 from scenarios.schema import SETTINGS
 
 UNKNOWN: dict[str, Any] = {"spectral_radius": None, **UNSURVEYED}
@@ -32,13 +30,12 @@ def _points(record: Record) -> Iterator[tuple[int, Plant]]:
     changed = (
         e["step"] for e in record.entries if any(v["new_gain"] for v in in_force(e).values())
     )
-    since, plant = max(changed, default=0), make_plant(record.scenario)
-    entries = deque(entry for entry in record.entries if entry["kind"] in DISTURBANCES)
-    switches = {e["step"] for e in entries if e["kind"] not in SETTINGS and e["step"] > since}
-    steps = {*sorted({since, *switches})[: most_steps(plant)], *heaviest_steps(plant)}
-    for step in sorted(k for k in steps if since <= k < record.steps):
-        while entries and entries[0]["step"] <= step:
-            apply_entry(plant, entries.popleft())
+    since, disturbed = max(changed, default=0), Disturbed(record)
+    plant = disturbed.plant
+    switches = {e["step"] for e in disturbances(record) if e["kind"] not in SETTINGS}
+    networks = sorted({max(step, since) for step in (0, *switches)})[: most_steps(plant)]
+    for step in sorted(k for k in {*networks, *heaviest_steps(plant)} if since <= k < record.steps):
+        disturbed.reach(step)
         in_service = plant.having(Mode.CONTROLLED) & plant.wiring.attached[: len(record.ids)]
         if _has_gains(record, plant) and (in_service | plant.having(Mode.OFF)).all():
             yield step, plant
