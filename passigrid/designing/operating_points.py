@@ -16,6 +16,7 @@ from coordinator.plant.factory import make_plant
 from coordinator.plant.microgrid import Microgrid
 from passigrid.designing.stability import DENSE_UP_TO, Radii
 from scenarios.errors import listed
+from scenarios.models import KNEE
 from scenarios.schema import SETTINGS, Bus, Dgu, Event, Scenario
 
 _MOST, _MOST_IF_LARGE = 20, 2  # steps of each sort; a large network's radius is an iteration
@@ -82,7 +83,9 @@ def _obstacles(plant: Plant) -> tuple[list[str], list[str]]:
     if not isinstance(plant, Microgrid):
         return [], []
     scenario, rest, controlled = plant.scenario, plant.steady_state(), plant.having(Mode.CONTROLLED)
-    if not rest.exists:
+    loads = plant.loads()
+    # Past the nose, the only rest is where constant power has given way to a resistor.
+    if not rest.exists or ((loads.power != 0) & (rest.voltage <= KNEE * loads.nominal)).any():
         return ["the grid has no power flow"], []
 
     def naming(text: str, nodes: Iterable[int]) -> list[str]:
@@ -98,7 +101,7 @@ def _obstacles(plant: Plant) -> tuple[list[str], list[str]]:
     limits += naming(
         "unit {} needs a duty cycle beyond its limits", *(clipped & controlled).nonzero()
     )
-    sagging = too_low(scenario, rest.voltage, plant.loads())
+    sagging = too_low(scenario, rest.voltage, loads)
     return limits, naming("constant power at {} rests under low_voltage", sagging)
 
 

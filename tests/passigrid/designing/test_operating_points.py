@@ -110,10 +110,12 @@ def test_a_later_point_out_of_range_is_named(dgu, change, cause):
     assert found["stable"]
 
 
-def test_a_load_past_the_nose_is_named_before_the_run(cli, tmp_path):
-    """Through 4.05 Ohm, 380 V can give 8.9 kW at most."""
-    network = feeder(event(50, "load-power", "end", 9500), dgu={"droop": 4})
-    assert "Out of range after step 50: " in cli("design", save(network, tmp_path)).out
+@pytest.mark.parametrize("power", [8800, 9000, 9500, 20e3, 1e6])
+def test_a_load_past_the_nose_is_named_before_the_run(cli, tmp_path, power):
+    network = feeder(event(50, "load-power", "end", power), dgu={"droop": 4})
+    out = cli("design", save(network, tmp_path)).out
+    beyond = power > 380**2 / (4 * 4.05)
+    assert ("Out of range after step 50: the grid has no power flow" in out) == beyond
 
 
 def test_the_radius_within_the_certificate_keeps_the_sources():
