@@ -24,7 +24,7 @@ class Equilibrium:
     voltage: Array  # of each node
     current: Array  # of each converter
     duty: Array
-    exists: bool = True  # if not, the rest is only a first estimate
+    exists: bool = True  # if not, the loads cannot be carried, and the rest is only a guide
 
 
 class Loads(NamedTuple):
@@ -38,6 +38,10 @@ class Loads(NamedTuple):
     def drawn(self, V: Array) -> Array:
         power = self.power * V / np.maximum(V * V, (KNEE * self.nominal) ** 2)
         return np.asarray(self.current + self.conductance * V + power)
+
+    def give_way(self, V: Array) -> bool:
+        """Whether some constant power acts as a resistor, as at any rest beyond the nose."""
+        return bool(((self.power != 0) & (KNEE * self.nominal >= V)).any())
 
     def slope(self, V: Array) -> Array:
         knee = KNEE * self.nominal
@@ -116,7 +120,7 @@ def _solved(dgus: Sequence[Dgu], buses: Sequence[Bus], live: list[Line], loads: 
     laplacian = scipy.sparse.csr_array((entries, places), shape=(count, count))
     droops = np.array([(dgu.droop or 0.0) * dgu.present for dgu in dgus] + [np.inf] * len(buses))
     V, found = voltages(laplacian, loads, loads.nominal, droops)
-    if not found or (np.where(loads.power != 0, KNEE, 0.0) * loads.nominal >= V).any():
+    if not found or loads.give_way(V) or (V <= 0).any():
         raise NoPowerFlow(
             int(np.argmin(V / loads.nominal)),
             "the converters cannot carry the load of this bus through their droop and lines",

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from scenarios import limits
 from scenarios.rules import Draft
-from scenarios.schema import Bus, Event
+from scenarios.schema import SETTING_KEYS, Bus, Event
 from scenarios.shorthand import first_step
 
 Value = float | Literal["open"]
@@ -19,12 +19,7 @@ class Point(NamedTuple):
 
 
 Series = dict[tuple[str, str], list[Point]]  # by a unit's or a bus's id, and its key
-_KINDS = {
-    "load_current": "load",
-    "load_power": "load-power",
-    "load_resistance": "load-resistance",
-    "reference": "reference",
-}
+_KINDS = {key: kind for kind, key in SETTING_KEYS.items()}
 
 
 def _moves(points: list[Point], T: float, linear: bool) -> Iterator[tuple[Point, int, int]]:

@@ -15,7 +15,13 @@ FORMATS = {1: "degree", 2: "exact"}
 Certificate = Literal["paper", "degree", "exact"]
 Cost = Literal["feasible", "dissipation", "lqr-storage", "lqr-gain"]
 OnLoss = Literal["isolate", "hold", "trip"]
-SETTINGS = ("load", "load-power", "load-resistance", "reference")
+SETTING_KEYS = {  # the key of a DGU that each such kind of event sets
+    "load": "load_current",
+    "load-power": "load_power",
+    "load-resistance": "load_resistance",
+    "reference": "reference",
+}
+SETTINGS = tuple(SETTING_KEYS)
 SWITCHINGS = ("open", "close")
 
 

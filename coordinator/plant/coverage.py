@@ -60,12 +60,13 @@ def beyond_certificate(scenario: Scenario) -> list[str]:
     nodes: list[Dgu | Bus] = [*scenario.dgu, *scenario.bus]
     resistive = "load-resistance" in kinds or any(node.load_resistance for node in nodes)
     powered = "load-power" in kinds or any(node.load_power for node in nodes)
+    sagging = powered and not lm and _starts_too_low(scenario)
     found = {
         "resistive loads": lm and resistive,
         "constant-power loads": lm and powered,
         "buses with no converter": lm and scenario.bus,
         "constant power on a bus with no converter": not lm and _has_active_bus(scenario),
-        "constant power that starts under low_voltage": _starts_too_low(scenario),
+        "constant power that starts under low_voltage": sagging,
         "line inductance": lm and any(line.inductance for line in scenario.line),
         "parameter error": any(dgu.actual != Actual() for dgu in scenario.dgu),
         "measurement noise": plant.voltage_noise or plant.current_noise or plant.state_noise,

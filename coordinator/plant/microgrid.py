@@ -251,10 +251,10 @@ class Microgrid(Plant):
         resistance[:units][self.having(Mode.TRIP)] = np.inf
         source[held], resistance[held] = (circuit.source * self.u)[held], circuit.R[held]
         leaking = loads._replace(conductance=loads.conductance + _LEAK * ~self._fed())
-        V, exists = powerflow.voltages(laplacian, leaking, source, resistance)
+        V, found = powerflow.voltages(laplacian, leaking, source, resistance)
         current = (loads.drawn(V) + laplacian @ V)[:units]
         duty = (V[:units] + circuit.R * current) / circuit.source
-        return Equilibrium(V, current, duty, exists)
+        return Equilibrium(V, current, duty, exists=found and not loads.give_way(V))
 
     def linearise(self) -> Linear:
         circuit, controlled, running = self.circuit, self.having(Mode.CONTROLLED), self._running()

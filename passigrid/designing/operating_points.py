@@ -16,11 +16,9 @@ from coordinator.plant.factory import make_plant
 from coordinator.plant.microgrid import Microgrid
 from passigrid.designing.stability import DENSE_UP_TO, Radii
 from scenarios.errors import listed
-from scenarios.models import KNEE
-from scenarios.schema import SETTINGS, Bus, Dgu, Event, Scenario
+from scenarios.schema import SETTING_KEYS, SETTINGS, Bus, Dgu, Event, Scenario
 
 _MOST, _MOST_IF_LARGE = 20, 2  # steps of each sort; a large network's radius is an iteration
-_KEYS = {kind: kind.replace("-", "_") for kind in SETTINGS} | {"load": "load_current"}
 _SAME = 1e-6  # of two radii
 UNSURVEYED: dict[str, Any] = dict.fromkeys(("stable", "least_stable_point", "points_out_of_range"))
 
@@ -55,7 +53,7 @@ def heaviest_steps(plant: Plant) -> list[int]:
     loads, peaks = dict(powers), dict(powers)
     for event in _settings(scenario):
         kind, i, step = event.kind, plant.wiring.index[event.unit or ""], event.step or 0
-        before = values.get((kind, i), getattr(nodes[i], _KEYS[kind], None))
+        before = values.get((kind, i), getattr(nodes[i], SETTING_KEYS[kind], None))
         values[kind, i], V = event.value, float(plant.wanted[i])
         now = _watts(kind, event.value, V)
         added[kind] += now - _watts(kind, before, V)
@@ -83,9 +81,7 @@ def _obstacles(plant: Plant) -> tuple[list[str], list[str]]:
     if not isinstance(plant, Microgrid):
         return [], []
     scenario, rest, controlled = plant.scenario, plant.steady_state(), plant.having(Mode.CONTROLLED)
-    loads = plant.loads()
-    # Past the nose, the only rest is where constant power has given way to a resistor.
-    if not rest.exists or ((loads.power != 0) & (rest.voltage <= KNEE * loads.nominal)).any():
+    if not rest.exists:
         return ["the grid has no power flow"], []
 
     def naming(text: str, nodes: Iterable[int]) -> list[str]:
@@ -101,7 +97,7 @@ def _obstacles(plant: Plant) -> tuple[list[str], list[str]]:
     limits += naming(
         "unit {} needs a duty cycle beyond its limits", *(clipped & controlled).nonzero()
     )
-    sagging = too_low(scenario, rest.voltage, loads)
+    sagging = too_low(scenario, rest.voltage, plant.loads())
     return limits, naming("constant power at {} rests under low_voltage", sagging)
 
 
