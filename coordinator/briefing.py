@@ -13,7 +13,7 @@ from coordinator.plant.factory import exact_matrices, make_plant
 from protocol.messages import Briefing, Certificate, Exact, Model, Neighbour, Options
 from scenarios.design_rules import is_exact
 from scenarios.errors import ScenarioError
-from scenarios.models import Array, events_by_unit, load_bounds, matrices
+from scenarios.grid.models import Array, events_by_unit, load_bounds, matrices
 from scenarios.schema import Dgu, Event, Scenario, Subsystem
 
 CENTRAL_UP_TO = 1500  # states: the central Riccati equation is dense

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, Protocol
 
 from protocol.messages import Briefing, Decision, Proposal, Setpoint, Start, Verdict
-from scenarios.models import Array
+from scenarios.grid.models import Array
 
 
 @dataclass(frozen=True)

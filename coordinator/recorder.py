@@ -9,7 +9,7 @@ import numpy as np
 
 from coordinator.pulse import is_beating
 from protocol.durable import Appender, is_locked, replacing
-from scenarios.models import Array
+from scenarios.grid.models import Array
 
 FORMAT = 1
 SCENARIO, SUMMARY, JOURNAL = "scenario.json", "summary.json", "events.jsonl"

@@ -22,7 +22,7 @@ from protocol.messages import (
 )
 from protocol.states import State
 from protocol.transport import POLL_SECONDS, Router
-from scenarios.models import Array
+from scenarios.grid.models import Array
 
 _ROUND_SECONDS = 0.25
 _PROBE_ROUNDS = (4, 40, 400)  # of silence; for a closed connection that the router did not see

@@ -24,7 +24,7 @@ from passigrid.networks import Network, scenario_of
 from passigrid.support.progress import Meter, unmetered
 from protocol.messages import Briefing
 from protocol.verdicts import degree, explain
-from scenarios.models import Array
+from scenarios.grid.models import Array
 from scenarios.schema import Scenario
 
 

@@ -12,7 +12,7 @@ from passigrid.results.record import Record
 from passigrid.results.run_stability import stability
 from passigrid.results.stretches import final_plant
 from passigrid.running.scratch import Scratch
-from scenarios.models import Array
+from scenarios.grid.models import Array
 from scenarios.schema import Scenario
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from scenarios import limits
 from scenarios.errors import suggest
-from scenarios.powerflow import NoPowerFlow, equilibrium
+from scenarios.grid.powerflow import NoPowerFlow, equilibrium
 from scenarios.schema import SETTINGS, Dgu, Event, Settings, Subsystem
 from scenarios.shorthand import ONLY_BUCK
 

@@ -12,7 +12,7 @@ import numpy as np
 from coordinator.plant.discretisation import Flow
 from coordinator.plant.wiring import Mask, Wiring
 from protocol.messages import Limits, Target
-from scenarios.models import Array
+from scenarios.grid.models import Array
 from scenarios.schema import Event, Scenario
 
 RAMP_STEPS = 200

@@ -3,7 +3,7 @@
 import numpy as np
 
 from coordinator.plant.base import Plant
-from scenarios.models import Array
+from scenarios.grid.models import Array
 
 
 class Channel:

@@ -16,7 +16,7 @@ import scipy.sparse
 
 from coordinator.plant.discretisation import compact
 from coordinator.plant.wiring import Mask, Wiring
-from scenarios.models import Array
+from scenarios.grid.models import Array
 from scenarios.schema import Scenario
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from scenarios.models import Array
+from scenarios.grid.models import Array
 
 # Gauss's six points, rounded to 29ths of a step, so that one exponential serves them all.
 _TICKS, _POINTS = 29, (1, 5, 11, 18, 24, 28)

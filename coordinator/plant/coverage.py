@@ -3,8 +3,8 @@
 import numpy as np
 
 from scenarios.design_rules import is_exact
-from scenarios.models import Array, events_by_unit, offsets_its_power
-from scenarios.powerflow import Loads, equilibrium, first_loads
+from scenarios.grid.models import Array, events_by_unit, offsets_its_power
+from scenarios.grid.powerflow import Loads, equilibrium, first_loads
 from scenarios.schema import Actual, Bus, Dgu, Imperfections, Scenario
 
 

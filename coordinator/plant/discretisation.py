@@ -14,7 +14,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from numpy.polynomial import Polynomial
 
-from scenarios.models import Array
+from scenarios.grid.models import Array
 
 DENSE_UP_TO = 300  # states
 EXACT = 2e-13  # the error that rounding leaves of a sparse step

@@ -5,7 +5,7 @@ import numpy as np
 from coordinator.plant.base import Plant
 from coordinator.plant.generic import GenericPlant
 from coordinator.plant.microgrid import Microgrid
-from scenarios.models import Array
+from scenarios.grid.models import Array
 from scenarios.schema import Scenario
 
 

@@ -9,7 +9,7 @@ import scipy.sparse
 from coordinator.plant.base import RAMP_STEPS, Linear, Mode, Plant
 from coordinator.plant.discretisation import EXACT, Flow, compact, flow
 from protocol.messages import Target
-from scenarios.models import Array, matrices
+from scenarios.grid.models import Array, matrices
 from scenarios.schema import Scenario
 
 _DIVERGED = 1e12  # times the largest initial state, or one

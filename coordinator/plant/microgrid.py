@@ -13,10 +13,10 @@ from coordinator.plant.softstart import soft_start
 from coordinator.plant.stepper import Stepper
 from coordinator.plant.wiring import Mask
 from protocol.messages import NO_LIMIT, CurrentLimit, Limits, Target
-from scenarios import powerflow
+from scenarios.grid import powerflow
+from scenarios.grid.models import KNEE, Array, inductor_step, set_point
+from scenarios.grid.powerflow import Equilibrium, Loads
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
-from scenarios.models import KNEE, Array, inductor_step, set_point
-from scenarios.powerflow import Equilibrium, Loads
 from scenarios.schema import Event, Scenario
 
 _DROP_OUT = 0.1  # under this share of the reference, a tripped unit's load switches off

@@ -9,8 +9,8 @@ import numpy as np
 from coordinator.plant.base import RAMP_STEPS
 from coordinator.plant.circuit import Circuit
 from coordinator.plant.wiring import Wiring
-from scenarios.models import Array
-from scenarios.powerflow import Loads
+from scenarios.grid.models import Array
+from scenarios.grid.powerflow import Loads
 from scenarios.schema import Scenario
 
 _MATCH = 1e-4  # of the reference: the largest voltage across the breaker when it closes

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from coordinator.plant.collocation import Collocation
 from coordinator.plant.discretisation import Flow, flow
-from scenarios.models import Array
+from scenarios.grid.models import Array
 
 # Steps that A must last before a collocation is built. Building takes long, and a ramp of a
 # resistance changes A in every step. Substeps are also better at the jolt of a line that closes.

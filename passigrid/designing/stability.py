@@ -12,7 +12,7 @@ from coordinator.briefing import design_model
 from coordinator.plant.base import Mode, Plant
 from coordinator.plant.factory import exact_matrices
 from scenarios.design_rules import is_exact
-from scenarios.models import Array
+from scenarios.grid.models import Array
 
 DENSE_UP_TO = 1000  # states
 _POWER = 25  # steps per Arnoldi iteration: the power spreads out the eigenvalues near one

@@ -17,7 +17,7 @@ from passigrid.errors import RunError
 from passigrid.results.record import Record
 from passigrid.support.progress import Meter, unmetered
 from protocol.durable import replacing
-from scenarios.models import Array
+from scenarios.grid.models import Array
 
 
 def _columns(record: Record, name: Callable[[str], str]) -> tuple[list[str], list[int]]:

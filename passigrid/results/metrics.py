@@ -18,7 +18,7 @@ from passigrid.results.run_stability import UNKNOWN, stability
 from passigrid.results.stretches import stretches
 from passigrid.results.views import View, view_of
 from passigrid.support.progress import Meter, unmetered
-from scenarios.models import Array
+from scenarios.grid.models import Array
 
 SETTLED = 0.02  # of the peak error
 _NEGLIGIBLE = 2e-6  # of the reference, or of the first state's size: 0.1 mV at 50 V

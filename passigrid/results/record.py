@@ -20,7 +20,7 @@ from passigrid.errors import RunError
 from passigrid.results.schedule import Schedule, schedule_of
 from scenarios.builder import build
 from scenarios.design_rules import known_delay
-from scenarios.models import Array
+from scenarios.grid.models import Array
 from scenarios.schema import FORMATS, Scenario
 
 CRASHED = "the plant server ended before it could close the run"

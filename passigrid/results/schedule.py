@@ -4,8 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from scenarios.models import Array
-from scenarios.powerflow import first_loads
+from scenarios.grid.models import Array
+from scenarios.grid.powerflow import first_loads
 from scenarios.schema import SETTINGS, Scenario
 
 

@@ -14,9 +14,9 @@ from coordinator.plant.microgrid import Microgrid
 from coordinator.plant.wiring import Mask
 from passigrid.results.record import Record, Signals
 from scenarios.design_rules import is_exact
+from scenarios.grid.models import Array, inductor_step
+from scenarios.grid.powerflow import Equilibrium
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
-from scenarios.models import Array, inductor_step
-from scenarios.powerflow import Equilibrium
 
 Panels = dict[str, tuple[Array, list[slice]]]  # each one's values, and each unit's columns in them
 _STATE_PANELS = 4

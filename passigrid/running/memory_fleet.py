@@ -30,7 +30,7 @@ from protocol.messages import (
     Verdict,
 )
 from scenarios.design_rules import known_delay
-from scenarios.models import Array
+from scenarios.grid.models import Array
 
 
 class _Bank:

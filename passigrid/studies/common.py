@@ -16,8 +16,8 @@ from passigrid.errors import UsageError
 from passigrid.networks import Network, scenario_of
 from passigrid.support.progress import Meter, unmetered
 from scenarios import loader
+from scenarios.grid.models import Array
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
-from scenarios.models import Array
 from scenarios.schema import Cost, Scenario
 
 # Tables I and II of Aboudonia, Martinelli and Lygeros.

@@ -14,8 +14,8 @@ from passigrid.results.metrics import response
 from passigrid.studies import common
 from passigrid.support.parallel import run_jobs
 from scenarios import loader
+from scenarios.grid.models import Array
 from scenarios.kinds import VOLTAGES
-from scenarios.models import Array
 from scenarios.schema import Scenario
 
 _MOST_STATES = 600

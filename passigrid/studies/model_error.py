@@ -14,7 +14,7 @@ from passigrid.errors import UsageError
 from passigrid.networks import Network
 from passigrid.studies.common import TABLE_1, is_the_papers, linear_case
 from passigrid.support.parallel import run_jobs
-from scenarios.models import Array, matrices
+from scenarios.grid.models import Array, matrices
 from scenarios.schema import Scenario
 
 METHODS = ("SN", "FN", "AM", "LM")

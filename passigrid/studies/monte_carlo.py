@@ -14,7 +14,7 @@ from passigrid.networks import Network
 from passigrid.studies import common
 from passigrid.support.parallel import run_jobs
 from scenarios.design_rules import is_exact
-from scenarios.models import Array
+from scenarios.grid.models import Array
 from scenarios.schema import Scenario
 
 _MOST_STATES = 600

@@ -15,7 +15,7 @@ from passigrid.designing.stability import Gains, spectral_radius
 from passigrid.networks import Network, scenario_of
 from passigrid.studies import common
 from passigrid.support.parallel import run_jobs
-from scenarios.powerflow import NoPowerFlow, equilibrium
+from scenarios.grid.powerflow import NoPowerFlow, equilibrium
 from scenarios.schema import SETTINGS, Actual, Scenario
 
 PARAMETERS = tuple(Actual.model_fields)

@@ -22,7 +22,7 @@ from protocol.messages import (
     Target,
     Verdict,
 )
-from scenarios.models import inductor_step, matrices
+from scenarios.grid.models import inductor_step, matrices
 from scenarios.schema import Dgu
 
 _DISCLOSURE = (

@@ -17,8 +17,8 @@ from coordinator.plant.discretisation import lm_model
 from passigrid.results.record import Record
 from passigrid.results.stretches import stretches
 from protocol.messages import Target
-from scenarios.models import Array, matrices, set_point
-from scenarios.powerflow import Equilibrium, equilibrium
+from scenarios.grid.models import Array, matrices, set_point
+from scenarios.grid.powerflow import Equilibrium, equilibrium
 from scenarios.schema import Line
 
 Links = dict[str, tuple[float, float]]

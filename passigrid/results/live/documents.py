@@ -16,8 +16,8 @@ from passigrid.results.live.history import RECENT, History
 from passigrid.results.record import Signals
 from passigrid.results.report.graph import LABELLED_UP_TO, MOST_LINKS, positions
 from passigrid.results.report.traces import MOST_BUSES, MOST_DRAWN
+from scenarios.grid.models import Array
 from scenarios.kinds import CURRENTS, VOLTAGES
-from scenarios.models import Array
 
 Document = dict[str, Any]
 _MOST_ENTRIES = 200

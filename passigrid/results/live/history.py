@@ -12,7 +12,7 @@ from passigrid.results.report.thinning import BUCKETS, Curve
 from passigrid.results.report.traces import MOST_BUSES, MOST_DRAWN
 from passigrid.results.stretches import Disturbed
 from passigrid.results.views import View, view_of
-from scenarios.models import Array
+from scenarios.grid.models import Array
 
 RECENT = 5 * BUCKETS  # steps
 LEAST, GREATEST = -1, -2  # stand for a node in the edges of a band

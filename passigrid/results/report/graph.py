@@ -8,7 +8,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import shortest_path
 
 from coordinator.plant.base import Plant
-from scenarios.models import Array
+from scenarios.grid.models import Array
 
 WIDTH, HEIGHT, _MARGIN = 1000, 340, 36
 LABELLED_UP_TO, MOST_LINKS = 40, 60_000

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from scenarios.models import Array
+from scenarios.grid.models import Array
 
 BUCKETS = 400
 

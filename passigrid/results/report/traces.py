@@ -14,7 +14,7 @@ from passigrid.results.record import Record, Signals
 from passigrid.results.report.thinning import BUCKETS, Curve
 from passigrid.results.stretches import disturbances, stretches
 from passigrid.results.views import View, view_of
-from scenarios.models import Array
+from scenarios.grid.models import Array
 
 MOST_DRAWN = 10  # units; a larger network is drawn as a band, with a few units picked out
 _PICKED = 5

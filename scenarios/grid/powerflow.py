@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scenarios.models import KNEE, Array
+from scenarios.grid.models import KNEE, Array
 from scenarios.schema import Bus, Dgu, Line
 
 _ITERATIONS = 60
