@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from scenarios import design_rules, limits, names, rules, shorthand, values, vocabulary
+from scenarios import design_rules, limits, rules
 from scenarios.errors import ScenarioError, quote
+from scenarios.reading import shorthand, vocabulary
+from scenarios.reading.tables.options import Tables
 from scenarios.schema import (
     ENTRIES,
     FORMATS,
@@ -19,8 +21,8 @@ from scenarios.schema import (
     Scenario,
     Settings,
     Table,
-    Tables,
 )
+from scenarios.spelling import fields, names
 
 T = TypeVar("T", bound=Table)
 _NESTED: dict[Any, type[Table]] = {"design": Design, "plant": Imperfections, "actual": Actual}
@@ -137,7 +139,7 @@ class _Builder:
         entries = [(f"{self.source}: [[{kind}]] {n}", raw) for n, raw in enumerate(data, 1)]
         name = getattr(tables, kind, None)
         if tables is not None and name is not None:
-            from scenarios.tables.reader import read_table
+            from scenarios.reading.tables.reader import read_table
 
             table = read_table(self.folder, kind, tables, self.warnings)
             entries += table.entries
@@ -151,12 +153,12 @@ class _Builder:
     def enrol(self, raw: Mapping[str, Any]) -> str:
         """Note a unit's names, even if it turns out invalid. Returns how messages call it."""
         try:
-            typed = values.name(raw["id"])
+            typed = fields.name(raw["id"])
         except ValueError:
             return ""
         key, label = names.key(typed), typed
         with suppress(ValueError):
-            label = values.name(raw.get("label", typed))
+            label = fields.name(raw.get("label", typed))
         self.draft.named[key] = key
         if label != key:
             self.draft.named.setdefault(label, key)
@@ -216,8 +218,8 @@ class _Builder:
 
     def follow(self, tables: Tables, sample_time: float) -> None:
         """Add the profile's events, and start from its values at time 0."""
-        from scenarios import profiles
-        from scenarios.tables.series import read_series
+        from scenarios.reading import profiles
+        from scenarios.reading.tables.series import read_series
 
         if "subsystem" in self.draft.written:
             self.problems.append(f"{self.source}: [tables]: profile: is for a microgrid only")
@@ -282,7 +284,7 @@ def build(
     """Check `data`. Errors name `source`, and tables are looked for in `folder`."""
     data = dict(data)
     if "format" in data:
-        data["format"] = values.plain(data["format"])
+        data["format"] = fields.plain(data["format"])
     version = data.get("format", 1)
     if type(version) is not int or version not in FORMATS:
         known = " or ".join(map(str, FORMATS))

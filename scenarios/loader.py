@@ -9,11 +9,12 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from scenarios import files
 from scenarios.builder import build, enrolled
 from scenarios.errors import ScenarioError, quote, suggest
-from scenarios.schema import Design, Scenario, Tables
-from scenarios.shorthand import REPLACES
+from scenarios.reading.shorthand import REPLACES
+from scenarios.reading.tables.options import Tables
+from scenarios.schema import Design, Scenario
+from scenarios.spelling import files
 
 BUNDLED = Path(__file__).parent / "bundled"
 
@@ -42,9 +43,9 @@ def load(name: str | os.PathLike[str], warnings: list[str] | None = None) -> Sce
 
 def columns(name: str | os.PathLike[str]) -> dict[str, list[tuple[str, str]]]:
     """For each table of a scenario, its headers and how each is read. `load` reports the errors."""
-    from scenarios.tables.owners import Owners
-    from scenarios.tables.reader import describe
-    from scenarios.vocabulary import TABLES
+    from scenarios.reading.tables.owners import Owners
+    from scenarios.reading.tables.reader import describe
+    from scenarios.reading.vocabulary import TABLES
 
     found: dict[str, list[tuple[str, str]]] = {}
     with suppress(ScenarioError, ValidationError):

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 
 from scenarios import design_rules
+from scenarios.errors import ONLY_BUCK
 from scenarios.schema import Scenario
-from scenarios.shorthand import ONLY_BUCK
 
 # Key: the range of real hardware, and the unit.
 _DGU = {

@@ -7,10 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from scenarios import limits
-from scenarios.errors import suggest
+from scenarios.errors import ONLY_BUCK, suggest
 from scenarios.grid.powerflow import NoPowerFlow, equilibrium
 from scenarios.schema import SETTINGS, Dgu, Event, Settings, Subsystem
-from scenarios.shorthand import ONLY_BUCK
 
 
 @dataclass

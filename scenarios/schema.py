@@ -7,8 +7,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
-from scenarios import kinds, limits, names, values
-from scenarios.values import Flag, Id, Matrix, Name, Pair, counting
+from scenarios import kinds, limits
+from scenarios.spelling import fields, names
+from scenarios.spelling.fields import Flag, Id, Matrix, Name, Pair, counting
 
 # The formats differ in one default: the certificate of a unit that names none.
 FORMATS = {1: "degree", 2: "exact"}
@@ -34,12 +35,12 @@ class Design(Table):
 
     certificate: Certificate | None = None
     cost: Cost | None = None
-    eps0: values.Positive | None = None
+    eps0: fields.Positive | None = None
     state_weight: Matrix | None = None
     input_weight: Matrix | None = None
-    bandwidth: values.Hertz | None = None
-    tolerance: Annotated[values.NotNegative, Field(lt=1)] | None = None
-    low_voltage: Annotated[values.Positive, Field(lt=1)] | None = None
+    bandwidth: fields.Hertz | None = None
+    tolerance: Annotated[fields.NotNegative, Field(lt=1)] | None = None
+    low_voltage: Annotated[fields.Positive, Field(lt=1)] | None = None
 
     @field_validator("state_weight", "input_weight")
     @classmethod
@@ -60,24 +61,24 @@ class Unit(Design):
 class Actual(Table):
     """What the hardware really is, where it differs from what the agent is told."""
 
-    resistance: values.IdealOhms | None = None
-    inductance: values.Henries | None = None
-    capacitance: values.Farads | None = None
-    source_voltage: values.Volts | None = None
+    resistance: fields.IdealOhms | None = None
+    inductance: fields.Henries | None = None
+    capacitance: fields.Farads | None = None
+    source_voltage: fields.Volts | None = None
 
 
 class Dgu(Unit):
-    resistance: values.IdealOhms
-    inductance: values.Henries
-    capacitance: values.Farads
-    source_voltage: values.Volts
-    reference: values.Volts
-    load_current: values.Amperes = 0.0
-    load_resistance: values.Ohms | None = None
-    load_power: values.Watts = 0.0
-    droop: values.IdealOhms | None = None  # at rest, V = reference - droop I
-    current_limit: values.PositiveAmperes | None = None
-    duty_limits: values.Vector | None = None
+    resistance: fields.IdealOhms
+    inductance: fields.Henries
+    capacitance: fields.Farads
+    source_voltage: fields.Volts
+    reference: fields.Volts
+    load_current: fields.Amperes = 0.0
+    load_resistance: fields.Ohms | None = None
+    load_power: fields.Watts = 0.0
+    droop: fields.IdealOhms | None = None  # at rest, V = reference - droop I
+    current_limit: fields.PositiveAmperes | None = None
+    duty_limits: fields.Vector | None = None
     actual: Actual = Actual()
 
     @field_validator("duty_limits")
@@ -101,10 +102,10 @@ class Bus(Table):
 
     id: Id
     label: Name | None = None
-    capacitance: values.Farads
-    load_current: values.Amperes = 0.0
-    load_resistance: values.Ohms | None = None
-    load_power: values.Watts = 0.0
+    capacitance: fields.Farads
+    load_current: fields.Amperes = 0.0
+    load_resistance: fields.Ohms | None = None
+    load_power: fields.Watts = 0.0
 
 
 class Subsystem(Unit):
@@ -112,14 +113,14 @@ class Subsystem(Unit):
     B: Matrix
     F: Matrix
     C: Matrix
-    x0: values.Vector | None = None
+    x0: fields.Vector | None = None
 
     @field_validator("B", "F", "C", mode="before")
     @classmethod
     def _along_the_states(cls, value: Any, info: ValidationInfo) -> Any:
         """A flat list has an entry for each state, unless there is only one state."""
         one_state = len(info.data.get("A", ())) == 1
-        return values.oriented(value, column=(info.field_name == "C") == one_state)
+        return fields.oriented(value, column=(info.field_name == "C") == one_state)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -129,15 +130,15 @@ class Subsystem(Unit):
 
 class Line(Table):
     between: Pair
-    resistance: values.Ohms
-    inductance: values.LineHenries = 0.0
+    resistance: fields.Ohms
+    inductance: fields.LineHenries = 0.0
     closed: Flag = True
 
 
 class Link(Table):
     source: Name = Field(alias="from")
     to: Name
-    weight: values.Positive
+    weight: fields.Positive
     symmetric: Flag = False
     closed: Flag = True
 
@@ -160,11 +161,11 @@ class Event(Table):
         "close",
     ]
     step: Annotated[int, counting(0, limits.STEPS)] | None = None
-    time: values.Moment | None = None
+    time: fields.Moment | None = None
     unit: Name | None = None
     between: Pair | None = None
     value: float | Literal["open"] | None = None
-    ramp: values.Moment | None = None
+    ramp: fields.Moment | None = None
     measured: Flag | None = None  # false if the agent is not told of a load
 
     @field_validator("value", mode="before")
@@ -172,13 +173,13 @@ class Event(Table):
     def _in_the_unit_of_its_kind(cls, value: Any, info: ValidationInfo) -> Any:
         match info.data.get("kind"):
             case "load":
-                return values.number(value, "A")
+                return fields.number(value, "A")
             case "load-power":
-                return values.number(value, "W")
+                return fields.number(value, "W")
             case "load-resistance":
-                return value if value == "open" else values.positive(value, "Ω")
+                return value if value == "open" else fields.positive(value, "Ω")
             case "reference":
-                return values.positive(value, "V")
+                return fields.positive(value, "V")
             case None:
                 return None  # the kind has its own error
             case kind:
@@ -205,26 +206,12 @@ class Event(Table):
 class Imperfections(Table):
     """What stands between the agents and the plant. Noise is a standard deviation."""
 
-    voltage_noise: values.NoiseVolts = 0.0
-    current_noise: values.NoiseAmperes = 0.0
-    state_noise: values.NotNegative = 0.0
+    voltage_noise: fields.NoiseVolts = 0.0
+    current_noise: fields.NoiseAmperes = 0.0
+    state_noise: fields.NotNegative = 0.0
     input_delay: Annotated[int, counting(0, limits.DELAY)] = 0
-    message_loss: Annotated[values.NotNegative, Field(lt=1)] = 0.0
+    message_loss: Annotated[fields.NotNegative, Field(lt=1)] = 0.0
     seed: Annotated[int, counting(0, 2**32 - 1)] = 0
-
-
-class Tables(Table):
-    """The files that hold further entries, and what settles any doubt about them."""
-
-    dgu: str | None = None
-    bus: str | None = None
-    line: str | None = None
-    profile: str | None = None
-    profile_shape: Literal["linear", "steps"] = "linear"  # between its rows
-    profile_speed: values.Positive = 1.0  # seconds of the table in a second of the run
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
-    columns: dict[Literal["dgu", "bus", "line", "profile"], dict[str, str]] = {}
 
 
 class Settings(Table):
@@ -234,7 +221,7 @@ class Settings(Table):
     name: Annotated[str, Field(max_length=200)] = "scenario"
     description: Annotated[str, Field(max_length=2000)] = ""
     domain: Literal["continuous", "discrete"] | None = None
-    sample_time: values.Seconds
+    sample_time: fields.Seconds
     steps: Annotated[int, counting(1, limits.STEPS)]
     on_loss: OnLoss = "isolate"
     saturation: Flag = True
@@ -285,7 +272,7 @@ class Scenario(Settings):
     def find(self, name: object) -> str | None:
         """The id of the unit or bus that `name` means: its label, its id, or a number like 1.0."""
         try:
-            return self._directory().keys.get(values.name(name))
+            return self._directory().keys.get(fields.name(name))
         except ValueError:
             return None
 

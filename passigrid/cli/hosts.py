@@ -108,7 +108,7 @@ def agent(
     from protocol.messages import UNIT_PATTERN
 
     if not re.fullmatch(UNIT_PATTERN, unit):
-        from scenarios import names
+        from scenarios.spelling import names
 
         hint = ""
         with suppress(ValueError):

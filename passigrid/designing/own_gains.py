@@ -13,8 +13,8 @@ from coordinator.recorder import write_json
 from passigrid.errors import UsageError
 from scenarios.design_rules import known_delay
 from scenarios.errors import quote
-from scenarios.files import decode, read_bytes
 from scenarios.schema import Scenario
+from scenarios.spelling.files import decode, read_bytes
 
 GAINS = "gains.json"
 

@@ -19,9 +19,9 @@ from passigrid.results.audit.reading import log_records
 from passigrid.results.record import Record
 from protocol.messages import Briefing, Decision, Proposal
 from protocol.verdicts import explain
-from scenarios import names
 from scenarios.errors import quote
 from scenarios.schema import Scenario
+from scenarios.spelling import names
 
 
 class Refused(Exception):

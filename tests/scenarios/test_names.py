@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 import passigrid
 from passigrid import ScenarioError
 from protocol.messages import UNIT_PATTERN
-from scenarios import loader, names
+from scenarios import loader
 from scenarios.builder import build
+from scenarios.spelling import names
 
 HARDWARE = {
     "resistance": 0.2,

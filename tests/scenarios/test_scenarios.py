@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 import passigrid
 from passigrid import ScenarioError
 from protocol import messages
-from scenarios import limits, loader, names, quantities
+from scenarios import limits, loader
 from scenarios.builder import build
+from scenarios.spelling import names, quantities
 from scenarios.starter import starter
 from tests.support.cases import bundled, edited, event
 

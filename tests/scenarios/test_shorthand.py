@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from passigrid import ScenarioError
-from scenarios import loader, quantities
+from scenarios import loader
 from scenarios.builder import build
+from scenarios.spelling import quantities
 from tests.scenarios.test_names import HARDWARE, grid
 
 

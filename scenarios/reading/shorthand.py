@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from scenarios import limits, names, quantities, values
-from scenarios.errors import quote
-from scenarios.matrices import MatrixFiles
+from scenarios import limits
+from scenarios.errors import ONLY_BUCK, quote
+from scenarios.spelling import fields, names, quantities
+from scenarios.spelling.matrices import MatrixFiles
 
 DUTY_ENDS = ("min_duty", "max_duty")
 KEYS = {
@@ -16,7 +17,6 @@ KEYS = {
     "dgu": ("topology", *DUTY_ENDS),
 }
 REPLACES = {"sample_rate": "sample_time", "duration": "steps"}
-ONLY_BUCK = "only buck converters are modelled"
 _WEIGHTS = ("state_weight", "input_weight")
 _BUCK = ("buck", "buck converter", "synchronous buck", "step-down")
 
@@ -33,7 +33,7 @@ def _metres(length: Any, per: str) -> Any:
         raise ValueError(f"is per {per}, so the line needs a length")
     if not (isinstance(length, str) and quantities.has_unit(length)) and per != "m":
         raise ValueError(f'is per {per}, so the length needs a unit, as in "{length} {per}"')
-    return values.positive(length, "m")
+    return fields.positive(length, "m")
 
 
 class Shorthand:
@@ -83,7 +83,7 @@ class Shorthand:
                 raw[key] = self._try(key, self._files.fetch, key, raw[key])
 
     def _name(self, raw: dict[str, Any]) -> None:
-        text = self._try("id", values.name, raw["id"]) if "id" in raw else None
+        text = self._try("id", fields.name, raw["id"]) if "id" in raw else None
         if text is not None and (key := names.key(text)) != text:
             if raw.get("label") not in (None, text):
                 self._problems.append(f"id: beside a label, it must be plain, such as {key!r}")
@@ -91,9 +91,9 @@ class Shorthand:
 
     def _duty(self, raw: dict[str, Any]) -> None:
         """Each end replaces that end of `duty_limits`, which may be a default."""
-        ends = list(self._try("duty_limits", values.vector, raw.get("duty_limits", [0, 1])) or ())
+        ends = list(self._try("duty_limits", fields.vector, raw.get("duty_limits", [0, 1])) or ())
         for k, key in enumerate(DUTY_ENDS):
-            end = self._try(key, values.number, raw.pop(key)) if key in raw else None
+            end = self._try(key, fields.number, raw.pop(key)) if key in raw else None
             if end is not None and not 0 <= end <= 1:
                 self._problems.append(f"{key}: must be from 0 to 1, or have a % sign, not {end:g}")
             elif end is not None:
@@ -102,7 +102,7 @@ class Shorthand:
 
     def _length(self, place: str, raw: dict[str, Any], partial: bool) -> None:
         length, used = raw.pop("length", None), partial
-        if length is not None and self._try("length", values.positive, length, "m") is None:
+        if length is not None and self._try("length", fields.positive, length, "m") is None:
             length, used = "1 m", True
         for key, unit in (("resistance", "Ω"), ("inductance", "H")):
             if isinstance(raw.get(key), str) and (split := quantities.per_length(raw[key])):
@@ -123,16 +123,16 @@ class Shorthand:
                 del raw[short]
         given = raw.get("sample_time")
         if isinstance(given, str) and quantities.base_of(quantities.written_unit(given)) == "Hz":
-            rate = self._try("sample_time", values.positive, given, "Hz")
+            rate = self._try("sample_time", fields.positive, given, "Hz")
             raw["sample_time"] = rate and 1 / rate
         if "sample_rate" in raw:
-            rate = self._try("sample_rate", values.positive, raw.pop("sample_rate"), "Hz")
+            rate = self._try("sample_rate", fields.positive, raw.pop("sample_rate"), "Hz")
             raw["sample_time"] = rate and 1 / rate
         if "duration" in raw:
-            duration = self._try("duration", values.positive, raw.pop("duration"), "s")
+            duration = self._try("duration", fields.positive, raw.pop("duration"), "s")
             try:
                 steps, exact = first_step(
-                    duration or 0, values.positive(raw.get("sample_time"), "s")
+                    duration or 0, fields.positive(raw.get("sample_time"), "s")
                 )
             except ValueError:
                 steps, exact = 1, True  # the sample time has its own error

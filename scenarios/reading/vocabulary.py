@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from scenarios.errors import one_slip
+from scenarios.reading.shorthand import DUTY_ENDS
 from scenarios.schema import Actual, Bus, Dgu, Line
-from scenarios.shorthand import DUTY_ENDS
 
 SKIP = "skip"
 

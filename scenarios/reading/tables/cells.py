@@ -2,9 +2,9 @@
 
 import re
 
-from scenarios import quantities
 from scenarios.errors import ScenarioError, quote
-from scenarios.tables.sheets import Stored
+from scenarios.reading.tables.sheets import Stored
+from scenarios.spelling import quantities
 
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}(?![0-9eE])")
 _BOTH_MARKS = re.compile(r"[-+]?[1-9]\d{0,2}(?:([.,])\d{3})+(?!\1)([.,])\d")  # 1,250.5

@@ -4,12 +4,13 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from scenarios import quantities, vocabulary
 from scenarios.errors import ScenarioError, quote
-from scenarios.tables.headings import Heading, bare_unit, heading, is_unit
-from scenarios.tables.mentions import unapplied
-from scenarios.tables.sheets import Row, Sheet
-from scenarios.vocabulary import SKIP, TABLES, TEXTS, UNITS, fold
+from scenarios.reading import vocabulary
+from scenarios.reading.tables.headings import Heading, bare_unit, heading, is_unit
+from scenarios.reading.tables.mentions import unapplied
+from scenarios.reading.tables.sheets import Row, Sheet
+from scenarios.reading.vocabulary import SKIP, TABLES, TEXTS, UNITS, fold
+from scenarios.spelling import quantities
 
 WITHIN = 30  # rows, comments apart
 DESCRIBES = "it only describes"

@@ -5,9 +5,9 @@ from itertools import groupby
 from typing import Literal, NamedTuple
 
 from scenarios import limits
+from scenarios.reading.shorthand import first_step
 from scenarios.rules import Draft
 from scenarios.schema import SETTING_KEYS, Bus, Event
-from scenarios.shorthand import first_step
 
 Value = float | Literal["open"]
 

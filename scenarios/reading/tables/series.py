@@ -5,16 +5,16 @@ from collections.abc import Mapping
 from decimal import Decimal
 from pathlib import Path
 
-from scenarios import values
 from scenarios.errors import quote
-from scenarios.profiles import Point, Series, Value
-from scenarios.schema import Tables
-from scenarios.tables import cells
-from scenarios.tables.clock import Clock
-from scenarios.tables.header import Column
-from scenarios.tables.owners import Owners
-from scenarios.tables.reader import Contents, Opened
-from scenarios.vocabulary import PROFILED, UNITS
+from scenarios.reading.profiles import Point, Series, Value
+from scenarios.reading.tables import cells
+from scenarios.reading.tables.clock import Clock
+from scenarios.reading.tables.header import Column
+from scenarios.reading.tables.options import Tables
+from scenarios.reading.tables.owners import Owners
+from scenarios.reading.tables.reader import Contents, Opened
+from scenarios.reading.vocabulary import PROFILED, UNITS
+from scenarios.spelling import fields
 
 _MOST_PROBLEMS = 50
 
@@ -28,11 +28,11 @@ def _value(column: Column, cell: str, mark: str) -> Value:
     if column.key == "load_resistance" and cell.lower() == "open":
         return "open"
     try:
-        number = values.number(cells.number(cell, mark, column.unit), UNITS[column.key])
+        number = fields.number(cells.number(cell, mark, column.unit), UNITS[column.key])
         number = float(Decimal(repr(number)) * Decimal(repr(column.heading.scale)))
         if column.key in ("load_resistance", "reference"):
-            return values.positive(number)
-        return values.number(0.0 - number if column.key.startswith("source_") else number)
+            return fields.positive(number)
+        return fields.number(0.0 - number if column.key.startswith("source_") else number)
     except ValueError as error:
         raise ValueError(f"{quote(column.heading.title)}: {error}") from None
 
@@ -42,7 +42,7 @@ def _net(columns: list[Column], given: list[Value]) -> Value:
     if len(given) < len(columns):
         titles = " and ".join(quote(column.heading.title) for column in columns)
         raise ValueError(f"{titles} add up, so give both or neither")
-    return given[0] if len(given) == 1 else values.number(sum(map(float, given)))
+    return given[0] if len(given) == 1 else fields.number(sum(map(float, given)))
 
 
 def read_series(

@@ -6,12 +6,13 @@ from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
 
-from scenarios import files, limits
+from scenarios import limits
 from scenarios.errors import ScenarioError, quote
-from scenarios.schema import Tables
-from scenarios.tables import header
-from scenarios.tables.sheets import DELIMITERS, Row, Sheet, csv_rows
-from scenarios.vocabulary import TABLES, fold
+from scenarios.reading.tables import header
+from scenarios.reading.tables.options import Tables
+from scenarios.reading.tables.sheets import DELIMITERS, Row, Sheet, csv_rows
+from scenarios.reading.vocabulary import TABLES, fold
+from scenarios.spelling import files
 
 _TOP = 1000  # rows in which the header is looked for, with any comments
 _MOST_ROWS = limits.LINKS + _TOP
@@ -49,7 +50,7 @@ def _csv(path: Path, text: str, kind: str, options: Tables) -> Sheet:
 
 
 def _sheet(path: Path, data: bytes, name: str | None, kind: str, options: Tables) -> Sheet:
-    from scenarios.tables.workbook import Workbook
+    from scenarios.reading.tables.workbook import Workbook
 
     book = Workbook(path, data)
     tops = {each: book.top(each, header.WITHIN) for each in book.visible}

@@ -14,9 +14,10 @@ from typing import Any
 import openpyxl
 from openpyxl.utils import range_boundaries
 
-from scenarios import files, limits, quantities
+from scenarios import limits
 from scenarios.errors import ScenarioError, quote
-from scenarios.tables.sheets import DATE, Row, Stored, clean
+from scenarios.reading.tables.sheets import DATE, Row, Stored, clean
+from scenarios.spelling import files, quantities
 
 _LAST_ROW = 1_048_576
 

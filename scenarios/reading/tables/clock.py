@@ -4,10 +4,10 @@ import re
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
-from scenarios import quantities, values
 from scenarios.errors import quote
-from scenarios.tables import cells
-from scenarios.tables.sheets import DATE
+from scenarios.reading.tables import cells
+from scenarios.reading.tables.sheets import DATE
+from scenarios.spelling import fields, quantities
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _CLOCK = re.compile(
@@ -39,10 +39,10 @@ def _number(cell: str, mark: str, unit: str) -> float:
     text = cells.number(cell, mark, unit)
     written = quantities.written_unit(text)
     if size := quantities.LONG_TIMES.get(written.lower()):
-        return values.not_negative(text.removesuffix(written)) * size
+        return fields.not_negative(text.removesuffix(written)) * size
     if written == "m":
         raise ValueError(f"{quote(text)} is ambiguous: write min or ms")
-    return values.not_negative(text, "s")
+    return fields.not_negative(text, "s")
 
 
 class Clock:

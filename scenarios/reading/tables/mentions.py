@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable, Iterator
 
-from scenarios import quantities
-from scenarios.tables.headings import plain
+from scenarios.reading.tables.headings import plain
+from scenarios.spelling import quantities
 
 _WORD = re.compile(r"(?P<lead>[\d(\[] ?|\bin )?(?P<word>[^\W\d_]+\??)")
 _ALSO_WORDS = ("us", "na", "pa", "ma", "pv", "second", "mi", "mile", "foot", "meter")

@@ -7,8 +7,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator
 
-from scenarios import limits, matrices, names, quantities
+from scenarios import limits
 from scenarios.errors import quote
+from scenarios.spelling import matrices, names, quantities
 
 
 def plain(value: Any) -> Any:

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from scenarios import files, limits, quantities
+from scenarios import limits
 from scenarios.errors import ScenarioError, quote
+from scenarios.spelling import files, quantities
 
 _FILE = re.compile(r"(.+\.(?:mat|npz))(?:#(.+))?", re.IGNORECASE)
 _MAT_HEADER, _MAT_COMPRESSED = 128, 15

@@ -8,15 +8,16 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from scenarios import names, vocabulary
 from scenarios.errors import ScenarioError, quote
-from scenarios.schema import Tables
-from scenarios.tables import cells, clock, mentions
-from scenarios.tables.header import DESCRIBES, Column, Header, Reader, units_of
-from scenarios.tables.headings import heading, is_unit
-from scenarios.tables.sheets import Row, Sheet, Stored
-from scenarios.tables.source import choices, open_sheet
-from scenarios.vocabulary import FLAGS, SKIP, UNITS
+from scenarios.reading import vocabulary
+from scenarios.reading.tables import cells, clock, mentions
+from scenarios.reading.tables.header import DESCRIBES, Column, Header, Reader, units_of
+from scenarios.reading.tables.headings import heading, is_unit
+from scenarios.reading.tables.options import Tables
+from scenarios.reading.tables.sheets import Row, Sheet, Stored
+from scenarios.reading.tables.source import choices, open_sheet
+from scenarios.reading.vocabulary import FLAGS, SKIP, UNITS
+from scenarios.spelling import names
 
 _TOTALS = re.compile(r"(grand )?(totals?|subtotal|sum|average|mean)([ :][^\d]*)?", re.IGNORECASE)
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import combinations_with_replacement
 
-from scenarios.tables.headings import Heading, bare_unit, heading, is_unit
-from scenarios.vocabulary import PROFILED
+from scenarios.reading.tables.headings import Heading, bare_unit, heading, is_unit
+from scenarios.reading.vocabulary import PROFILED
 
 _TOKEN = re.compile(r"[^\W\d_]+|\d+")
 _FILLER = re.compile(r"(?<![^\W_])(of|at|for|on|bus|node|dgu|unit|converter)(?![^\W_])|#", re.I)

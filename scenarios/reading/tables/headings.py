@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 
-from scenarios import quantities
-from scenarios.vocabulary import SKIP, TABLES, fold
+from scenarios.reading.vocabulary import SKIP, TABLES, fold
+from scenarios.spelling import quantities
 
 _LATEX = {r"\\Omega": "Ω", r"\\mu ?": "μ", r"\\(text|math)\w*|\\[,;]|[${}^\\]": ""}
 _FULL_WIDTH = {0xFF08: "(", 0xFF09: ")"}

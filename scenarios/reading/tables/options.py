@@ -1,0 +1,20 @@
+"""The keys of a scenario's [tables]."""
+
+from typing import Literal
+
+from scenarios.schema import Table
+from scenarios.spelling import fields
+
+
+class Tables(Table):
+    """The files that hold further entries, and what settles any doubt about them."""
+
+    dgu: str | None = None
+    bus: str | None = None
+    line: str | None = None
+    profile: str | None = None
+    profile_shape: Literal["linear", "steps"] = "linear"  # between its rows
+    profile_speed: fields.Positive = 1.0  # seconds of the table in a second of the run
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    columns: dict[Literal["dgu", "bus", "line", "profile"], dict[str, str]] = {}
