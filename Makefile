@@ -3,7 +3,7 @@ BIN := .venv/bin
 RUNNABLE := .venv/runnable
 READY := .venv/ready
 
-.PHONY: demo test lint test-versions test-containers soak reproduce bench bench-synthesis bench-ordinary bench-scale bench-firmware bench-watch
+.PHONY: demo test test-slow lint test-versions test-containers soak reproduce bench bench-synthesis bench-ordinary bench-scale bench-firmware bench-watch
 
 # Only what a run needs.
 $(RUNNABLE): pyproject.toml constraints.txt
@@ -21,6 +21,9 @@ demo: $(RUNNABLE)
 
 test: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+test-slow: $(READY)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

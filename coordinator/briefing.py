@@ -46,6 +46,9 @@ def exact_part(scenario: Scenario, unit: Dgu | Subsystem, events: Sequence[Event
         negative_conductance=g,
         bandwidth=scenario.option(unit, "bandwidth"),
         tolerance=scenario.option(unit, "tolerance") or 0.0,
+        phase_margin=scenario.option(unit, "phase_margin"),
+        duty_noise=scenario.option(unit, "duty_noise"),
+        **{key: getattr(unit, key, None) or None for key in ("esr", "sensor_lag", "extra_delay")},
     )
 
 

@@ -23,6 +23,11 @@ Certificate = Literal["paper", "degree", "exact"]
 Cost = Literal["feasible", "dissipation", "lqr-storage", "lqr-gain"]
 Cause = Literal["uncontrollable", "proved", "solver", "crashed"]
 
+_LATER = (
+    *("exact", "current", "load_current"),
+    *("phase_margin", "duty_noise", "esr", "sensor_lag", "extra_delay"),
+)
+
 
 class Record(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
@@ -34,8 +39,7 @@ class Extended(Record):
 
     @model_serializer(mode="wrap")
     def _as_first_released(self, usual: Any) -> Any:
-        later = ("exact", "current", "load_current")
-        return {key: v for key, v in usual(self).items() if v is not None or key not in later}
+        return {key: v for key, v in usual(self).items() if v is not None or key not in _LATER}
 
 
 def _require_shape(name: str, matrix: list[list[float]] | None, rows: int, columns: int) -> None:
@@ -92,7 +96,7 @@ class Options(Record):
     storage_target: Matrix | None = None  # E_c of `lqr-storage`, computed from everyone's model
 
 
-class Exact(Record):
+class Exact(Extended):
     """The rest of a unit's own data, which only the `exact` certificate needs."""
 
     continuous: Model | None  # dx/dt = A x + B u + F v; nil for a unit that is discrete itself
@@ -102,6 +106,12 @@ class Exact(Record):
     negative_conductance: Weight = 0.0  # g: the most that they draw for each volt less
     bandwidth: Positive | None = None  # Hz
     tolerance: Annotated[float, Field(ge=0, lt=1)] = 0.0  # of a DGU's L, C and V_in
+    phase_margin: Annotated[float, Field(gt=0, lt=90)] | None = None  # degrees, disk-based
+    duty_noise: Positive | None = None  # rms
+    # A DGU's flaws. They shape its default gain, and are outside the certificate.
+    esr: Positive | None = None  # Ohm
+    sensor_lag: Positive | None = None  # s
+    extra_delay: Positive | None = None  # s
 
 
 class Target(Extended):
@@ -171,8 +181,11 @@ class Briefing(Extended):
             raise ValueError("the continuous model must have the shape of the discrete one")
         if n + exact.delay * m > MAX_CONTROLLER_STATES:
             raise ValueError(f"a controller has at most {MAX_CONTROLLER_STATES} states")
-        if exact.tolerance and not (exact.continuous and self.model.shape == (3, 1, 1)):
-            raise ValueError("a tolerance is for a DGU")
+        for key in ("tolerance", "esr", "sensor_lag", "extra_delay"):
+            if getattr(exact, key) and not (exact.continuous and self.model.shape == (3, 1, 1)):
+                raise ValueError(f"{key} is for a DGU")
+        if (exact.extra_delay or 0.0) >= exact.sample_time:
+            raise ValueError("extra_delay must be under one step")
         if options.cost == "lqr-storage":
             raise ValueError("the cost lqr-storage is not for the exact certificate")
         return self

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from scenarios.schema import Scenario
 
 MOST_CONTROLLER_STATES = 64  # under `exact`: a unit's own, and the inputs on their way
-_EXACT_ONLY = ("bandwidth", "tolerance", "low_voltage")
+_EXACT_ONLY = ("bandwidth", "phase_margin", "duty_noise", "tolerance", "low_voltage")
 
 
 def is_exact(scenario: Scenario) -> bool:
@@ -38,7 +38,7 @@ def problems(scenario: Scenario) -> Iterator[str]:
             " nothing: give `exact` to every unit or to none"
         )
         return
-    for key in ("tolerance", "low_voltage") if scenario.subsystem else ():
+    for key in ("tolerance", "low_voltage", "duty_noise") if scenario.subsystem else ():
         if _given(scenario, key):
             yield f"{key}: is for DGUs only"
     for unit in scenario.units:

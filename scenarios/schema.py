@@ -39,6 +39,8 @@ class Design(Table):
     state_weight: Matrix | None = None
     input_weight: Matrix | None = None
     bandwidth: fields.Hertz | None = None
+    phase_margin: Annotated[fields.Positive, Field(lt=90)] | None = None  # degrees, disk-based
+    duty_noise: fields.Positive | None = None  # rms
     tolerance: Annotated[fields.NotNegative, Field(lt=1)] | None = None
     low_voltage: Annotated[fields.Positive, Field(lt=1)] | None = None
 
@@ -79,6 +81,9 @@ class Dgu(Unit):
     droop: fields.IdealOhms | None = None  # at rest, V = reference - droop I
     current_limit: fields.PositiveAmperes | None = None
     duty_limits: fields.Vector | None = None
+    esr: fields.IdealOhms | None = None  # in series with its capacitor
+    sensor_lag: fields.Moment | None = None  # first order, on the measured current
+    extra_delay: fields.Moment | None = None  # under one step, beyond input_delay
     actual: Actual = Actual()
 
     @field_validator("duty_limits")

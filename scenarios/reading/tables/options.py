@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+from pydantic import Field
+
 from scenarios.schema import Table
 from scenarios.spelling import fields
 
@@ -17,4 +19,6 @@ class Tables(Table):
     profile_speed: fields.Positive = 1.0  # seconds of the table in a second of the run
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
-    columns: dict[Literal["dgu", "bus", "line", "profile"], dict[str, str]] = {}
+    columns: dict[Literal["dgu", "bus", "line", "profile"], dict[str, str]] = Field(
+        default_factory=dict
+    )
