@@ -37,7 +37,11 @@ UNITS = {
     "load_power": "W",
     "droop": "Ω",
     "current_limit": "A",
+    "esr": "Ω",
+    "sensor_lag": "s",
+    "extra_delay": "s",
     "bandwidth": "Hz",
+    "phase_margin": "°",
     "length": "m",
     "time": "s",
     "source_current": "A",
@@ -75,7 +79,7 @@ OTHER_CONVERTER = re.compile(
     re.IGNORECASE,
 )
 _NOT_MODELLED = re.compile(
-    r"boost|buckboost|inverter|rectifier|transformer|battery|batteries|soc|stateofcharge|esr"
+    r"boost|buckboost|inverter|rectifier|transformer|battery|batteries|soc|stateofcharge"
     r"|reactance|susceptance|reactive(power|load)|powerfactor|deadtime|turnsratio"
 )
 
@@ -120,6 +124,11 @@ _REFERENCE = (
     + _each("reference ref setpoint desired", "voltage")
     + _each("- voltage", "reference ref setpoint")
 )
+_ESR = (
+    _each("capacitor cap c output bus", "esr")
+    + _each("r", "c esr")
+    + "esrc equivalentseriesresistance capacitorresistance capacitorseriesresistance"
+)
 _DUTY = "d duty dutycycle dutyratio"
 _SOURCES = "source generated generation gen pv solar injected"
 PROFILED = (
@@ -157,6 +166,11 @@ TABLES = {
             "max_duty": _each("max maximum upper highest", _DUTY, "- limit")
             + _each(_DUTY, "max high"),
             "duty_limits": _each(_DUTY, "limits range"),
+            "esr": _ESR,
+            "sensor_lag": _each("- current", "sensor", "lag timeconstant tau") + "tausensor",
+            "extra_delay": _each("additional computation computational pwm", "delay"),
+            "phase_margin": "pm diskphasemargin",
+            "duty_noise": _each(_DUTY, "noise"),
             "present": "inservice",
             "topology": "convertertopology",
             "resistance load_resistance": "rl rli",
@@ -185,6 +199,7 @@ TABLES = {
             "capacitance": _each("c", "- i b bus dc")
             + _each("- bus shunt dclink", "capacitance capacitor"),
             "load_resistance": _LOADS["load_resistance"] + " r rl rli resistance",
+            "esr": _ESR,
             f"load_current {SKIP}": "current",
             f"load_power {SKIP}": "p power",
         },

@@ -150,6 +150,7 @@ Farads = Annotated[float, _as(positive, "F")]
 Volts = Annotated[float, _as(positive, "V")]
 Seconds = Annotated[float, _as(positive, "s")]
 Hertz = Annotated[float, _as(positive, "Hz")]
+Degrees = Annotated[float, _as(positive, "°")]
 Moment = Annotated[float, _as(not_negative, "s")]
 Amperes = Annotated[float, _as(number, "A")]  # negative for a bus that injects current
 Watts = Annotated[float, _as(number, "W")]  # negative for a source

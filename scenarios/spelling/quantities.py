@@ -17,6 +17,7 @@ DIMENSIONS = {
     "s": "a time",
     "Hz": "a frequency",
     "m": "a length",
+    "°": "an angle",
 }
 _SPELLINGS = {
     "Ω": ("ω", "ohm", "ohms", "v/a"),
@@ -27,6 +28,7 @@ _SPELLINGS = {
     "W": ("w", "watt", "watts"),
     "s": ("s", "sec", "second", "seconds"),
     "Hz": ("hz", "hertz"),
+    "°": ("°", "º", "deg", "degree", "degrees"),
 }
 _BASES = {spelling: base for base, spellings in _SPELLINGS.items() for spelling in spellings}
 # The case of a prefix matters: m is milli and M is mega.

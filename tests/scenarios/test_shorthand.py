@@ -79,7 +79,7 @@ def test_one_cable_for_lines_of_many_lengths():
         ({"rated_power": 5}, "unknown key 'rated_power'"),
         ({"conductance": 5}, "unknown key 'conductance'"),
         ({"line_resistance": 5}, "unknown key 'line_resistance'"),
-        ({"esr": 5}, "'esr' is not modelled"),
+        ({"dead_time": 5}, "'dead_time' is not modelled"),
         ({"topology": "boost"}, "only buck converters are modelled"),
         ({"source_voltage": 24}, "only buck converters are modelled, and they step down"),
     ],

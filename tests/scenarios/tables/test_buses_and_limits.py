@@ -80,3 +80,9 @@ def test_each_sheet_is_found_by_its_header(read, tmp_path):
         100,
         200,
     )
+
+
+def test_a_units_flaws_in_the_fields_words(read):
+    table = "DGU,Capacitor ESR (mΩ),Current sensor lag (us),PWM delay,Duty noise (%)\n"
+    (dgu,) = read(table + "1,30,20,25 us,1.5\n").dgu
+    assert (dgu.esr, dgu.sensor_lag, dgu.extra_delay, dgu.duty_noise) == (0.03, 2e-5, 25e-6, 0.015)
