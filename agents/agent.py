@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from agents.certificate.controller import Controller
 from agents.certificate.outcome import Outcome, certified
 from agents.control.law import Seat
 from agents.folder import Folder
@@ -79,16 +80,24 @@ def _numbers(values: Any) -> str:
     return "[" + ", ".join(f"{value:.6g}" for value in values) + "]"
 
 
+def kept(briefing: Briefing, held: Controller | None) -> Outcome | None:
+    """The controller that an agent holds, if it still passes the check."""
+    return None if held is None else certified(briefing, held, reused=True)
+
+
 class Agent:
-    """One incarnation of one unit's controller."""
+    """One incarnation of one unit's controller.
+
+    `decide` answers a briefing, given the controller that the agent holds or has saved.
+    """
 
     def __init__(
         self,
         folder: Folder,
-        design: Callable[[Briefing], Outcome],
+        decide: Callable[[Briefing, Controller | None], Outcome],
         seat: Callable[[Briefing], Seat],
     ) -> None:
-        self._folder, self._design, self._find_seat = folder, design, seat
+        self._folder, self._decide, self._find_seat = folder, decide, seat
         self.briefing: Briefing | None = None
         self.seat: Seat | None = None
         self._outcome: Outcome | None = None
@@ -134,8 +143,7 @@ class Agent:
         return verdict
 
     def _brief(self, briefing: Briefing) -> Verdict:
-        saved = self._folder.saved(briefing)
-        outcome = (saved and certified(briefing, saved, reused=True)) or self._design(briefing)
+        outcome = self._decide(briefing, self._folder.saved(briefing))
         self.briefing = briefing
         if outcome.controller is not None:
             self.seat = self._find_seat(briefing)
@@ -149,8 +157,7 @@ class Agent:
         except ValueError as error:
             raise PeerError(str(error)) from None
         proposed = briefing.model_copy(update={"neighbours": proposal.neighbours})
-        kept = held.controller and certified(proposed, held.controller, reused=True)
-        self._offer = proposed, kept or self._design(proposed)
+        self._offer = proposed, self._decide(proposed, held.controller)
         return self._answer(*self._offer)
 
     def _adopt(self, briefing: Briefing, outcome: Outcome) -> None:
@@ -161,6 +168,7 @@ class Agent:
             self.seat.regulator.install(self.seat.row, briefing, found)
         self.briefing, self._outcome = briefing, outcome
         verdict = outcome.verdict
+        self._folder.retire(unless=found if verdict.reused else None)
         self._folder.save(
             briefing, found, status=verdict.status, capacity=verdict.capacity, margin=outcome.margin
         )

@@ -5,7 +5,8 @@ import secrets
 import traceback
 from collections.abc import Callable, Sequence
 
-from agents.agent import Agent, summary_period
+from agents.agent import Agent, kept, summary_period
+from agents.certificate.controller import Controller
 from agents.certificate.outcome import Outcome
 from agents.control.law import Regulator, Seat
 from agents.folder import Folder
@@ -18,7 +19,7 @@ from protocol.states import Role, State, after
 class Endpoint:
     def __init__(self, unit: str, folder: Folder, design: Callable[[Briefing], Outcome]) -> None:
         self._unit, self._folder, self._solve = unit, folder, design
-        self._agent = Agent(folder, self._design, self._seat)
+        self._agent = Agent(folder, self._decide, self._seat)
         self._hello = Hello(version=VERSION, unit=unit, incarnation=secrets.token_hex(8))
         self.state = State.NEW
         self.run: str | None = None
@@ -26,10 +27,10 @@ class Endpoint:
         self._regulator: Regulator | None = None
         self._due: int | None = None
 
-    def _design(self, briefing: Briefing) -> Outcome:
+    def _decide(self, briefing: Briefing, held: Controller | None) -> Outcome:
         """A crash is a verdict too. Its text could tell of the model, so it stays in the log."""
         try:
-            return self._solve(briefing)
+            return kept(briefing, held) or self._solve(briefing)
         except Exception as error:  # noqa: BLE001 - whatever it was, the plant server must hear
             text = f"the design crashed: {type(error).__name__}: {error}"
             self._folder.log("error", text, traceback=traceback.format_exc())

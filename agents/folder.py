@@ -10,12 +10,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from agents.certificate.controller import Controller
+import numpy as np
+
+from agents.certificate.controller import Array, Controller
 from agents.control.saved import load, save
 from protocol.messages import Briefing
 
 LOG, CONTROLLER, CAPTURE = "log.jsonl", "controller.json", "capture.bin"
-EARLIER_GAINS = "earlier-gains.jsonl"  # for the audit, which works every input out again
+EARLIER_GAINS = "earlier-gains.jsonl"  # for the audit and for a replay
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"  # sums round differently between them
 
 
@@ -23,6 +25,15 @@ def checksum(previous: str, record: dict[str, Any]) -> str:
     """Chains a record to the one before it, so that an edit or a gap shows."""
     text = previous + json.dumps(record, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+def earlier_gains(folder: Path, shape: tuple[int, ...]) -> list[Array]:
+    """The gains that an agent has replaced, oldest first. A damaged line is left out."""
+    path, found = folder / EARLIER_GAINS, []
+    for line in path.read_bytes().splitlines() if path.exists() else ():
+        with suppress(ValueError, TypeError):
+            found.append(np.array(json.loads(line), dtype=float).reshape(shape))
+    return found
 
 
 def _fingerprint(briefing: Briefing) -> str:
@@ -61,12 +72,15 @@ class Folder:
             with (self.path / LOG).open("a", encoding="utf-8") as file:
                 file.write("".join(lines))
 
-    def save(self, briefing: Briefing, found: Controller, **notes: Any) -> None:
+    def retire(self, unless: Controller | None) -> None:
+        """Add the saved gain to the earlier ones, unless it is this one and stays in use."""
         with suppress(FileNotFoundError, ValueError):
             before = load(self.path / CONTROLLER)[0].K.tolist()
-            if before != found.K.tolist():
+            if unless is None or before != unless.K.tolist():
                 with (self.path / EARLIER_GAINS).open("a", encoding="utf-8") as file:
                     file.write(json.dumps(before) + "\n")
+
+    def save(self, briefing: Briefing, found: Controller, **notes: Any) -> None:
         options = briefing.options
         notes |= {"unit": self._unit, "certificate": options.certificate, "cost": options.cost}
         save(self.path / CONTROLLER, found, **notes, briefing=_fingerprint(briefing))

@@ -1,10 +1,5 @@
 """The first release's agents, against today's plant server."""
 
-import io
-import os
-import subprocess
-import sys
-import tarfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,57 +8,32 @@ import numpy as np
 import pytest
 
 import passigrid
-from protocol import capture, keys
+from protocol import capture
 from tests.support.cases import table
-from tests.support.processes import PATIENCE
+from tests.support.releases import FIRST, Release
 from tests.support.rig import Rig
 
-FIRST_RELEASE = "ee8d1ab"
-ROOT = Path(__file__).parents[1]
-KEPT = ROOT / "tests/data/format-1"
+KEPT = Path(__file__).parent / "data/format-1"
 
 
 @pytest.fixture
 def release(tmp_path):
-    try:
-        command = ["git", "archive", FIRST_RELEASE]
-        packed = subprocess.run(
-            command, cwd=ROOT, capture_output=True, check=True, timeout=PATIENCE
-        )
-    except (OSError, subprocess.CalledProcessError):
-        pytest.skip("the history is not at hand; the recorded frames stand in for it")
-    with tarfile.open(fileobj=io.BytesIO(packed.stdout)) as archive:
-        archive.extractall(tmp_path / "release", filter="data")
-    return tmp_path / "release"
+    return Release(FIRST, tmp_path / "release")
 
 
+@pytest.mark.slow
 def test_its_agents_run_as_ours_do(release, tmp_path, cli):
     network = passigrid.load(KEPT / "scenario.toml")
-    with Rig(network, tmp_path) as rig, ThreadPoolExecutor(2) as pool:
-
-        def agent(unit):
-            keys.save(rig.keys[unit], tmp_path / f"{unit}.key")
-            command = [sys.executable, "-m", "passigrid", "agent", "--id", unit]
-            command += ["--connect", rig.address, "--key", tmp_path / f"{unit}.key"]
-            command += ["--out", rig.folder / "agents" / unit]
-            environment = os.environ | {"PYTHONPATH": str(release)}
-            return subprocess.run(
-                command, cwd=release, env=environment, timeout=PATIENCE
-            ).returncode
-
-        rig.serve()
-        assert list(pool.map(agent, network.ids)) == [0, 0]
-        run = rig.finish()
+    run = release.serve_its_agents(network, tmp_path, network.ids)
     assert b'"python"' not in (run.folder / "agents/a/log.jsonl").read_bytes()  # so it was theirs
     np.testing.assert_allclose(table(run), table(passigrid.simulate(network)), rtol=0, atol=1e-12)
     assert cli("audit", run.folder).code == 0
 
 
+@pytest.mark.slow
 def test_its_run_with_constant_power_replays_to_the_bit(release, tmp_path, cli):
-    command = [sys.executable, "-m", "passigrid", "run", "meshed-48v-zip", "--in-process"]
-    command += ["--steps", "300", "--out", tmp_path / "theirs"]
-    environment = os.environ | {"PYTHONPATH": str(release)}
-    subprocess.run(command, cwd=release, env=environment, timeout=PATIENCE, check=True)
+    how = "--in-process", "--steps", 300, "--out", tmp_path / "theirs"
+    assert release.command("run", "meshed-48v-zip", *how) == 0
     assert cli("replay", "theirs", "--out", "ours").code == 0
     theirs, ours = (table(passigrid.open_run(each)) for each in ("theirs", "ours"))
     assert np.array_equal(ours, theirs)

@@ -82,7 +82,8 @@ def run(
 
             crew = Crew(wishes=own_gains.read(chosen, gains) if gains else {})
             conduct = Conduct(pace, require_all, allow_uncertified=allow_uncertified)
-            _in_process(chosen, out, conduct, crew, scheduler, show)
+            folder, reason = _in_process(chosen, out, conduct, crew, scheduler, show)
+            conclude(folder, chosen, reason)
             return
         units = len(chosen.units)
         if units > MOST_AGENTS:
@@ -114,7 +115,8 @@ def _in_process(
     crew: "Crew",
     scheduler: str | None = None,
     show: Callable[[Path], None] = _unwatched,
-) -> None:
+) -> tuple[Path, str | None]:
+    """The run's folder, and why it was aborted, if it was."""
     from dataclasses import replace
 
     from passigrid.designing.batch import design_all
@@ -140,20 +142,32 @@ def _in_process(
         working = replace(crew, first_designs=first_designs, meter=meter)
         with halting(conduct.halt):
             summary = run_in_process(scenario, folder, working, watched, Narrator()).summary
-    conclude(folder, scenario, summary["reason"])
+    return folder, summary["reason"]
 
 
 def replay(folder: o.RunFolder, out: o.Out = None) -> None:
-    """Run again in process, with the same losses and returns at the same steps."""
+    """Run again in process, with the run's own gains, losses and returns."""
     from coordinator.lockstep import Conduct
     from passigrid.designing import own_gains
     from passigrid.results.record import Record
     from passigrid.running.in_process import Crew
-    from passigrid.running.replay import Faults, cut_of
+    from passigrid.running.replay import Faults, comparison, cut_of
+    from scenarios.errors import listed
 
     record = Record(folder)
     kept = folder / own_gains.GAINS
     wishes = own_gains.read(record.scenario, kept) if kept.exists() else {}
     allowed = bool(record.summary.get("uncertified"))
     conduct = Conduct(cut=cut_of(record), allow_uncertified=allowed)
-    _in_process(record.scenario, out, conduct, Crew(wishes=wishes, faults=Faults(record)))
+    scenario, faults = record.scenario, Faults(record)
+    again, reason = _in_process(scenario, out, conduct, Crew(wishes=wishes, faults=faults))
+    if names := [
+        scenario.label(unit) for unit in record.ids if unit in faults.gains.designed_again
+    ]:
+        remark(
+            f"unit {listed(names)} designed again: {folder / 'agents'} lacks a gain of the run,"
+            " or holds one that fails the check",
+            err=True,
+        )
+    say(comparison(record, Record(again, scenario)))
+    conclude(again, scenario, reason)

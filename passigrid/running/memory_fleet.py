@@ -8,10 +8,11 @@ from typing import Literal
 
 import numpy as np
 
-from agents.agent import Agent, summary_period
+from agents.agent import Agent, kept, summary_period
+from agents.certificate.controller import Controller
 from agents.certificate.outcome import Outcome
 from agents.control.law import Regulator, Seat
-from agents.design.wishes import OwnGain, Wish
+from agents.design.wishes import Wish
 from agents.folder import Folder
 from coordinator.fleet import Loss
 from coordinator.plant.base import Plant
@@ -86,8 +87,13 @@ class LocalFleet:
         self._agents: dict[int, tuple[Agent, Folder]] = {}
         self._silent = np.ones(plant.layout.inputs, dtype=bool)  # inputs that no agent gives
 
-    def _design(self, i: int, briefing: Briefing) -> Outcome:
-        return self._prepared.pop(i, None) or design_one(briefing, self._wishes.get(briefing.unit))
+    def _decide(self, i: int, briefing: Briefing, held: Controller | None) -> Outcome:
+        wish = self._wishes.get(briefing.unit)
+        recalled = self._faults.gains.recall(self._recorder.step, briefing, held, wish)
+        if isinstance(recalled, Outcome):
+            return recalled
+        outcome = kept(briefing, held if recalled else None) or self._prepared.pop(i, None)
+        return outcome or design_one(briefing, wish)
 
     def _ask(self, i: int, message: Briefing | Proposal) -> Verdict:
         agent, folder = self._agents[i]
@@ -97,11 +103,9 @@ class LocalFleet:
         folder.flush()
         return verdict
 
-    def _brief(self, step: int, i: int, briefing: Briefing) -> Verdict:
+    def _brief(self, i: int, briefing: Briefing) -> Verdict:
         folder = Folder(self._recorder.folder / "agents" / self._ids[i], self._ids[i], eager=False)
-        if not isinstance(self._wishes.get(briefing.unit), OwnGain):
-            self._faults.restore(step, briefing, folder)
-        self._agents[i] = Agent(folder, partial(self._design, i), lambda _: self._seats[i]), folder
+        self._agents[i] = Agent(folder, partial(self._decide, i), lambda _: self._seats[i]), folder
         self._silent[self._layout.u[i]] = False
         return self._ask(i, briefing)
 
@@ -109,9 +113,11 @@ class LocalFleet:
         absent = self._faults.at(step, "enlist", briefings)
         here = {i: briefing for i, briefing in briefings.items() if i not in absent}
         if not self._begun:
-            self._prepared, self._begun = dict(self._first_designs(here)), True
+            gains = self._faults.gains
+            wanted = {i: each for i, each in here.items() if not gains.at_hand(step, each.unit)}
+            self._prepared, self._begun = dict(self._first_designs(wanted)), True
         verdicts = {
-            i: self._brief(step, i, here[i]) for i in counted(here, "starting agents", self._meter)
+            i: self._brief(i, here[i]) for i in counted(here, "starting agents", self._meter)
         }
         self._prepared.clear()
         return {**verdicts, **absent}
@@ -120,7 +126,7 @@ class LocalFleet:
         self, step: int, vacant: Collection[int], brief: Callable[[int], Briefing]
     ) -> dict[int, tuple[Briefing, Verdict]]:
         briefings = {i: brief(i) for i in self._faults.at(step, "arrival", vacant)}
-        return {i: (briefing, self._brief(step, i, briefing)) for i, briefing in briefings.items()}
+        return {i: (briefing, self._brief(i, briefing)) for i, briefing in briefings.items()}
 
     def _losses(self, step: int, phase: str, among: Collection[int]) -> dict[int, Loss]:
         losses = self._faults.at(step, phase, among)

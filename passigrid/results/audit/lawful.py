@@ -4,18 +4,14 @@ An input that the law gives can hide nothing, whatever it happens to equal.
 """
 
 import copy
-import json
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from agents.certificate.controller import Controller
 from agents.control.law import Regulator
-from agents.folder import EARLIER_GAINS
+from agents.folder import earlier_gains
 from protocol.messages import Briefing, Message, Setpoint, Start
 
 _ROUNDING = 1e-9  # allowed where another Python or an earlier release did the sums
@@ -23,12 +19,7 @@ _ROUNDING = 1e-9  # allowed where another Python or an earlier release did the s
 
 def controllers(folder: Path, latest: Controller) -> list[Controller]:
     """One for each gain that the agent has had."""
-    path, found = folder / EARLIER_GAINS, [latest]
-    for line in path.read_bytes().splitlines() if path.exists() else ():
-        with suppress(ValueError, TypeError):
-            K = np.array(json.loads(line), dtype=float).reshape(latest.K.shape)
-            found.append(replace(latest, K=K))
-    return found
+    return [latest, *(replace(latest, K=K) for K in earlier_gains(folder, latest.K.shape))]
 
 
 class Lawful:

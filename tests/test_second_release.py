@@ -1,0 +1,99 @@
+"""The second release's agents against today's plant server, and its runs replayed."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import passigrid
+from tests.support.cases import entries, table
+from tests.support.releases import SECOND, Release
+
+KEPT = Path(__file__).parent / "data/released-runs"
+
+
+@pytest.fixture
+def release(tmp_path):
+    return Release(SECOND, tmp_path / "release")
+
+
+@pytest.fixture
+def no_search(monkeypatch):
+    def design(*_):
+        raise AssertionError("the replay searched for a gain")
+
+    monkeypatch.setattr("agents.design.exact.search.design", design)
+
+
+def story(run):
+    return [
+        (
+            each["step"],
+            each["kind"],
+            {unit: told["reused"] for unit, told in each.get("verdicts", {}).items()},
+        )
+        for each in run.summary["events"]
+        if each["kind"] != "bad-message"
+    ]
+
+
+@pytest.mark.parametrize("name", ["redesigns", "late-gain", "first-release"])
+def test_a_kept_run_replays_with_its_own_gains(name, cli, no_search):
+    """Bit for bit where it was made. Another machine's libraries may round differently."""
+    assert cli("replay", KEPT / name, "--out", "again").code == 0
+    assert cli("replay", "again", "--out", "once-more").code == 0
+    theirs, ours, third = map(passigrid.open_run, (KEPT / name, "again", "once-more"))
+    np.testing.assert_allclose(table(ours), table(theirs), rtol=0, atol=1e-8)
+    assert np.array_equal(table(third), table(ours))
+    assert story(ours) == story(theirs)
+    assert cli("audit", KEPT / name).code == cli("audit", "again").code == 0
+
+
+@pytest.mark.parametrize("damage", ["no folders", "no earlier gain", "a gain that fails"])
+def test_a_replay_says_which_gains_it_could_not_take(damage, cli, tmp_path):
+    folder = shutil.copytree(KEPT / "redesigns", tmp_path / "run")
+    earlier = folder / "agents/a/earlier-gains.jsonl"
+    if damage == "no folders":
+        shutil.rmtree(folder / "agents")
+    elif damage == "no earlier gain":
+        earlier.unlink()
+    else:
+        earlier.write_text(json.dumps((-np.array(json.loads(earlier.read_text()))).tolist()))
+    result = cli("replay", folder, "--out", "again")
+    assert f"unit {'a, b, c' if damage == 'no folders' else 'a'} designed again" in result.err
+    assert story(passigrid.open_run("again")) == story(passigrid.open_run(folder))
+
+
+def test_a_replay_says_whether_it_equals_the_run(cli, tmp_path):
+    run = passigrid.simulate(passigrid.load("six-dgu"), steps=30, out=tmp_path / "run")
+    assert "the replay equals the run, bit for bit" in cli("replay", "run", "--out", "a").out
+    rows = np.memmap(run.folder / "trajectory.bin", "<f8").reshape(30, -1)
+    rows[17, 0] += 0.5
+    rows.flush()
+    assert "from step 17 on, by up to 0.5" in cli("replay", "run", "--out", "b").out
+
+
+@pytest.mark.slow
+def test_its_run_replays_to_the_bit(release, tmp_path, cli, no_search):
+    scenario = KEPT / "redesigns/scenario.json"
+    assert release.command("run", scenario, "--in-process", "--out", tmp_path / "theirs") == 0
+    assert cli("replay", "theirs", "--out", "ours").code == 0
+    assert np.array_equal(*(table(passigrid.open_run(each)) for each in ("theirs", "ours")))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("units", ["abc", "a"])
+def test_its_agents_work_alone_and_beside_ours(release, units, tmp_path, cli, no_search):
+    """With current limits, a unit that joins, a return, and a change of gain."""
+    network = passigrid.load(KEPT / "redesigns/scenario.json")
+    run = release.serve_its_agents(network, tmp_path, units)
+    assert run.status == "completed"
+    assert [len(entries(run, kind)) for kind in ("added", "rejoined", "closed")] == [1, 1, 1]
+    if units == "abc":
+        theirs = table(passigrid.open_run(KEPT / "redesigns"))
+        np.testing.assert_allclose(table(run), theirs, rtol=0, atol=1e-6)
+    assert cli("audit", run.folder).code == 0
+    assert cli("replay", run.folder, "--out", "again").code == 0
+    assert np.array_equal(table(passigrid.open_run("again")), table(run))
