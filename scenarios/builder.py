@@ -139,7 +139,7 @@ class _Builder:
         entries = [(f"{self.source}: [[{kind}]] {n}", raw) for n, raw in enumerate(data, 1)]
         name = getattr(tables, kind, None)
         if tables is not None and name is not None:
-            from scenarios.reading.tables.reader import read_table
+            from scenarios.reading.tables.table import read_table
 
             table = read_table(self.folder, kind, tables, self.warnings)
             entries += table.entries
@@ -218,8 +218,8 @@ class _Builder:
 
     def follow(self, tables: Tables, sample_time: float) -> None:
         """Add the profile's events, and start from its values at time 0."""
-        from scenarios.reading import profiles
-        from scenarios.reading.tables.series import read_series
+        from scenarios.reading.profile import events
+        from scenarios.reading.profile.points import read_series
 
         if "subsystem" in self.draft.written:
             self.problems.append(f"{self.source}: [tables]: profile: is for a microgrid only")
@@ -227,7 +227,7 @@ class _Builder:
         try:
             columns, found = read_series(self.folder, tables, self.draft.named, self.warnings)
             self.doubts += found.doubts
-            self.problems += found.problems or profiles.expand(
+            self.problems += found.problems or events.expand(
                 self.draft, columns, sample_time, tables.profile_shape == "linear", self.warnings
             )
         except ScenarioError as error:

@@ -43,8 +43,8 @@ def load(name: str | os.PathLike[str], warnings: list[str] | None = None) -> Sce
 
 def columns(name: str | os.PathLike[str]) -> dict[str, list[tuple[str, str]]]:
     """For each table of a scenario, its headers and how each is read. `load` reports the errors."""
-    from scenarios.reading.tables.owners import Owners
-    from scenarios.reading.tables.reader import describe
+    from scenarios.reading.profile.owners import Owners
+    from scenarios.reading.tables.table import describe
     from scenarios.reading.vocabulary import TABLES
 
     found: dict[str, list[tuple[str, str]]] = {}

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 from scenarios.errors import ScenarioError, quote
 from scenarios.reading import vocabulary
-from scenarios.reading.tables.headings import Heading, bare_unit, heading, is_unit
-from scenarios.reading.tables.mentions import unapplied
-from scenarios.reading.tables.sheets import Row, Sheet
+from scenarios.reading.tables.rows import Row, Sheet
+from scenarios.reading.tables.stray_units import unapplied
+from scenarios.reading.tables.titles import Heading, bare_unit, heading, is_unit
 from scenarios.reading.vocabulary import SKIP, TABLES, TEXTS, UNITS, fold
 from scenarios.spelling import quantities
 

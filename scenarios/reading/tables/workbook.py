@@ -16,7 +16,7 @@ from openpyxl.utils import range_boundaries
 
 from scenarios import limits
 from scenarios.errors import ScenarioError, quote
-from scenarios.reading.tables.sheets import DATE, Row, Stored, clean
+from scenarios.reading.tables.rows import DATE, Row, Stored, clean
 from scenarios.spelling import files, quantities
 
 _LAST_ROW = 1_048_576

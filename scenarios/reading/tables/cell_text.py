@@ -3,11 +3,12 @@
 import re
 
 from scenarios.errors import ScenarioError, quote
-from scenarios.reading.tables.sheets import Stored
+from scenarios.reading.tables.rows import Stored
 from scenarios.spelling import quantities
 
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}(?![0-9eE])")
 _BOTH_MARKS = re.compile(r"[-+]?[1-9]\d{0,2}(?:([.,])\d{3})+(?!\1)([.,])\d")  # 1,250.5
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _FLAGS = {
     **dict.fromkeys(("1.0", "1,0", "on", "closed", "y"), "true"),
     **dict.fromkeys(("0.0", "0,0", "off", "open", "n"), "false"),
@@ -71,6 +72,10 @@ def number(cell: str, mark: str, unit: str) -> str:
     if per or (scaled and quantities.is_prefix(own)):
         raise ValueError(f"{quote(cell)} is ambiguous in a column of {unit}: write its whole unit")
     return cell
+
+
+def is_clock(cell: str) -> bool:
+    return ":" in cell or _ISO_DATE.match(cell) is not None
 
 
 def flag(cell: str) -> str:

@@ -10,7 +10,7 @@ from scenarios import limits
 from scenarios.errors import ScenarioError, quote
 from scenarios.reading.tables import header
 from scenarios.reading.tables.options import Tables
-from scenarios.reading.tables.sheets import DELIMITERS, Row, Sheet, csv_rows
+from scenarios.reading.tables.rows import DELIMITERS, Row, Sheet, csv_rows
 from scenarios.reading.vocabulary import TABLES, fold
 from scenarios.spelling import files
 

@@ -6,13 +6,13 @@ from decimal import Decimal
 from pathlib import Path
 
 from scenarios.errors import quote
-from scenarios.reading.profiles import Point, Series, Value
-from scenarios.reading.tables import cells
-from scenarios.reading.tables.clock import Clock
+from scenarios.reading.profile.clock import Clock
+from scenarios.reading.profile.events import Point, Series, Value
+from scenarios.reading.profile.owners import Owners
+from scenarios.reading.tables import cell_text
 from scenarios.reading.tables.header import Column
 from scenarios.reading.tables.options import Tables
-from scenarios.reading.tables.owners import Owners
-from scenarios.reading.tables.reader import Contents, Opened
+from scenarios.reading.tables.table import Contents, Opened
 from scenarios.reading.vocabulary import PROFILED, UNITS
 from scenarios.spelling import fields
 
@@ -28,7 +28,7 @@ def _value(column: Column, cell: str, mark: str) -> Value:
     if column.key == "load_resistance" and cell.lower() == "open":
         return "open"
     try:
-        number = fields.number(cells.number(cell, mark, column.unit), UNITS[column.key])
+        number = fields.number(cell_text.number(cell, mark, column.unit), UNITS[column.key])
         number = float(Decimal(repr(number)) * Decimal(repr(column.heading.scale)))
         if column.key in ("load_resistance", "reference"):
             return fields.positive(number)

@@ -10,12 +10,12 @@ from typing import Any
 
 from scenarios.errors import ScenarioError, quote
 from scenarios.reading import vocabulary
-from scenarios.reading.tables import cells, clock, mentions
+from scenarios.reading.tables import cell_text, stray_units
 from scenarios.reading.tables.header import DESCRIBES, Column, Header, Reader, units_of
-from scenarios.reading.tables.headings import heading, is_unit
+from scenarios.reading.tables.opening import choices, open_sheet
 from scenarios.reading.tables.options import Tables
-from scenarios.reading.tables.sheets import Row, Sheet, Stored
-from scenarios.reading.tables.source import choices, open_sheet
+from scenarios.reading.tables.rows import Row, Sheet, Stored
+from scenarios.reading.tables.titles import heading, is_unit
 from scenarios.reading.vocabulary import FLAGS, SKIP, UNITS
 from scenarios.spelling import names
 
@@ -42,7 +42,7 @@ def _dropped_units(sheet: Sheet, header: Header, kind: str) -> Iterator[str]:
     applied = [(UNITS[c.key], c.unit or UNITS[c.key]) for c in header.columns if c.key in UNITS]
 
     def warn(place: str, text: str) -> Iterator[str]:
-        if units := mentions.unapplied(text, applied):
+        if units := stray_units.unapplied(text, applied):
             yield (
                 f"{place}: {quote(text, 200)} mentions {', '.join(units[:5])}, which is not"
                 ' applied; a unit belongs in the header, as in "R (mOhm)", or in a row of units'
@@ -66,10 +66,10 @@ def _dropped_units(sheet: Sheet, header: Header, kind: str) -> Iterator[str]:
 
 def _value(column: Column, cell: str, mark: str) -> Any:
     if column.is_number:
-        return cells.number(cell, mark, column.unit)
+        return cell_text.number(cell, mark, column.unit)
     if column.key == "between":
-        return cells.ends(cell)
-    return cells.flag(cell) if column.key in FLAGS else str(cell)
+        return cell_text.ends(cell)
+    return cell_text.flag(cell) if column.key in FLAGS else str(cell)
 
 
 def _entry(kind: str, keys: dict[str, Any]) -> dict[str, Any]:
@@ -124,7 +124,7 @@ def _not_units(entries: list[tuple[str, dict[str, Any]]], has_numbers: bool) -> 
             yield f"{place}: {name!r} looks like a row of totals: remove it"
         elif len(keys) == 1 and name and not names.KEY.fullmatch(name):
             alone = stems[_stem(name)] == 1 and not name[0].isdigit() and len(entries) > 1
-            if (alone and has_numbers) or ": " in name or mentions.unapplied(name, []):
+            if (alone and has_numbers) or ": " in name or stray_units.unapplied(name, []):
                 yield (
                     f"{place}: {quote(name, 200)} has no values, and looks like a note: start it"
                     " with '# ', or give it a value if it is a unit"
@@ -150,7 +150,7 @@ class Opened:
             for number, cell in (_column(header, i) if column.is_number else ())
             if type(cell) is not Stored and ":" not in cell  # a clock's marks prove nothing
         )
-        self.mark = options.decimal or cells.decimal_mark(sheet.place, texts, sheet.delimiter)
+        self.mark = options.decimal or cell_text.decimal_mark(sheet.place, texts, sheet.delimiter)
 
     def rows(self) -> Iterator[tuple[str, list[tuple[Column, str]]]]:
         """The place and the cells of each row that fits. Any other is a problem."""
@@ -195,7 +195,7 @@ def describe(
         if column.is_number and column.heading.owner:
             reading += f" of {labels.get(column.heading.owner, column.heading.owner)}"
             unit = f"{unit}, times {column.heading.scale:g}" if column.heading.scale != 1 else unit
-        if column.key == "time" and any(clock.is_clock(cell) for _, cell in _column(header, i)):
+        if column.key == "time" and any(cell_text.is_clock(cell) for _, cell in _column(header, i)):
             reading, unit = "time, by the clock (hours first), from the first row on", None
         if column.key or column.heading.title:
             title = column.heading.title or "(no title)"

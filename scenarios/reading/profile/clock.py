@@ -5,20 +5,15 @@ from datetime import UTC, date, datetime
 from decimal import Decimal
 
 from scenarios.errors import quote
-from scenarios.reading.tables import cells
-from scenarios.reading.tables.sheets import DATE
+from scenarios.reading.tables import cell_text
+from scenarios.reading.tables.rows import DATE
 from scenarios.spelling import fields, quantities
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _CLOCK = re.compile(
     r"(?:(?P<days>\d{1,6}) days?,? |(?P<date>\d+[./-]\d+[./-]\d+) )?"
     r"(?P<h>\d{1,6}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d(?:[.,]\d+)?))? ?(?P<half>[AP]M)?",
     re.IGNORECASE,
 )
-
-
-def is_clock(cell: str) -> bool:
-    return ":" in cell or _ISO_DATE.match(cell) is not None
 
 
 def _bare(cell: str) -> str:
@@ -36,7 +31,7 @@ def _day(text: str, titles: str) -> int | None:
 
 
 def _number(cell: str, mark: str, unit: str) -> float:
-    text = cells.number(cell, mark, unit)
+    text = cell_text.number(cell, mark, unit)
     written = quantities.written_unit(text)
     if size := quantities.LONG_TIMES.get(written.lower()):
         return fields.not_negative(text.removesuffix(written)) * size
@@ -75,7 +70,7 @@ class Clock:
     def seconds(self, cell: str, day: str = "") -> float:
         """`day` is the cell of a separate column of dates."""
         text = _bare(cell)
-        if not is_clock(text):
+        if not cell_text.is_clock(text):
             if re.search("date|stamp", self._titles) and not (
                 self._unit or quantities.has_unit(text)
             ):

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 
-from scenarios.reading.tables.headings import plain
+from scenarios.reading.tables.titles import plain
 from scenarios.spelling import quantities
 
 _WORD = re.compile(r"(?P<lead>[\d(\[] ?|\bin )?(?P<word>[^\W\d_]+\??)")

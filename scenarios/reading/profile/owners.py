@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import combinations_with_replacement
 
-from scenarios.reading.tables.headings import Heading, bare_unit, heading, is_unit
+from scenarios.reading.tables.titles import Heading, bare_unit, heading, is_unit
 from scenarios.reading.vocabulary import PROFILED
 
 _TOKEN = re.compile(r"[^\W\d_]+|\d+")

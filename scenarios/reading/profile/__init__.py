@@ -1,0 +1,1 @@
+"""Loads and references over time: from a table's rows to points, and from points to events."""
