@@ -1,4 +1,4 @@
-"""Other ways to say what the schema's keys say. Each is rewritten before the schema sees it."""
+"""The second stage: rewrites the other ways to say what the schema's keys say."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -7,10 +7,11 @@ from typing import Any
 
 from scenarios import limits
 from scenarios.errors import ONLY_BUCK, quote
+from scenarios.reading.entries import Entry, Written
+from scenarios.reading.vocabulary import DUTY_ENDS
 from scenarios.spelling import fields, names, quantities
 from scenarios.spelling.matrices import MatrixFiles
 
-DUTY_ENDS = ("min_duty", "max_duty")
 KEYS = {
     "settings": ("sample_rate", "duration"),
     "line": ("length",),
@@ -36,27 +37,25 @@ def _metres(length: Any, per: str) -> Any:
     return fields.positive(length, "m")
 
 
-class Shorthand:
+class _Shorthand:
     """Rewrites entries in place. A value that is refused gives one problem."""
 
     def __init__(self, folder: Path, warnings: list[str]) -> None:
         self._files, self._warnings = MatrixFiles(folder), warnings
-        self._problems: list[str] = []
-        self.failed: set[str] = set()  # keys of the last entry that the schema need not report
+        self._problems: list[str] = []  # of the entry in hand
+        self._refused: set[str] = set()
         self._told_of_length = False
 
-    def expand(
-        self, kind: str, place: str, raw: dict[str, Any], partial: bool = False
-    ) -> list[str]:
-        """The problems of `raw`. Defaults are `partial`: an entry may supply what they lack."""
-        self._problems, self.failed = [], set()
+    def expand(self, entry: Entry) -> None:
+        kind, place, raw = entry.kind, entry.place, entry.keys
+        self._problems, self._refused = entry.problems, entry.refused
         if kind == "settings":
             self._timing(place, raw)
             if isinstance(raw.get("design"), Mapping):
                 raw["design"] = dict(raw["design"])
                 self._matrices(raw["design"], _WEIGHTS)
         elif kind == "line":
-            self._length(place, raw, partial)
+            self._length(place, raw, entry.is_default)
         elif kind == "bus":
             self._name(raw)
         elif kind in ("dgu", "subsystem"):
@@ -67,14 +66,13 @@ class Shorthand:
             for key in ("topology", "type") * (kind == "dgu"):
                 if key in raw and str(written := raw.pop(key)).lower() not in _BUCK:
                     self._problems.append(f"{key}: {quote(written)} is not modelled: {ONLY_BUCK}")
-        return self._problems
 
     def _try(self, key: str, read: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return read(*arguments)
         except ValueError as error:
             self._problems.append(f"{key}: {error}")
-            self.failed |= {key, REPLACES.get(key, key)}
+            self._refused |= {key, REPLACES.get(key, key)}
             return None
 
     def _matrices(self, raw: dict[str, Any], keys: tuple[str, ...]) -> None:
@@ -143,3 +141,10 @@ class Shorthand:
             elif not exact:
                 self._warnings.append(f"{place}: duration: ends between steps; the run has {steps}")
             raw["steps"] = min(max(steps, 1), limits.STEPS)
+
+
+def rewrite(written: Written, folder: Path, warnings: list[str]) -> None:
+    shorthand = _Shorthand(folder, warnings)
+    for entry in written:
+        if isinstance(entry, Entry) and isinstance(entry.keys, dict):
+            shorthand.expand(entry)

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from scenarios.errors import one_slip
-from scenarios.reading.shorthand import DUTY_ENDS
 from scenarios.schema import Actual, Bus, Dgu, Line
 
 SKIP = "skip"
+DUTY_ENDS = ("min_duty", "max_duty")
 
 
 def fold(text: str) -> str:
