@@ -4,7 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from coordinator.fleet import Aborted, Fleet, Halt
@@ -52,6 +52,7 @@ class LockStep:
         self._members = Membership(plant, self._channel, fleet, recorder)
         self._members.allow_uncertified = conduct.allow_uncertified
         self._extras = plant.signals() | self._channel.signals()
+        self._changes = iter(plant.timeline.changes)
         self._began: float | None = None
 
     def run(self, **header: Any) -> Ending:
@@ -59,7 +60,8 @@ class LockStep:
         recorder, layout = self._recorder, self._plant.layout
         widths = {"x": layout.states, "u": layout.inputs, "v": layout.outputs}
         reason: str | None = "the plant server failed"
-        write_error, header["collocation"] = None, self._plant.collocates
+        write_error, header = None, header | asdict(self._plant.behaviour)
+        header["collocation"] &= self._plant.collocates
         try:
             recorder.begin(widths | {k: len(a) for k, a in self._extras.items()}, **header)
             self._members.begin(self._conduct.require_all)
@@ -90,7 +92,7 @@ class LockStep:
         members = self._members
         i = self._plant.wiring.index.get(event.unit or "", -1)
         if event.kind in SETTINGS:
-            self._plant.set(i, event)
+            self._plant.follow(next(self._changes))
             value = event.value if event.value == "open" else f"{event.value:g}{_UNITS[event.kind]}"
             node = "unit" if i < len(members.ids) else "bus"
             name = self._plant.scenario.label(event.unit or "")

@@ -5,14 +5,17 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from coordinator.plant.discretisation import Flow
 from coordinator.plant.wiring import Mask, Wiring
 from protocol.messages import Limits, Target
+from scenarios.grid.behaviour import Behaviour
 from scenarios.grid.models import Array
+from scenarios.grid.powerflow import Equilibrium
+from scenarios.grid.timeline import Change, timeline_of
 from scenarios.schema import Event, Scenario
 
 RAMP_STEPS = 200
@@ -52,11 +55,12 @@ class Plant(ABC):
 
     z: Array
     u: Array
-    collocates = True  # or constant power takes substeps only, as it did in the first release
+    collocates = True
     limits: Limits | None = None  # that no unit's input may pass
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario = scenario
+    def __init__(self, scenario: Scenario, behaviour: Behaviour) -> None:
+        self.scenario, self.behaviour = scenario, behaviour
+        self.timeline = timeline_of(scenario, behaviour)
         self.wiring, self.layout = Wiring(scenario), Layout(scenario)
         self.modes = [Mode.CONTROLLED if unit.present else Mode.OFF for unit in scenario.units]
         self.driven = np.repeat(
@@ -97,6 +101,14 @@ class Plant(ABC):
         """Act on a load or reference event at node i."""
         raise ValueError(f"a {event.kind} event is for DGUs only")
 
+    def follow(self, change: Change) -> None:
+        """Begin the timeline's next change, in its step. `tick` goes on with a ramp."""
+        raise ValueError(f"a {change.kind} event is for DGUs only")
+
+    def jump(self, step: int) -> Self:
+        """Take the loads and references of any step, for analysis. Switches and state stay."""
+        return self
+
     @abstractmethod
     def target(self, i: int) -> Target: ...
 
@@ -117,5 +129,5 @@ class Plant(ABC):
         """Give unit i back to an agent now. Each item is a step; True is that of attaching."""
 
     @abstractmethod
-    def linearise(self) -> Linear:
-        """The plant around its set-points."""
+    def linearise(self, rest: Equilibrium | None = None) -> Linear:
+        """The plant around its set-points, or a microgrid around the given `rest`."""

@@ -5,12 +5,13 @@ import numpy as np
 from coordinator.plant.base import Plant
 from coordinator.plant.generic import GenericPlant
 from coordinator.plant.microgrid import Microgrid
+from scenarios.grid.behaviour import CURRENT, Behaviour
 from scenarios.grid.models import Array
 from scenarios.schema import Scenario
 
 
-def make_plant(scenario: Scenario) -> Plant:
-    return Microgrid(scenario) if scenario.dgu else GenericPlant(scenario)
+def make_plant(scenario: Scenario, behaviour: Behaviour = CURRENT) -> Plant:
+    return (Microgrid if scenario.dgu else GenericPlant)(scenario, behaviour)
 
 
 def exact_matrices(plant: Plant) -> tuple[Array, Array]:

@@ -9,7 +9,9 @@ import scipy.sparse
 from coordinator.plant.base import RAMP_STEPS, Linear, Mode, Plant
 from coordinator.plant.discretisation import EXACT, Flow, compact, flow
 from protocol.messages import Target
+from scenarios.grid.behaviour import Behaviour
 from scenarios.grid.models import Array, matrices
+from scenarios.grid.powerflow import Equilibrium
 from scenarios.schema import Scenario
 
 _DIVERGED = 1e12  # times the largest initial state, or one
@@ -18,8 +20,8 @@ _DIVERGED = 1e12  # times the largest initial state, or one
 class GenericPlant(Plant):
     """An isolated unit is frozen, a held one keeps its input, a tripped one has none."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        super().__init__(scenario)
+    def __init__(self, scenario: Scenario, behaviour: Behaviour) -> None:
+        super().__init__(scenario, behaviour)
         units = scenario.subsystem
         blocks = zip(*(matrices(unit, scenario.sample_time) for unit in units), strict=True)
         self._own, self._inputs, self._F, self._C = (
@@ -78,7 +80,7 @@ class GenericPlant(Plant):
         self.attach(i)
         yield True
 
-    def linearise(self) -> Linear:
+    def linearise(self, rest: Equilibrium | None = None) -> Linear:
         if self.stale:
             self._rebuild()
         return self._linear

@@ -1,7 +1,8 @@
 """The plant of a DC microgrid: its circuit, with the switches and settings of the moment."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from coordinator.plant.stepper import Stepper
 from coordinator.plant.wiring import Mask
 from protocol.messages import NO_LIMIT, CurrentLimit, Limits, Target
 from scenarios.grid import powerflow
+from scenarios.grid.behaviour import CURRENT, Behaviour
 from scenarios.grid.models import KNEE, Array, inductor_step, set_point
 from scenarios.grid.powerflow import Equilibrium, Loads
+from scenarios.grid.timeline import ROWS, Change
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
 from scenarios.schema import Event, Scenario
 
@@ -27,12 +30,12 @@ _LEAK = 1e-9  # siemens; it gives a node that nothing feeds a voltage to rest at
 class Microgrid(Plant):
     """Arrays are by node, but for `V`, `I`, `reference` and `u`, which are by DGU."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        super().__init__(scenario)
+    def __init__(self, scenario: Scenario, behaviour: Behaviour = CURRENT) -> None:
+        super().__init__(scenario, behaviour)
         circuit = self.circuit = Circuit(scenario, self.wiring)
         dgus, wiring, size = scenario.dgu, self.wiring, self.layout.states
         self.limits = Limits(low=0.0, high=1.0) if scenario.saturation else None
-        self.settings = powerflow.first_loads(dgus, scenario.line, scenario.bus)
+        self.settings = self.timeline.at(-1)
         self.wanted = self.settings.nominal
         self.reference = self.wanted[: len(dgus)].copy()  # in force: it differs in a soft start
         self.share = wiring.present.astype(float)  # of each node's load that is switched on
@@ -47,10 +50,9 @@ class Microgrid(Plant):
         self._states, self._lines = self.z[:size], self.z[circuit.lines]
         self.V: Array = self._states[VOLTAGES]
         self.I = self._states[CURRENTS]
-        start = powerflow.equilibrium(dgus, scenario.line, scenario.bus)
-        self.z[circuit.places], self.I[:], self.u = start.voltage, start.current, start.duty
-        flows = (start.voltage[wiring.source] - start.voltage[wiring.sink]) * wiring.weight
-        self._lines[:] = (flows * wiring.live())[circuit.coils]
+        start = powerflow.equilibrium(dgus, scenario.line, scenario.bus, behaviour.upper_start)
+        self.u = np.zeros(len(dgus))
+        self.place(start.voltage, start.current, None, start.duty)
 
         self._told = np.zeros(size)  # z less this is the x that the agents see
         self._load = self._told[CURRENTS]
@@ -60,7 +62,7 @@ class Microgrid(Plant):
         self._reloaded = True  # the resistive loads have changed
         self._repowered = True  # the constant powers have changed
         self._unfed: set[int] | None = None  # the buses that no converter reaches, if known
-        self._watch = Watch(scenario, circuit.period, self._is_regulated)
+        self._watch = Watch(self.timeline, circuit.period, self._is_regulated, self.steady_state)
 
     def signals(self) -> dict[str, Array]:
         extra = {"line": self._lines, "bus": self.z[self.circuit.buses]}
@@ -104,39 +106,56 @@ class Microgrid(Plant):
         if before != (reference, self._load[i]):
             self.retargeted[i] = ramp and self.retargeted.get(i, True)
 
-    def _values(self, kind: str) -> Array:
-        current, conductance, power, wanted = self.settings
-        by_kind = {"load": current, "load-resistance": conductance, "load-power": power}
-        return by_kind.get(kind, wanted)
-
-    def _change(self, i: int, event: Event, value: float, ramp: bool) -> None:
-        self._values(event.kind)[i] = value
-        if event.kind == "load" and event.measured is not False:
+    def _put(self, change: Change, value: float, ramp: bool) -> None:
+        kind, i = change.kind, change.node
+        self.settings[ROWS[kind]][i] = value
+        if kind == "load" and change.measured:
             self._measured[i] = value
-        self._reloaded |= event.kind == "load-resistance"
-        self._repowered |= event.kind != "load"
+        elif kind == "reference":
+            self.timeline.with_buses(self.wanted)
+        self._reloaded |= kind == "load-resistance"
+        self._repowered |= kind != "load"
         if i >= len(self.V):
             self.switch_load(i, self.share[i])
         else:
             reference = self.reference[i] if i in self.starting else self.wanted[i]
             self.steer(i, reference, self.share[i], ramp)
 
-    def _ramp(self, i: int, event: Event, goal: float, steps: int) -> Iterator[None]:
-        start = float(self._values(event.kind)[i])
-        for step in range(steps):
-            self._change(i, event, start + (goal - start) * step / steps, ramp=True)
+    def _ramp(self, change: Change) -> Iterator[None]:
+        for step in range(change.step, change.step + change.length):
+            self._put(change, change.at(step), ramp=True)
             yield
-        self._change(i, event, goal, ramp=False)
+        self._put(change, change.goal, ramp=False)
+
+    def follow(self, change: Change) -> None:
+        # A ramp that is cut short still makes this step's move, so one can follow another exactly.
+        next(self._ramps.pop((change.node, change.kind), iter(())), None)
+        if change.length:
+            self._ramps[change.node, change.kind] = self._ramp(change)
+        else:
+            self._put(change, change.goal, ramp=False)
 
     def set(self, i: int, event: Event) -> None:
-        value = np.inf if event.value == "open" else float(event.value or 0.0)
-        goal = 1 / value if event.kind == "load-resistance" else value
-        # A ramp that is cut short still makes this step's move, so one can follow another exactly.
         next(self._ramps.pop((i, event.kind), iter(())), None)
-        if steps := round((event.ramp or 0.0) / self.circuit.T):
-            self._ramps[i, event.kind] = self._ramp(i, event, goal, steps)
-        else:
-            self._change(i, event, goal, ramp=False)
+        self.follow(self.timeline.change(event, float(self.settings[ROWS[event.kind]][i])))
+
+    def jump(self, step: int) -> Self:
+        for own, values in zip(self.settings, self.timeline.at(step), strict=True):
+            own[:] = values
+        units = len(self.V)
+        self._measured[:], self.reference[:] = self.timeline.measured(step), self.wanted[:units]
+        self._load[:] = (self.share * self._measured)[:units]
+        self._ramps = {key: ramp for key, ramp in self._ramps.items() if key[1] not in ROWS}
+        self.stale = True
+        return self
+
+    def place(self, V: Array, current: Array, lines: Array | None, u: Array) -> None:
+        """Take a state: each node's voltage, each converter's current and duty cycle, and the
+        currents of the lines with inductance, which by default are those at rest."""
+        circuit, wiring = self.circuit, self.wiring
+        self.z[circuit.places], self.I[:], self.u[:] = V, current, u
+        flows = (V[wiring.source] - V[wiring.sink]) * wiring.weight
+        self._lines[:] = (flows * wiring.live())[circuit.coils] if lines is None else lines
 
     def set_mode(self, i: int, mode: Mode) -> None:
         super().set_mode(i, mode)
@@ -223,7 +242,12 @@ class Microgrid(Plant):
             self._rebuild()
         if self._reloaded:
             A = self.circuit.loaded(self._unloaded, self.share * self.settings.conductance)
-            self._stepper = Stepper(A, self.circuit.T, self.circuit.places, self.collocates)
+            self._stepper = Stepper(
+                A,
+                self.circuit.T,
+                self.circuit.places,
+                self.collocates and self.behaviour.collocation,
+            )
             self._reloaded, self._repowered = False, True
         if self._repowered:
             drain = self.share * self.settings.power / self.circuit.C
@@ -241,24 +265,37 @@ class Microgrid(Plant):
         reference = np.concatenate([self.reference, self.wanted[len(self.V) :]])
         return self._watch.look(self.z[self.circuit.places], reference, self.wanted)
 
-    def steady_state(self) -> Equilibrium:
-        """Where the grid comes to rest, with the switches and loads as they are, and no limits."""
-        circuit, units, loads = self.circuit, len(self.V), self.loads()
+    def steady_state(
+        self, current: Mapping[int, float] | None = None, duty: Mapping[int, float] | None = None
+    ) -> Equilibrium:
+        """Where the grid comes to rest, with the switches and loads as they are.
+
+        No limit acts, but the converters that are named stay at that `current` or `duty` cycle.
+        """
+        circuit, units, fed = self.circuit, len(self.V), self._fed()
+        *drawing, nominal = self.loads()
+        loads = Loads._make([*(each * fed for each in drawing), nominal])
         laplacian = self.wiring.laplacian(self.wiring.live())
-        held, source = np.flatnonzero(self.having(Mode.HOLD)), self.wanted.copy()
-        resistance = np.full(len(source), np.inf)
+        source, resistance = self.wanted.copy(), np.full(len(fed), np.inf)
         resistance[:units] = circuit.droop * self.having(Mode.CONTROLLED)
         resistance[:units][self.having(Mode.TRIP)] = np.inf
-        source[held], resistance[held] = (circuit.source * self.u)[held], circuit.R[held]
-        leaking = loads._replace(conductance=loads.conductance + _LEAK * ~self._fed())
-        V, found = powerflow.voltages(laplacian, leaking, source, resistance)
-        current = (loads.drawn(V) + laplacian @ V)[:units]
-        duty = (V[:units] + circuit.R * current) / circuit.source
-        return Equilibrium(V, current, duty, exists=found and not loads.give_way(V))
+        held = {i: self.u[i] for i in np.flatnonzero(self.having(Mode.HOLD)).tolist()}
+        for i, d in (held | dict(duty or {})).items():
+            source[i], resistance[i] = circuit.source[i] * d, circuit.R[i]
+        net = loads._replace(
+            current=loads.current.copy(), conductance=loads.conductance + _LEAK * ~fed
+        )
+        for i, amperes in (current or {}).items():
+            net.current[i] -= amperes
+            resistance[i] = np.inf
+        V, found = powerflow.voltages(laplacian, net, source, resistance)
+        given = (loads.drawn(V) + laplacian @ V)[:units]
+        duties = (V[:units] + circuit.R * given) / circuit.source
+        return Equilibrium(V, given, duties, exists=found and not loads.give_way(V))
 
-    def linearise(self) -> Linear:
+    def linearise(self, rest: Equilibrium | None = None) -> Linear:
         circuit, controlled, running = self.circuit, self.having(Mode.CONTROLLED), self._running()
-        slope = self.loads().slope(self.steady_state().voltage)
+        slope = self.loads().slope((rest or self.steady_state()).voltage)
         A = circuit.loaded(circuit.assemble(running, controlled)[0], slope)
         # A node that nothing feeds only keeps its charge, and so do the lines between such.
         fed, wiring = self._fed(), self.wiring

@@ -17,10 +17,11 @@ from coordinator.plant.base import Layout
 from coordinator.recorder import Entry
 from coordinator.summary import summarise
 from passigrid.errors import RunError
-from passigrid.results.schedule import Schedule, schedule_of
 from scenarios.builder import build
 from scenarios.design_rules import known_delay
+from scenarios.grid.behaviour import Behaviour
 from scenarios.grid.models import Array
+from scenarios.grid.timeline import Timeline, timeline_of
 from scenarios.schema import FORMATS, Scenario
 
 CRASHED = "the plant server ended before it could close the run"
@@ -57,6 +58,7 @@ class Record:
         self.header: dict[str, Any] = {"signals": least, "transport": None, "run": None}
         if (folder / recorder.HEADER).exists():
             self.header = _read_json(folder / recorder.HEADER)
+        self.behaviour = Behaviour.of(self.header)
         widths = self.header.get("signals")
         if not isinstance(widths, dict) or not least.items() <= widths.items():
             raise RunError(f"{folder / recorder.HEADER} does not fit {recorder.SCENARIO}")
@@ -78,8 +80,12 @@ class Record:
             raise RunError(f"{path} is damaged: {error}") from None
 
     @cached_property
-    def schedule(self) -> Schedule:
-        return schedule_of(self.scenario)
+    def timeline(self) -> Timeline:
+        return timeline_of(self.scenario, self.behaviour)
+
+    @property
+    def schedule(self) -> Timeline:
+        return self.timeline
 
     @cached_property
     def summary(self) -> dict[str, Any]:

@@ -49,29 +49,44 @@ class Loads(NamedTuple):
         return np.asarray(self.conductance + power)
 
 
-def voltages(laplacian: Any, loads: Loads, source: Array, resistance: Array) -> tuple[Array, bool]:
+def voltages(
+    laplacian: Any, loads: Loads, source: Array, resistance: Array, upper: bool = True
+) -> tuple[Array, bool]:
     """Each node is fed from `source` through `resistance`, which may be zero or infinite.
 
-    Newton's method starts from the sources' side, and so finds the solution with the high voltages.
-    Returns that and True; or, if there is none, False with the voltages of the first estimate.
+    Returns the solution with the high voltages and True; or, if there is none, False with a first
+    estimate. Newton's method starts at `source`. A bus that starts far under the converter that
+    feeds it may end at the lower solution; from the highest source it comes down to the upper one.
     """
+    V, found, stable = _newton(laplacian, loads, source, resistance, source)
+    if upper and not (stable and not loads.give_way(V)):
+        highest = np.where(resistance > 0, source.max(), source)
+        V, found, _ = _newton(laplacian, loads, source, resistance, highest)
+    return V, found
+
+
+def _newton(
+    laplacian: Any, loads: Loads, source: Array, resistance: Array, start: Array
+) -> tuple[Array, bool, bool]:
+    """Also whether it converged, and whether more load there lowers every voltage."""
     import scipy.sparse.linalg
 
-    V, free = source.copy(), np.flatnonzero(resistance)
+    V, free = start.copy(), np.flatnonzero(resistance)
     feed, first = 1 / np.where(resistance > 0, resistance, np.inf), None
     for _ in range(_ITERATIONS if len(free) else 0):
         inflow = feed * (source - V) - loads.drawn(V) - laplacian @ V
         slope = loads.conductance if first is None else loads.slope(V)
         jacobian = (laplacian + scipy.sparse.diags_array(feed + slope)).tocsr()[free][:, free]
         try:
-            move = scipy.sparse.linalg.splu(jacobian.tocsc()).solve(inflow[free])
+            solve = scipy.sparse.linalg.splu(jacobian.tocsc()).solve
         except RuntimeError:
             break
+        move = solve(inflow[free])
         V[free] += move
         if first is not None and (np.abs(move) <= _TOLERANCE * loads.nominal[free]).all():
-            return V, True
+            return V, True, bool((solve(np.ones(len(free))) > 0).all())
         first = V.copy() if first is None else first
-    return (V if first is None else first), not len(free)
+    return (V if first is None else first), not len(free), not len(free)
 
 
 def islands(count: int, a: Any, b: Any) -> Any:
@@ -88,17 +103,28 @@ def _ends(nodes: Sequence[Dgu | Bus], lines: Sequence[Line]) -> Any:
     return np.array([[index[end] for end in k.between] for k in lines], dtype=int).reshape(-1, 2).T
 
 
-def first_loads(dgus: Sequence[Dgu], lines: Sequence[Line], buses: Sequence[Bus]) -> Loads:
+class Nominal:
     """A bus's nominal voltage is the lowest reference of the DGUs that lines could join it to."""
+
+    def __init__(self, dgus: Sequence[Dgu], lines: Sequence[Line], buses: Sequence[Bus]) -> None:
+        nodes: list[Dgu | Bus] = [*dgus, *buses]
+        island = islands(len(nodes), *_ends(nodes, lines))
+        self._order = np.argsort(island[: len(dgus)])
+        fed, self._starts = np.unique(island[self._order], return_index=True)
+        # A bus that no line joins to a DGU takes another's; it has no power flow anyway.
+        self._groups = np.minimum(np.searchsorted(fed, island[len(dgus) :]), len(fed) - 1)
+
+    def of_buses(self, references: Array) -> Array:
+        """Along the last axis."""
+        lowest = np.minimum.reduceat(references[..., self._order], self._starts, axis=-1)
+        return np.asarray(lowest[..., self._groups])
+
+
+def first_loads(dgus: Sequence[Dgu], lines: Sequence[Line], buses: Sequence[Bus]) -> Loads:
     nodes: list[Dgu | Bus] = [*dgus, *buses]
     nominal = np.array([dgu.reference for dgu in dgus])
     if buses:
-        island, lowest = (
-            islands(len(nodes), *_ends(nodes, lines)),
-            np.full(len(nodes), nominal.max()),
-        )
-        np.minimum.at(lowest, island[: len(dgus)], nominal)
-        nominal = np.concatenate([nominal, lowest[island[len(dgus) :]]])
+        nominal = np.concatenate([nominal, Nominal(dgus, lines, buses).of_buses(nominal)])
     return Loads(
         np.array([node.load_current for node in nodes]),
         np.array([1 / (node.load_resistance or np.inf) for node in nodes]),
@@ -107,7 +133,9 @@ def first_loads(dgus: Sequence[Dgu], lines: Sequence[Line], buses: Sequence[Bus]
     )
 
 
-def _solved(dgus: Sequence[Dgu], buses: Sequence[Bus], live: list[Line], loads: Loads) -> Array:
+def _solved(
+    dgus: Sequence[Dgu], buses: Sequence[Bus], live: list[Line], loads: Loads, upper: bool
+) -> Array:
     import scipy.sparse
 
     count, (a, b) = len(loads.nominal), _ends([*dgus, *buses], live)
@@ -119,7 +147,7 @@ def _solved(dgus: Sequence[Dgu], buses: Sequence[Bus], live: list[Line], loads: 
     entries = np.concatenate([weight, weight, -weight, -weight])
     laplacian = scipy.sparse.csr_array((entries, places), shape=(count, count))
     droops = np.array([(dgu.droop or 0.0) * dgu.present for dgu in dgus] + [np.inf] * len(buses))
-    V, found = voltages(laplacian, loads, loads.nominal, droops)
+    V, found = voltages(laplacian, loads, loads.nominal, droops, upper)
     if not found or loads.give_way(V) or (V <= 0).any():
         raise NoPowerFlow(
             int(np.argmin(V / loads.nominal)),
@@ -128,14 +156,16 @@ def _solved(dgus: Sequence[Dgu], buses: Sequence[Bus], live: list[Line], loads: 
     return V
 
 
-def equilibrium(dgus: Sequence[Dgu], lines: Sequence[Line], buses: Sequence[Bus]) -> Equilibrium:
+def equilibrium(
+    dgus: Sequence[Dgu], lines: Sequence[Line], buses: Sequence[Bus], upper: bool = True
+) -> Equilibrium:
     """The steady state of the real hardware at its first references. An absent unit is cold."""
     nodes: list[Dgu | Bus] = [*dgus, *buses]
     absent = {dgu.id for dgu in dgus if not dgu.present}
     live = [line for line in lines if line.closed and absent.isdisjoint(line.between)]
     V = [dgu.reference for dgu in dgus]
     if buses or any(dgu.droop for dgu in dgus):
-        V = _solved(dgus, buses, live, first_loads(dgus, lines, buses)).tolist()
+        V = _solved(dgus, buses, live, first_loads(dgus, lines, buses), upper).tolist()
     V = [0.0 if node.id in absent else v for node, v in zip(nodes, V, strict=True)]
     current = [
         node.load_current + v / (node.load_resistance or np.inf) + node.load_power / v if v else 0.0

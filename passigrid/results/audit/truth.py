@@ -150,7 +150,8 @@ class Truth:
 
     @cached_property
     def _rest(self) -> Equilibrium:
-        return equilibrium(self.scenario.dgu, self.scenario.line, self.scenario.bus)
+        grid = self.scenario.dgu, self.scenario.line, self.scenario.bus
+        return equilibrium(*grid, self.record.behaviour.upper_start)
 
     def at_rest(self, i: int) -> Row:
         """The unit before anything has happened to it."""

@@ -41,13 +41,13 @@ def test_a_run_may_end_in_a_ramp(tmp_path):
     assert "not settled" not in run.report().read_text("utf-8")
 
 
-def test_the_schedule_is_what_the_plant_did(tmp_path):
+def test_the_timeline_is_what_the_plant_did(tmp_path):
     events = [ramp(5, "reference", 50, 20), ramp(15, "reference", 47, 10)]
     events += [event(20, "reference", 1, 49), ramp(30, "reference", 48, 4)]
     _, record = simulated(tmp_path / "run", events, 40)
     recorded = record.read(0, 40)["reference"]
-    assert record.schedule.values("reference", 0, 40) == pytest.approx(recorded, abs=1e-12)
-    assert [k for k in range(40) if record.schedule.ramp_at(k)] == [*range(5, 20), *range(30, 34)]
+    assert record.timeline.values("reference", 0, 40) == pytest.approx(recorded, abs=1e-12)
+    assert [k for k in range(40) if record.timeline.ramp_at(k)] == [*range(5, 20), *range(30, 34)]
 
 
 def test_power_on_its_way_to_zero_is_still_watched(tmp_path):
