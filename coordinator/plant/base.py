@@ -9,7 +9,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from coordinator.plant.discretisation import Flow
 from coordinator.plant.wiring import Mask, Wiring
 from protocol.messages import Limits, Target
 from scenarios.grid.behaviour import Behaviour
@@ -40,14 +39,22 @@ class Layout:
         self.states, self.inputs, self.outputs = self.x[-1].stop, self.u[-1].stop, self.v[-1].stop
 
 
+Step = Callable[[Array, Array], Array]  # z, u -> the next z; on vectors, or on their columns
+
+
 @dataclass(frozen=True)
 class Linear:
-    """z+ = z + flow(A z + B u), in deviations, for the states that `moving` selects."""
+    """The plant in deviations from a rest, for the states that `moving` selects."""
 
-    A: Any
-    B: Any
-    make_flow: Callable[..., Flow]  # exact, unless it is given an error to allow
+    A: Any  # of its equations; two plants of one scenario that have the same are alike
+    make_step: Callable[..., Step]  # exact, unless it is given an error to allow
     moving: Mask
+
+    def matrices(self, inputs: int) -> tuple[Array, Array]:
+        """The dense A and B of z+ = A z + B u."""
+        size = len(self.moving)
+        both = self.make_step()(*np.vsplit(np.eye(size + inputs), [size]))
+        return both[:, :size], both[:, size:]
 
 
 class Plant(ABC):
@@ -66,6 +73,7 @@ class Plant(ABC):
         self.driven = np.repeat(
             [unit.present for unit in scenario.units], [m for _, m, _ in self.layout.shapes]
         )
+        self.sensors = np.arange(self.layout.states)  # where in z each state is measured
         self.retargeted: dict[int, bool] = {}  # unit -> whether its set-point moved by a ramp
         self.stale = True  # the matrices no longer fit the switches
 
@@ -83,6 +91,10 @@ class Plant(ABC):
 
     def having(self, *modes: Mode) -> Mask:
         return np.array([mode in modes for mode in self.modes])
+
+    def owners(self) -> Any:
+        """The node that each entry of z belongs to, or -1 for a line's current."""
+        return np.repeat(range(len(self.modes)), [n for n, _, _ in self.layout.shapes])
 
     def signals(self) -> dict[str, Array]:
         """What to record besides x, u and v. The arrays are live: they change in place."""

@@ -1,7 +1,5 @@
 """The plant that a scenario describes, and its matrices."""
 
-import numpy as np
-
 from coordinator.plant.base import Plant
 from coordinator.plant.generic import GenericPlant
 from coordinator.plant.microgrid import Microgrid
@@ -16,9 +14,4 @@ def make_plant(scenario: Scenario, behaviour: Behaviour = CURRENT) -> Plant:
 
 def exact_matrices(plant: Plant) -> tuple[Array, Array]:
     """The dense A and B of z+ = A z + B u, for the plant around its set-points."""
-    linear = plant.linearise()
-    A, B = (
-        each if isinstance(each, np.ndarray) else each.toarray() for each in (linear.A, linear.B)
-    )
-    steps = linear.make_flow()(np.hstack([A, B]))
-    return np.eye(len(A)) + steps[:, : len(A)], steps[:, len(A) :]
+    return plant.linearise().matrices(plant.layout.inputs)

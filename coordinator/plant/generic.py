@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 import scipy.sparse
 
-from coordinator.plant.base import RAMP_STEPS, Linear, Mode, Plant
-from coordinator.plant.discretisation import EXACT, Flow, compact, flow
+from coordinator.plant.base import RAMP_STEPS, Linear, Mode, Plant, Step
+from coordinator.plant.discretisation import EXACT, compact, flow
 from protocol.messages import Target
 from scenarios.grid.behaviour import Behaviour
 from scenarios.grid.models import Array, matrices
@@ -43,10 +43,11 @@ class GenericPlant(Plant):
         A, B = compact(rows @ A), compact(rows @ self._inputs)
 
         @cache
-        def make_flow(error: float = EXACT) -> Flow:
-            return np.asarray if discrete else flow(A, self.scenario.sample_time, error)
+        def make_step(error: float = EXACT) -> Step:
+            move = np.asarray if discrete else flow(A, self.scenario.sample_time, error)
+            return lambda z, u: z + move(A @ z + B @ u)
 
-        self._linear, self._coupling = Linear(A, B, make_flow, moving), compact(coupling)
+        self._linear, self._coupling = Linear(A, make_step, moving), compact(coupling)
         self.stale = False
 
     def target(self, i: int) -> Target:
@@ -59,8 +60,7 @@ class GenericPlant(Plant):
         return self.z.copy(), self._coupling @ self.z
 
     def advance(self) -> None:
-        linear = self.linearise()
-        self.z += linear.make_flow()(linear.A @ self.z + linear.B @ self.u)
+        self.z[:] = self.linearise().make_step()(self.z, self.u)
 
     def failure(self) -> str | None:
         size = np.abs(self.z)

@@ -1,15 +1,14 @@
 """The plant of a DC microgrid: its circuit, with the switches and settings of the moment."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from coordinator.plant.base import RAMP_STEPS, Linear, Mode, Plant
+from coordinator.plant.base import RAMP_STEPS, Linear, Mode, Plant, Step
 from coordinator.plant.circuit import Circuit
 from coordinator.plant.collapse import Watch
-from coordinator.plant.discretisation import flow
+from coordinator.plant.discretisation import EXACT, flow
 from coordinator.plant.softstart import soft_start
 from coordinator.plant.stepper import Stepper
 from coordinator.plant.wiring import Mask
@@ -63,6 +62,10 @@ class Microgrid(Plant):
         self._repowered = True  # the constant powers have changed
         self._unfed: set[int] | None = None  # the buses that no converter reaches, if known
         self._watch = Watch(self.timeline, circuit.period, self._is_regulated, self.steady_state)
+
+    def owners(self) -> Any:
+        lines, buses = [-1] * len(self._lines), range(len(self.V), len(self.share))
+        return np.array([*super().owners(), *lines, *buses])
 
     def signals(self) -> dict[str, Array]:
         extra = {"line": self._lines, "bus": self.z[self.circuit.buses]}
@@ -302,4 +305,10 @@ class Microgrid(Plant):
         parts = np.column_stack([fed[: len(self.V)], running, controlled]).ravel()
         lines = (wiring.live() & (fed[wiring.source] | fed[wiring.sink]))[circuit.coils]
         moving = np.concatenate([parts, lines, fed[len(self.V) :]])
-        return Linear(A, circuit.inputs(controlled), partial(flow, A, circuit.T), moving)
+        B = circuit.inputs(controlled)
+
+        def make_step(error: float = EXACT) -> Step:
+            move = flow(A, circuit.T, error)
+            return lambda z, u: z + move(A @ z + B @ u)
+
+        return Linear(A, make_step, moving)

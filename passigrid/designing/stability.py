@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
 from coordinator.briefing import design_model
-from coordinator.plant.base import Mode, Plant
-from coordinator.plant.factory import exact_matrices
+from coordinator.plant.base import Mode, Plant, Step
 from scenarios.design_rules import is_exact
 from scenarios.grid.models import Array
+from scenarios.grid.powerflow import Equilibrium
 
 DENSE_UP_TO = 1000  # states
 _POWER = 25  # steps per Arnoldi iteration: the power spreads out the eigenvalues near one
@@ -30,6 +31,7 @@ class Radius:
 def stacked_gain(plant: Plant, gains: Gains) -> Any:
     """K over the plant's whole state and then the commands that are under way, oldest first.
 
+    It acts on the states as they are measured, so on a sensor's state where one lags.
     A gain that remembers its own inputs acts on the latest ones. A unit with no agent has no gain.
     """
     layout = plant.layout
@@ -41,7 +43,7 @@ def stacked_gain(plant: Plant, gains: Gains) -> Any:
         own = [width - age * layout.inputs + k for age in ages for k in range(u.start, u.stop)]
         for row, gain in enumerate(gains[i].tolist(), u.start):
             rows += [row] * len(gain)
-            columns += [*range(x.start, x.stop), *own]
+            columns += [*plant.sensors[x].tolist(), *own]
             values += gain
     return scipy.sparse.csr_array((values, (rows, columns)), shape=(layout.inputs, width))
 
@@ -57,14 +59,82 @@ def _closed(A: Array, B: Array, K: Array) -> tuple[Array, Array]:
     return loop, np.eye(size, m, k=m - size)
 
 
-def exact_loop(plant: Plant, gains: Gains) -> tuple[Array, Array]:
-    """A and B of the closed loop, for an input added to u.
+class Ports(NamedTuple):
+    """state+ = A state + error w + noise n,    and the command at the switches is
+    command state + direct n.
 
-    The state is the plant's moving states, then the commands that are still under way.
+    w is added to the inputs where they reach the plant, so a law's memory of its own inputs does
+    not see it. n is added to the units' stacked states as they are measured.
     """
-    moving, (A, B) = plant.linearise().moving, exact_matrices(plant)
-    K = np.delete(stacked_gain(plant, gains).toarray(), np.flatnonzero(~moving), axis=1)
-    return _closed(A[np.ix_(moving, moving)], B[moving], K)
+
+    A: Array
+    error: Array
+    command: Array
+    noise: Array
+    direct: Array  # zero if there is an input delay
+
+
+class Loop:
+    """The closed loop of the real plant around a rest, with its delays and with no clipping.
+
+    Its state is the plant's moving states, then the commands that are still under way. The
+    present units' states come first. A voltage behind an ESR is a state that acts only through
+    the gain, so it adds an eigenvalue of zero.
+    """
+
+    def __init__(self, plant: Plant, gains: Gains, rest: Equilibrium | None = None) -> None:
+        self._linear, self._inputs = plant.linearise(rest), plant.layout.inputs
+        K, moving = stacked_gain(plant, gains), self._linear.moving
+        self.kept = np.flatnonzero(np.append(moving, np.ones(K.shape[1] - len(moving), bool)))
+        self.size, self._states = len(self.kept), int(moving.sum())
+        self._K, self._sensing = K[:, self.kept], K[:, plant.sensors]
+        units = np.repeat(range(len(plant.modes)), [m for _, m, _ in plant.layout.shapes])
+        queue = np.tile(units, plant.scenario.plant.input_delay)
+        self.owners = np.append(plant.owners(), queue)[self.kept]  # nodes; -1 for a line
+
+    @cached_property
+    def _plant(self) -> tuple[Array, Array]:
+        (A, B), moving = self._linear.matrices(self._inputs), self._linear.moving
+        return A[np.ix_(moving, moving)], B[moving]
+
+    def matrices(self) -> tuple[Array, Array]:
+        """The dense A and B, for an input that is added to the law's answer."""
+        return _closed(*self._plant, self._K.toarray())
+
+    def ports(self) -> Ports:
+        """Dense."""
+        (A, B), sensing, waiting = (
+            self.matrices(),
+            self._sensing.toarray(),
+            self.size - self._states,
+        )
+        error = np.pad(self._plant[1], ((0, waiting), (0, 0)))
+        command = np.eye(self._inputs, self.size, self._states) if waiting else self._K.toarray()
+        return Ports(A, error, command, B @ sensing, sensing * (not waiting))
+
+    @cached_property
+    def _step(self) -> Step:
+        return self._linear.make_step(_STEP_ERROR)
+
+    def step(
+        self, state: Array, error: Array | None = None, noise: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The next state and the present command, as in Ports, but with no dense matrix.
+
+        The arguments are real vectors, or matrices with a column for each case.
+        """
+        moving, m, answer = self._linear.moving, self._inputs, self._K @ state
+        if noise is not None:
+            answer += self._sensing @ noise
+        z: Array = np.zeros((len(moving), *state.shape[1:]))
+        z[moving], queue = state[: self._states], np.concatenate([state[self._states :], answer])
+        z = self._step(z, queue[:m] if error is None else queue[:m] + error)
+        return np.concatenate([z[moving], queue[m:]]), queue[:m]
+
+
+def exact_loop(plant: Plant, gains: Gains, rest: Equilibrium | None = None) -> tuple[Array, Array]:
+    """A and B of the Loop, for an input added to u."""
+    return Loop(plant, gains, rest).matrices()
 
 
 def lm_loop(plant: Plant, gains: Gains) -> Array:
@@ -77,30 +147,29 @@ def lm_loop(plant: Plant, gains: Gains) -> Array:
     layout = plant.layout
     L = scipy.sparse.kron(plant.wiring.laplacian(plant.wiring.live()), np.eye(layout.shapes[0][2]))
     K, moving = stacked_gain(plant, gains), plant.linearise().moving[: layout.states]
+    K = K[:, [*plant.sensors, *range(len(plant.z), K.shape[1])]]
     kept = np.flatnonzero(moving)
     if is_exact(plant.scenario):
-        queue = K.toarray()[:, [*kept, *range(len(plant.z), K.shape[1])]]
+        queue = K.toarray()[:, [*kept, *range(layout.states, K.shape[1])]]
         return _closed((A - F @ L @ C).toarray()[np.ix_(kept, kept)], B.toarray()[kept], queue)[0]
     return np.asarray((A + B @ K[:, : layout.states] - F @ L @ C).toarray()[np.ix_(kept, kept)])
 
 
-def spectral_radius(plant: Plant, gains: Gains, dense_up_to: int = DENSE_UP_TO) -> Radius:
-    """Of the real plant around its set-points, with its input delay, and with no clipping."""
-    size, delay = len(plant.z), plant.scenario.plant.input_delay
-    if size + delay * plant.layout.inputs <= dense_up_to:
-        values = np.linalg.eigvals(exact_loop(plant, gains)[0])
+def spectral_radius(
+    plant: Plant, gains: Gains, dense_up_to: int = DENSE_UP_TO, rest: Equilibrium | None = None
+) -> Radius:
+    """Of the Loop."""
+    loop = Loop(plant, gains, rest)
+    if loop.size <= dense_up_to:
+        values = np.linalg.eigvals(loop.matrices()[0])
         return Radius(float(np.abs(values).max(initial=0.0)), exact=True)
-    linear, K, m = plant.linearise(), stacked_gain(plant, gains), plant.layout.inputs
-    flow = linear.make_flow(_STEP_ERROR)
 
     def steps(state: Array, count: int = _POWER) -> Array:
-        z, queue = state[:size] * linear.moving, state[size:]
         for _ in range(count):
-            queue = np.concatenate([queue, K @ np.concatenate([z, queue])])
-            z, queue = z + flow(linear.A @ z + linear.B @ queue[:m]), queue[m:]
-        return np.concatenate([z, queue])
+            state = loop.step(state)[0]
+        return state
 
-    start: Array = np.random.default_rng(0).standard_normal(size + delay * m)
+    start: Array = np.random.default_rng(0).standard_normal(loop.size)
     operator = scipy.sparse.linalg.LinearOperator((len(start),) * 2, steps, dtype=float)
     try:
         values = scipy.sparse.linalg.eigs(
@@ -123,10 +192,10 @@ class Radii:
         self._gains = gains
         self._known: dict[tuple[bytes, ...], Radius] = {}
 
-    def of(self, plant: Plant) -> Radius:
-        linear = plant.linearise()
+    def of(self, plant: Plant, rest: Equilibrium | None = None) -> Radius:
+        linear = plant.linearise(rest)
         A = scipy.sparse.csr_array(linear.A)
         key = tuple(each.tobytes() for each in (A.data, A.indices, linear.moving, plant.driven))
         if key not in self._known:
-            self._known[key] = spectral_radius(plant, self._gains)
+            self._known[key] = spectral_radius(plant, self._gains, rest=rest)
         return self._known[key]
