@@ -39,7 +39,7 @@ class Design(Table):
     state_weight: Matrix | None = None
     input_weight: Matrix | None = None
     bandwidth: fields.Hertz | None = None
-    phase_margin: Annotated[fields.Positive, Field(lt=90)] | None = None  # degrees, disk-based
+    phase_margin: Annotated[fields.Degrees, Field(lt=90)] | None = None  # degrees, disk-based
     duty_noise: fields.Positive | None = None  # rms
     tolerance: Annotated[fields.NotNegative, Field(lt=1)] | None = None
     low_voltage: Annotated[fields.Positive, Field(lt=1)] | None = None
@@ -228,6 +228,7 @@ class Settings(Table):
     domain: Literal["continuous", "discrete"] | None = None
     sample_time: fields.Seconds
     steps: Annotated[int, counting(1, limits.STEPS)]
+    known_steps: Annotated[int, counting(1, limits.STEPS)] | None = None  # where a profile was cut
     on_loss: OnLoss = "isolate"
     saturation: Flag = True
     ramp_steps: Annotated[int, counting(1, limits.STEPS)] | None = None
