@@ -10,13 +10,13 @@ import jinja2
 import numpy as np
 
 from agents.certificate.outcome import check
+from agents.control.converter import recover
 from agents.control.limiter import pace
 from agents.design.wishes import OwnGain
 from coordinator.plant.coverage import beyond_certificate, low_voltage
 from passigrid import __version__
 from passigrid.designing.batch import design_one
 from passigrid.errors import UsageError
-from passigrid.firmware.hardware import recover
 from passigrid.firmware.sources import Refused, Source
 from protocol.messages import NO_LIMIT
 from protocol.verdicts import degree
@@ -85,7 +85,11 @@ def generate(source: Source, name: str = "controller") -> Firmware:
             " up to 25 small letters, digits and underscores"
         )
     briefing, scenario = source.briefing, source.scenario
-    hardware, exact, limits = recover(briefing), briefing.exact, briefing.limits
+    exact, limits = briefing.exact, briefing.limits
+    try:
+        hardware = recover(briefing)
+    except ValueError as error:
+        raise UsageError(str(error)) from None
     result = check(briefing, source.controller)
     if not result.passed:
         raise Refused(

@@ -1,17 +1,16 @@
-"""A converter's values, worked back from the model in its briefing.
+"""A converter as its agent knows it: its values, worked back from its model, and its equations.
 
 An agent is sent its feed-forward with each set-point. Firmware has to work that out for itself,
-from V_in, R and the droop.
+from V_in, R and the droop, and the current limiter is designed from L and C.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from coordinator.plant.discretisation import lm_model
-from passigrid.errors import UsageError
+from agents.certificate.controller import Array
 from protocol.messages import Briefing, Model
-from scenarios.kinds import DGU
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -24,6 +23,19 @@ class Hardware(NamedTuple):
     droop: float
     inductance_per_step: float  # L / T_s
     capacitance_per_step: float  # C / T_s
+
+    def rates(self) -> Array:
+        """The change of [V, I, s] in a step's time, over [V, I, s, the duty cycle, v]."""
+        V_in, R, droop, L, C = self
+        return np.array(
+            [[0, 1 / C, 0, 0, 1 / C], [-1 / L, -R / L, 0, V_in / L, 0], [1, droop, 0, 0, 0]]
+        )
+
+
+def held(rates: Array) -> Array:
+    """The states after a step, over the states and the inputs, which are held."""
+    states, width = rates.shape
+    return np.asarray(scipy.linalg.expm(np.pad(rates, ((0, width - states), (0, 0))))[:states])
 
 
 def _tidy(value: float, error: float) -> float:
@@ -60,20 +72,20 @@ def _from_held(model: Model) -> Hardware:
 
 def _gives(found: Hardware, model: Model) -> bool:
     """Whether a converter with these values has this design model."""
-    V_in, R, droop, L, C = found
+    V_in, _, _, L, C = found
     if not (np.isfinite(found).all() and min(V_in, L, C) > 0):
         return False
-    A = np.array([[0, 1 / C, 0], [-1 / L, -R / L, 0], [1, droop, 0]])
-    again = lm_model(A, np.array([[0], [V_in / L], [0]]), np.array([[1 / C], [0], [0]]), 1.0)
+    again = np.hsplit(held(found.rates()), [3, 4])
     pairs = zip(again, (model.A, model.B, model.F), strict=True)
     return all(np.abs(ours - told).max() <= 1e-6 * np.abs(told).max() for ours, told in pairs)
 
 
 @np.errstate(all="ignore")
 def recover(briefing: Briefing) -> Hardware:
+    """Raises ValueError for a unit that is no converter."""
     model, exact = briefing.model, briefing.exact
-    if model.shape != (3, 1, 1) or model.integrator != DGU.integrator:
-        raise UsageError(f"unit {briefing.unit} is a subsystem, and firmware is for a DGU")
+    if model.shape != (3, 1, 1) or model.integrator != 2:
+        raise ValueError(f"unit {briefing.unit} is a subsystem, and firmware is for a DGU")
     try:
         if exact and exact.continuous:
             found = _from_continuous(exact.continuous, exact.sample_time)
@@ -83,7 +95,7 @@ def recover(briefing: Briefing) -> Hardware:
             return found
     except np.linalg.LinAlgError:
         pass
-    raise UsageError(
+    raise ValueError(
         f"unit {briefing.unit}: the feed-forward needs its source voltage, resistance and droop,"
         " and those do not follow from its model, which is not that of a buck converter"
     )

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import passigrid
-from passigrid.errors import UsageError
-from passigrid.firmware.hardware import recover
+from agents.control.converter import recover
 from tests.support.cases import briefing, bundled, log_uniform, published
 
 GRIDS = ["ferguson48", "twist12", "common-bus-380v", "carnaghi800", "ship6k", "tucci48", "six-dgu"]
@@ -40,5 +39,5 @@ def test_from_slow_filters_to_those_that_ring_many_times_in_a_step():
 def test_a_model_of_something_else_is_refused(A):
     told = briefing(bundled())
     model = told.model.model_copy(update={"A": np.array(A).tolist()})
-    with pytest.raises(UsageError, match="do not follow from its model"):
+    with pytest.raises(ValueError, match="do not follow from its model"):
         recover(told.model_copy(update={"model": model}))
