@@ -41,8 +41,7 @@ def run_in_process(
     observe: Callable[[Entry], None] = lambda entry: None,
 ) -> Ending:
     """Run into a claimed folder."""
-    plant = make_plant(scenario)
-    plant.collocates = crew.faults.collocated
+    plant = make_plant(scenario, crew.faults.behaviour)
     own_gains.keep(folder, crew.wishes)
     with (
         closing(Recorder(folder, observe, batched=True)) as recorder,

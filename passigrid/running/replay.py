@@ -8,6 +8,7 @@ from coordinator.fleet import Loss
 from coordinator.lockstep import Cut
 from passigrid.results.record import Record
 from passigrid.running.kept_gains import KeptGains
+from scenarios.grid.behaviour import CURRENT
 
 
 def cut_of(record: Record) -> Cut | None:
@@ -40,7 +41,7 @@ class Faults:
     """With no record, there are none."""
 
     def __init__(self, record: Record | None = None) -> None:
-        self.collocated = record is None or bool(record.header.get("collocation"))
+        self.behaviour = record.behaviour if record else CURRENT
         self.gains = KeptGains(record)
         self.units: dict[tuple[int, str], dict[int, Loss]] = {}
         for entry in record.entries if record else ():

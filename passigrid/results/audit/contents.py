@@ -191,9 +191,13 @@ class Contents:
         if scenario.domain != "discrete":
             A, B, F, C = (each.tolist() for each in matrices(unit, scenario.sample_time))
             own = Model(A=A, B=B, F=F, C=C)
-        bandwidth, tolerance = (scenario.option(unit, key) for key in ("bandwidth", "tolerance"))
-        expected = own, scenario.sample_time, scenario.plant.input_delay, bandwidth, tolerance or 0
-        found = told.continuous, told.sample_time, told.delay, told.bandwidth, told.tolerance
+        wishes = ("bandwidth", "tolerance", "phase_margin", "duty_noise")
+        keys = {key: scenario.option(unit, key) for key in wishes}
+        keys |= {key: getattr(unit, key, None) for key in ("esr", "sensor_lag", "extra_delay")}
+        expected = [own, scenario.sample_time, scenario.plant.input_delay]
+        expected += [value or None for value in keys.values()]
+        found = [told.continuous, told.sample_time, told.delay]
+        found += [getattr(told, key) or None for key in keys]
         loads = told.conductance, told.negative_conductance
         if found != expected or not _near(loads, truth.load_bounds(self._i), 1e-14):
             self._breach("the model, delay or load bounds in its briefing are not its own")
