@@ -61,7 +61,6 @@ class LockStep:
         widths = {"x": layout.states, "u": layout.inputs, "v": layout.outputs}
         reason: str | None = "the plant server failed"
         write_error, header = None, header | asdict(self._plant.behaviour)
-        header["collocation"] &= self._plant.collocates
         try:
             recorder.begin(widths | {k: len(a) for k, a in self._extras.items()}, **header)
             self._members.begin(self._conduct.require_all)

@@ -62,7 +62,6 @@ class Plant(ABC):
 
     z: Array
     u: Array
-    collocates = True
     limits: Limits | None = None  # that no unit's input may pass
 
     def __init__(self, scenario: Scenario, behaviour: Behaviour) -> None:

@@ -186,7 +186,7 @@ class Microgrid(Plant):
 
     def _mind_buses(self) -> Iterator[tuple[str, int]]:
         if self.stale or self._unfed is None:
-            self._unfed = {i for i in np.flatnonzero(~self._fed()).tolist() if i >= len(self.V)}
+            self._unfed = {i for i in np.flatnonzero(~self.fed()).tolist() if i >= len(self.V)}
         for i in sorted(self._unfed - self.dark):
             self.dark.add(i)
             self._ramps.pop((i, "share"), None)
@@ -198,7 +198,7 @@ class Microgrid(Plant):
                 self._ramps[i, "share"] = self._pick_up(i)
                 yield "bus-fed", i
 
-    def _fed(self) -> Mask:
+    def fed(self) -> Mask:
         """Whether live lines join each node to a converter that runs."""
         wiring, live = self.wiring, self.wiring.live()
         island = powerflow.islands(len(self.share), wiring.source[live], wiring.sink[live])
@@ -249,7 +249,7 @@ class Microgrid(Plant):
                 A,
                 self.circuit.T,
                 self.circuit.places,
-                self.collocates and self.behaviour.collocation,
+                self.behaviour.collocation,
             )
             self._reloaded, self._repowered = False, True
         if self._repowered:
@@ -275,7 +275,7 @@ class Microgrid(Plant):
 
         No limit acts, but the converters that are named stay at that `current` or `duty` cycle.
         """
-        circuit, units, fed = self.circuit, len(self.V), self._fed()
+        circuit, units, fed = self.circuit, len(self.V), self.fed()
         *drawing, nominal = self.loads()
         loads = Loads._make([*(each * fed for each in drawing), nominal])
         laplacian = self.wiring.laplacian(self.wiring.live())
@@ -301,7 +301,7 @@ class Microgrid(Plant):
         slope = self.loads().slope((rest or self.steady_state()).voltage)
         A = circuit.loaded(circuit.assemble(running, controlled)[0], slope)
         # A node that nothing feeds only keeps its charge, and so do the lines between such.
-        fed, wiring = self._fed(), self.wiring
+        fed, wiring = self.fed(), self.wiring
         parts = np.column_stack([fed[: len(self.V)], running, controlled]).ravel()
         lines = (wiring.live() & (fed[wiring.source] | fed[wiring.sink]))[circuit.coils]
         moving = np.concatenate([parts, lines, fed[len(self.V) :]])
