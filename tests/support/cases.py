@@ -21,6 +21,13 @@ def published(name, /, **changes):
     return bundled(path if path.exists() else name, **changes)
 
 
+def pair(name="tucci48", ohms=0.05, dgu=(), **keys):
+    """The first converter of a published grid, and a twin."""
+    own = published(name).to_dict()["dgu"][0] | dict(dgu)
+    line = {"between": [1, 2], "resistance": ohms}
+    return published(name, dgu=[own, own | {"id": 2}], line=[line], **{"event": [], **keys})
+
+
 def fast_grid(layout, units):
     """The text of a grid like the paper's, at 100 kHz with no delay, under `degree`."""
     shared = "resistance = 2e-3, inductance = 1e-4, source_voltage = 100, reference = 50"
