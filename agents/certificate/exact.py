@@ -102,7 +102,16 @@ def rescaled(unit: Unit, x: Array) -> tuple[Unit, Array]:
     return replace(unit, A=A, B=B * u, F=unit.F / x[:, None], C=unit.C * x), u
 
 
-def passivity(unit: Unit, c: float, K: Array, P: Array, Gamma: Array) -> float:
+class Errors(NamedTuple):
+    """Each input is applied as u + w, with |w| <= disk |u + w/2|."""
+
+    disk: float
+    weights: Array  # lambda, for each input
+
+
+def passivity(
+    unit: Unit, c: float, K: Array, P: Array, Gamma: Array, errors: Errors | None = None
+) -> float:
     """The margin by which, for every v(t) on a step,
 
         z+' P z+ - z' P z  <  - z' Gamma z + integral of (v'y + |v|^2 / (2c) - e |y|^2).
@@ -112,6 +121,9 @@ def passivity(unit: Unit, c: float, K: Array, P: Array, Gamma: Array) -> float:
         P - Gamma - J' Q J - Acl' P inv(I - W P) Acl  >  0,
 
     where P may be counted from any S0 that the lifting is. We take its own block for x.
+
+    With `errors`, z is followed by their w, and lambda (|w|^2 - disk^2 |u + w/2|^2) is added to the
+    supply.
     """
     (n, m), N = unit.B.shape, unit.size
     z = 1 / power_of_two(np.sqrt(np.diag(P)))
@@ -119,9 +131,15 @@ def passivity(unit: Unit, c: float, K: Array, P: Array, Gamma: Array) -> float:
     P, Gamma = P * np.outer(z, z), Gamma * np.outer(z, z)
     S0 = np.zeros((n, n)) if unit.T is None else P[:n, :n]
     storage = Ball(P - np.pad(S0, (0, N - n)))
+    sizes = 1 / power_of_two(np.sqrt(errors.weights)) if errors else np.zeros(0)
+    own, w = (
+        np.eye(N, N + len(sizes)),
+        np.eye(m, N + len(sizes), N) * (sizes[:, None] if errors else 0),
+    )
     # x, then the inputs on their way, then the new one; the first of those inputs is applied.
-    queue = np.vstack([np.diag(z), K * z])
-    J = Ball(queue[: n + m] / np.concatenate([z[:n], u])[:, None])
+    queue = np.vstack([np.diag(z), K * z]) @ own
+    commanded = queue[n : n + m]
+    J = Ball(np.vstack([queue[:n], commanded + w]) / np.concatenate([z[:n], u])[:, None])
     try:
         step = lift(unit, c, S0)
         Acl = Ball.block([[step.A[:n] @ J], [Ball(queue[n + m :] / z[n:, None])]])
@@ -129,7 +147,24 @@ def passivity(unit: Unit, c: float, K: Array, P: Array, Gamma: Array) -> float:
         X = amplification(x_in_z @ step.W[:n, :n] @ x_in_z.T, storage)
     except (Unbounded, Undecided):
         return -math.inf
-    return (storage - Ball(Gamma) - J.T @ step.Q @ J - Acl.T @ storage @ X @ Acl).margin()
+    have = storage - Ball(Gamma)
+    if errors:
+        error, middle, weights = Ball(w), Ball(commanded + w / 2), errors.weights[:, None]
+        have = Ball(own.T) @ have @ Ball(own) + error.T @ (error * weights)
+        have -= middle.T @ (middle * (weights * errors.disk**2))
+    return (have - J.T @ step.Q @ J - Acl.T @ storage @ X @ Acl).margin()
+
+
+def check_disk(unit: Unit, c: float, K: Array, P: Array, Gamma: Array, errors: Errors) -> bool:
+    """Whether K keeps the network's theorem true under all such errors."""
+    numbers = (c, K, P, Gamma, *errors)
+    return (
+        all(np.isfinite(each).all() for each in numbers)
+        and (unit.din + unit.G) * (1 + 1e-12) < c
+        and bool((errors.weights > 0).all())
+        and all((M == M.T).all() and exceeds(M, 0 * M) > 0 for M in (P, Gamma))
+        and passivity(unit, c, K, P, Gamma, errors) > 0
+    )
 
 
 def check_exact(unit: Unit, tolerance: float, found: Controller) -> Check:

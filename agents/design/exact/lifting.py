@@ -102,6 +102,23 @@ class Step:
         P = _limit(self.closed(K), self.W, Gamma + both.mT @ self.Q @ both)
         return _where(_contracts(self.W, P), P)
 
+    def storage_with_errors(
+        self, K: Array, Gamma: Array, n: int, disk: Array, Lambda: Array
+    ) -> Array:
+        """The same when an error e joins the input u that is applied to the n states, and the
+        supply gains e' Lambda e - disk^2 (u + e/2)' Lambda (u + e/2). The worst e acts like w."""
+        m, N = K.shape
+        both, applied = np.vstack([np.eye(N), K]), slice(n, n + m)
+        B = np.hstack([self.A, self.B])[:, applied] * (np.arange(N) < n)[:, None]
+        allowed = disk**2 * Lambda
+        Q = Gamma + both.T @ self.Q @ both + both[applied].T @ allowed @ both[applied]
+        cross = self.Q[applied] @ both + allowed @ both[applied] / 2
+        R = Lambda - allowed / 4 - self.Q[applied, applied]
+        shift = solve(_where(spectrum(R).real.min(axis=-1) > 0, R), cross)
+        W = self.W + B @ solve(R, B.T)
+        P = _limit(self.closed(K) + B @ shift, W, Q + cross.mT @ shift)
+        return _where(_contracts(W, P), P)
+
     def central(self, Q: Array, R: Array) -> Array:
         """The gain of the game in which u minimises, and w maximises, the sum over all steps of
         z'Qz + u'Ru less the supply. That gain dissipates Gamma = Q + K'RK."""
