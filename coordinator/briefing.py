@@ -1,6 +1,5 @@
 """Writes briefings. This file alone decides what an agent learns before the first step."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,13 +9,17 @@ from coordinator.plant.base import Plant
 from coordinator.plant.coverage import ideal
 from coordinator.plant.discretisation import lm_model
 from coordinator.plant.factory import exact_matrices, make_plant
+from coordinator.plant.microgrid import Microgrid
 from protocol.messages import Briefing, Certificate, Exact, Model, Neighbour, Options
 from scenarios.design_rules import is_exact
 from scenarios.errors import ScenarioError
-from scenarios.grid.models import Array, events_by_unit, load_bounds, matrices
-from scenarios.schema import Dgu, Event, Scenario, Subsystem
+from scenarios.grid.bounds import load_bounds
+from scenarios.grid.models import Array, matrices
+from scenarios.schema import Dgu, Scenario, Subsystem
 
 CENTRAL_UP_TO = 1500  # states: the central Riccati equation is dense
+_GOALS = ("bandwidth", "phase_margin", "duty_noise")
+_FLAWS = ("esr", "sensor_lag", "extra_delay")
 
 
 def design_model(scenario: Scenario, unit: Dgu | Subsystem) -> Model:
@@ -31,25 +34,6 @@ def design_model(scenario: Scenario, unit: Dgu | Subsystem) -> Model:
         )
     integrator = scenario.kind.integrator
     return Model(A=A.tolist(), B=B.tolist(), F=F.tolist(), C=C.tolist(), integrator=integrator)
-
-
-def exact_part(scenario: Scenario, unit: Dgu | Subsystem, events: Sequence[Event]) -> Exact:
-    """`events` are the unit's own."""
-    A, B, F, C = (each.tolist() for each in matrices(unit, scenario.sample_time))
-    low = scenario.option(unit, "low_voltage")
-    G, g = load_bounds(unit, events, low) if isinstance(unit, Dgu) else (0.0, 0.0)
-    return Exact(
-        continuous=None if scenario.domain == "discrete" else Model(A=A, B=B, F=F, C=C),
-        sample_time=scenario.sample_time,
-        delay=scenario.plant.input_delay,
-        conductance=G,
-        negative_conductance=g,
-        bandwidth=scenario.option(unit, "bandwidth"),
-        tolerance=scenario.option(unit, "tolerance") or 0.0,
-        phase_margin=scenario.option(unit, "phase_margin"),
-        duty_noise=scenario.option(unit, "duty_noise"),
-        **{key: getattr(unit, key, None) or None for key in ("esr", "sensor_lag", "extra_delay")},
-    )
 
 
 def admission(scenario: Scenario) -> Certificate:
@@ -90,7 +74,6 @@ class Briefer:
     def __init__(self, plant: Plant) -> None:
         self._plant, self._scenario = plant, plant.scenario
         self._admission = admission(plant.scenario)
-        self._events = events_by_unit(plant.scenario)
 
     @cached_property
     def _central_inverse(self) -> Array:
@@ -125,19 +108,39 @@ class Briefer:
             ),
         )
 
-    def briefing(self, i: int, sample_time: float | None = None) -> Briefing:
-        """With a `sample_time`, what the briefing would be at that one."""
-        scenario, unit = self._scenario, self._scenario.units[i]
+    def exact_part(self, i: int, scenario: Scenario | None = None) -> Exact:
+        scenario = scenario or self._scenario
+        unit, G, g = scenario.units[i], 0.0, 0.0
+        A, B, F, C = (each.tolist() for each in matrices(unit, scenario.sample_time))
+        if isinstance(self._plant, Microgrid):
+            G, g = load_bounds(self._plant.timeline, i, scenario.option(unit, "low_voltage"))
+        return Exact(
+            continuous=None if scenario.domain == "discrete" else Model(A=A, B=B, F=F, C=C),
+            sample_time=scenario.sample_time,
+            delay=scenario.plant.input_delay,
+            conductance=G,
+            negative_conductance=g,
+            tolerance=scenario.option(unit, "tolerance") or 0.0,
+            **{key: scenario.option(unit, key) for key in _GOALS},
+            **{key: getattr(unit, key, None) or None for key in _FLAWS},
+        )
+
+    def briefing(self, i: int, sample_time: float | None = None, **own: float) -> Briefing:
+        """With a `sample_time`, or other values of a DGU's `own`, what the briefing would be."""
+        scenario = self._scenario
         if sample_time is not None:
             scenario = scenario.model_copy(update={"sample_time": sample_time})
-        events = self._events[unit.id]
+        if own:
+            dgus = scenario.dgu
+            changed = (*dgus[:i], dgus[i].model_copy(update=own), *dgus[i + 1 :])
+            scenario = scenario.model_copy(update={"dgu": changed})
         return Briefing(
-            unit=unit.id,
+            unit=scenario.units[i].id,
             steps=scenario.steps,
-            model=design_model(scenario, unit),
+            model=design_model(scenario, scenario.units[i]),
             target=self._plant.target(i),
             limits=self._plant.own_limits(i),
             options=self.options(i),
             neighbours=self.neighbours(i),
-            exact=exact_part(scenario, unit, events) if self._admission == "exact" else None,
+            exact=self.exact_part(i, scenario) if self._admission == "exact" else None,
         )

@@ -32,7 +32,12 @@ def test_the_run_folder_opens_whole(kept, folder, cli):
 
 
 def test_the_scenario_still_means_the_same(kept):
-    again = passigrid.simulate(passigrid.load(kept / "scenario.toml"))
+    """Format 1 keeps its gains. The default under `exact` may improve, so the run's are given."""
+    network = passigrid.load(kept / "scenario.toml")
+    saved = [json.loads(path.read_text()) for path in kept.glob("run/agents/*/controller.json")]
+    gains = {each["unit"]: each["K"] for each in saved if each["certificate"] == "exact"}
+    assert passigrid.design(network).certified
+    again = passigrid.simulate(passigrid.design(network, gains=gains))
     np.testing.assert_allclose(table(again), table(passigrid.open_run(kept / "run")), atol=1e-7)
 
 

@@ -1,120 +1,178 @@
-"""The default gain: the fastest certifiable one that keeps to a bandwidth's worth of effort.
+"""The default gain: the quickest certifiable one that meets its goals, or else the best balance.
 
-The unit comes in its natural sizes at that bandwidth, so no number here has a unit. The search
-starts from the central gains of the weights Q = q I and R = r I. Those are poorly damped on stiff
-lines, so a gain with few entries is then moved directly.
+The unit comes in its natural sizes at its bandwidth, so no number here has a unit. Gains come in
+families, each with a few parameters. The search tries a coarse grid of each family, and then moves
+the parameters of the best.
 """
 
 import itertools
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from agents.certificate.controller import Array
 from agents.certificate.unit import Unit
-from agents.design.exact.lifting import lift, loaded, spectrum
+from agents.design.exact.lifting import lift
+from agents.design.exact.scores import Scores
 
-_EFFORT = 4.0  # about the size of a DGU's gain that puts all its poles at the bandwidth
-_LOOP_GAINS = (0.8, 1.25)  # the loop should stay quick although its actuator is off by this much
+Family = Callable[[Array], Array]  # from a stack of parameters to a stack of gains
+
+
+def _grid(*axes: Array | range | tuple[float, ...]) -> Array:
+    return np.array(list(itertools.product(*axes)), dtype=float)
+
+
 _PENDING = 1e-3  # the weight of an input on its way, over the lesser of q and r
 # Powers of ten of q and r: where most units find their best, and where any unit finds some gain.
-_USUAL = np.array(list(itertools.product(range(-4, 1), range(-2, 2))), dtype=float)
-_WIDE = np.array(list(itertools.product(range(-15, 3, 2), range(-12, 7, 2))), dtype=float)
-_FEW_ENTRIES = 6
-_ROUNDS, _MOST_ROUNDS, _LEADERS, _FIRST_SPREAD = 8, 16, 6, 0.2  # of the direct search
-# The law feeds its own inputs back, and should be stable by itself. Central gains often are not,
-# so the penalty on a radius above this one steepens round by round.
-_OWN_RADIUS = 0.95
-_STEEPNESS = np.minimum(3.0 ** np.arange(_MOST_ROUNDS), 100.0)
-
-
-def _stencil(size: int) -> Array:
-    """The steps of one along each axis, and along each pair of axes."""
-    steps = np.array(list(itertools.product((-1.0, 0.0, 1.0), repeat=size)))
-    return np.asarray(steps[np.isin(np.abs(steps).sum(axis=1), (1, 2))])
+_USUAL, _WIDE = _grid(range(-4, 1), range(-2, 2)), _grid(range(-15, 3, 2), range(-12, 7, 2))
+# Of a cascade: the logarithms of each loop's bandwidth over the next quicker one's, and the share
+# of prediction.
+_CASCADES = _grid(
+    np.log([0.03, 0.08, 0.2, 0.45]), np.log([0.1, 0.3, 0.9]), np.log([0.01, 0.1, 1.0]), (0, 0.6)
+)
+_CASCADE_SPREAD = np.array([0.35, 0.4, 0.7, 0.3])
+_FEW_ENTRIES = 12
+_SAMPLES, _LEADERS = 24, 6  # in a round of the search; each sample is also tried mirrored
+# A shortfall counts for this many times its worth, round by round. The first rounds find the best
+# balance, and the last ones press for the goals.
+_PRESSURE = (1.0,) * 8 + (2.0, 4.0, 8.0) + (16.0,) * 9
+_PROMISE = math.log(10)  # a gain that misses a goal must also be ten times as quick to be taken
+_SETTLED = 0.004  # a search ends once its leaders' scores are this close
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
     K: Array
     P: Array
-    time_constant: float  # of its slowest mode, in steps
-    penalty: float
+    time_constant: float  # of its slowest mode against its neighbours, in steps
+    slowness: float
+    shortfall: float
+    parameters: Array
+
+    @property
+    def score(self) -> float:
+        return self.slowness + self.shortfall + _PROMISE * (self.shortfall > 0)
+
+
+def _best(*found: Candidate | None) -> Candidate | None:
+    return min(filter(None, found), key=lambda each: each.score, default=None)
+
+
+def _cascades(unit: Unit, speed: float) -> Family:
+    """A DGU's current loop of bandwidth w_i, inside a voltage loop w_v with an integrator w_s:
+
+        k_i = L w_i / V_in,    k_v = k_i C w_v,    K = [1 / V_in - k_v, -k_i, -k_v w_s, -p w_i]
+
+    The first term cancels the voltage across the inductor, and p is the share of prediction.
+    """
+    A, drive = unit.A, unit.B[1, 0]
+
+    def gains(parameters: Array) -> Array:
+        w_i, w_v, w_s = (speed * np.exp(parameters[:, :3].cumsum(axis=1))).T
+        k_i, k_v = w_i / drive, w_i * w_v / (drive * A[0, 1])
+        columns = [-A[1, 0] / drive - k_v, -k_i, -k_v * w_s / A[2, 0]]
+        return np.column_stack(columns + [-parameters[:, 3] * w_i] * unit.delay)[:, None]
+
+    return gains
 
 
 class Contest:
-    def __init__(self, variants: list[Unit], c: float, floors: Array, speed: float) -> None:
-        """`variants` are the unit and then its corners. Each must dissipate at least its floor."""
-        unit = self._unit = variants[0]
-        self._steps, self._floors, self._speed = lift(variants, np.array([c]))[0], floors, speed
-        # The network's slowest modes: neighbours moving apart, and all units moving together.
-        self._trials = [loaded(unit, 2 * unit.din + unit.G)]
-        self._trials += [loaded(replace(unit, B=unit.B * gain), -unit.g) for gain in _LOOP_GAINS]
+    def __init__(
+        self, variants: list[Unit], c: float, floors: Array, scores: Scores, sturdy: bool
+    ) -> None:
+        """`variants` are the unit and then its corners. Each must dissipate at least its floor.
+        Unless the gain is to be `sturdy`, only its speed counts."""
+        self._unit, self._steps = variants[0], lift(variants, np.array([c]))[0]
+        self._floors, self._scores, self._sturdy = floors, scores, sturdy
 
-    def _own_radius(self, K: Array) -> Array:
-        n = len(self._unit.A)
-        own = self._trials[0].closed(K)[..., n:, n:]
-        return np.asarray(np.abs(spectrum(own)).max(axis=-1, initial=0.0))
+    def _leaders(
+        self, K: Array, parameters: Array, Gamma: Array, pressure: float = 1.0, count: int = 1
+    ) -> list[Candidate]:
+        """The best of the gains K that can dissipate Gamma. That test is the costly one, so it
+        goes down the ranking only as far as it must."""
+        slowness, steps = self._scores.slowness(K)
+        shortfall = self._scores.shortfall(K) if self._sturdy else np.zeros(len(K))
+        score = slowness + pressure * shortfall
+        order = np.argsort(score, kind="stable")[: np.isfinite(score).sum()]
+        Gamma, found = np.broadcast_to(Gamma, (len(K), *Gamma.shape[-2:])), list[Candidate]()
+        for some in np.split(order, [3 * _LEADERS]):
+            if len(some) and len(found) < count:
+                P = self._steps.storage(K[some, None], self._floors + Gamma[some, None])
+                found += [
+                    Candidate(K[k], each[0], steps[k], slowness[k], shortfall[k], parameters[k])
+                    for k, each in zip(some.tolist(), P, strict=True)
+                    if np.isfinite(each).all()
+                ]
+        return found[:count]
 
-    def _ranked(
-        self, K: Array, Gamma: Array, steepness: float = 0.0
-    ) -> list[tuple[int, Candidate]]:
-        """The gains K that can dissipate their Gamma, best first, each with its place in K."""
-        radius = np.abs(spectrum(np.array([each.closed(K) for each in self._trials]))).max(axis=-1)
-        steps = np.where(radius < 1, -1 / np.log(radius), np.inf)
-        # A loop that a wrong actuator would upset is a last resort, however slow the others are.
-        slowest = np.minimum(steps.max(axis=0), 1e6 * (1 + steps[0]))
-        effort = np.linalg.norm(K[..., : len(self._unit.A)], axis=(1, 2)) / _EFFORT
-        penalty = (slowest + 1 / self._speed) * (1 + effort**4)
-        penalty *= 1 + (steepness * np.maximum(self._own_radius(K) - _OWN_RADIUS, 0.0)) ** 2
-        order = np.argsort(penalty, kind="stable")[: np.isfinite(penalty).sum()]
-        if not len(order):
-            return []
-        P = self._steps.storage(K[order, None], self._floors + Gamma[order, None])
-        return [
-            (k, Candidate(K[k], storages[0], float(steps[0, k]), float(penalty[k])))
-            for k, storages in zip(order.tolist(), P, strict=True)
-            if np.isfinite(storages).all()
-        ]
-
-    def _central(self, powers: Array, variant: int) -> tuple[Array, Candidate] | None:
-        """The best central gain of one variant, and the powers of its q and r."""
+    def _central(self, powers: Array, variant: int) -> Candidate | None:
+        """The best gain of one variant's Riccati equations, for the weights Q = q I and R = r I."""
         (n, m), N = self._unit.B.shape, self._unit.size
         q, r = 10.0 ** powers.T[..., None]
         weights = np.hstack([np.tile(q, n), np.tile(_PENDING * np.minimum(q, r), N - n)])
         Q = weights[:, None] * np.eye(N)
         K = self._steps[variant].central(Q + self._floors[0], r[..., None] * np.eye(m))
-        return next(((powers[k], best) for k, best in self._ranked(K, Q / 10)), None)
+        return _best(*self._leaders(K, powers, Q / 10))
 
-    def _moved(self, best: Candidate) -> Candidate:
-        """A cross-entropy search: try a stencil, and fit the next one to its best points."""
-        stencil, centre = _stencil(best.K.size), best.K.ravel()
-        spread = np.diag((_FIRST_SPREAD * centre) ** 2 + 1e-8 * centre @ centre)
-        Gamma = np.diag(np.diag(best.P)) * 1e-6 / (1 + best.time_constant)
-        for done, steepness in enumerate(_STEEPNESS if centre.any() else ()):
-            if done >= _ROUNDS and self._own_radius(best.K) < 1:
+    def start(self, refined: bool) -> Candidate | None:
+        """A gain that is central for the unit may fail at a corner. Then a corner's may pass."""
+        for variant in range(len(self._floors)):
+            if best := self._central(_USUAL, variant) or self._central(_WIDE, variant):
+                for stride in (1.0, 0.5) if refined else ():
+                    near = best.parameters + stride * _grid(range(-1, 2), range(-1, 2))
+                    best = _best(best, self._central(near, variant)) or best
+                return best
+        return None
+
+    def _moved(self, family: Family, centre: Array, spread: Array, best: Candidate) -> Candidate:
+        """A cross-entropy search: try a cloud of parameters, and fit the next to its leaders."""
+        random, covariance, last = np.random.default_rng(0), np.diag(spread**2), centre
+        for pressure in _PRESSURE:
+            moves = random.standard_normal((_SAMPLES, len(centre)))
+            moves = moves @ np.linalg.cholesky(covariance).T
+            tried = np.vstack([last, centre + moves, centre - moves])
+            leaders = self._leaders(family(tried), tried, _slight(best), pressure, _LEADERS)
+            if not leaders:
                 break
-            tried = np.vstack([best.K.ravel(), centre + stencil @ np.linalg.cholesky(spread).T])
-            K, Gammas = tried.reshape(-1, *best.K.shape), np.tile(Gamma, (len(tried), 1, 1))
-            leaders = [each for _, each in self._ranked(K, Gammas, steepness)][:_LEADERS] or [best]
-            best, moves = leaders[0], np.array([each.K.ravel() - centre for each in leaders])
-            spread = 0.3 * spread + moves.T @ moves / len(moves)
+            best, last = _best(best, *leaders) or best, leaders[0].parameters
+            scores = [each.slowness + pressure * each.shortfall for each in leaders]
+            if len(scores) > 1 and scores[-1] - scores[0] < _SETTLED and not best.shortfall:
+                break
+            moves = np.array([each.parameters for each in leaders]) - centre
+            covariance = 0.4 * covariance + moves.T @ moves / len(moves)
             centre = centre + moves.mean(axis=0)
         return best
 
-    def winner(self, refined: bool = True) -> Candidate | None:
-        """A gain that is central for the unit may fail at a corner. Then a corner's may pass."""
-        for variant in range(len(self._floors)):
-            found = self._central(_USUAL, variant) or self._central(_WIDE, variant)
-            if found is None:
-                continue
-            powers, best = found
-            if not refined:
-                return best
-            strides = (0.5,) if (powers == _USUAL).all(axis=1).any() else (1.0, 0.5)
-            for stride in strides:
-                near = self._central(powers + stride * _stencil(2), variant)
-                if near and near[1].penalty < best.penalty:
-                    powers, best = near
-            return self._moved(best) if best.K.size <= _FEW_ENTRIES else best
-        return None
+    def _directly(self, start: Candidate) -> Candidate:
+        """Move each entry of a small gain. Of a long delay, the inputs on their way move as one."""
+        K, n = start.K, len(self._unit.A)
+        entries = np.diag(np.abs(K).ravel() + 1e-3 * np.linalg.norm(K)).reshape(-1, *K.shape)
+        if K.size > _FEW_ENTRIES:
+            pending = K * (np.arange(K.shape[1]) >= n)
+            entries = np.concatenate([entries[entries[..., :n].any(axis=(1, 2))], [pending]])
+        if len(entries) > _FEW_ENTRIES or not K.any():
+            return start
+        spread = np.full(len(entries), 0.2)
+        return self._moved(lambda by: K + np.tensordot(by, entries, 1), 0 * spread, spread, start)
+
+    def winner(self, speed: float, is_dgu: bool) -> Candidate | None:
+        start = self.start(refined=False)
+        if start is None:
+            return None
+        best = None
+        if is_dgu and self._sturdy:
+            family = _cascades(self._unit, speed)
+            for first in self._leaders(family(_CASCADES), _CASCADES, _slight(start)):
+                best = self._moved(family, first.parameters, _CASCADE_SPREAD, first)
+        # A filter that rings near the sample rate, for one, has its best gain in no cascade.
+        if best is None or best.shortfall or start.score < best.score:
+            start = self.start(refined=True) or start
+            best = _best(best, self._directly(start))
+        return best
+
+
+def _slight(near: Candidate) -> Array:
+    """A Gamma that asks next to nothing of a gain like this one."""
+    return np.diag(np.diag(near.P)) * 1e-6 / (1 + near.time_constant)

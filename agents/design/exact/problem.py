@@ -1,6 +1,7 @@
 """One unit's `exact` problem in its natural sizes, and the way back to the user's coordinates."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,8 +10,10 @@ from agents.certificate.outcome import Outcome, certified
 from agents.certificate.unit import Unit
 from agents.design.exact.default_gain import Candidate, Contest
 from agents.design.exact.lifting import lift, loaded, spectrum
+from agents.design.exact.scores import Scores
 from agents.design.exact.sizes import Sizes
 from agents.design.scaling import symmetric
+from agents.margins.trials import Flaws, goals_of, is_dgu, noise_of, trials
 from protocol.messages import Briefing, Exact
 
 LEAST_CAPACITY, _MOST_CAPACITY = 1e-3, 1e4  # that are looked for
@@ -38,7 +41,8 @@ class Problem:
         exact, real = briefing.exact, Unit.of(briefing)
         assert exact is not None
         self.briefing, self.period = briefing, real.T or 1.0
-        self._speed = _speed(exact, real, briefing.model.integrator is not None) / slower
+        self._is_dgu = is_dgu(briefing)
+        self._speed = _speed(exact, real, self._is_dgu) / slower
         sizes = self.sizes = Sizes.at(real, self._speed)
         self._variants = [sizes.scale(each) for each in (real, *real.corners(exact.tolerance))]
         unit = self.unit = self._variants[0]
@@ -51,11 +55,22 @@ class Problem:
         least = (briefing.options.eps0 or 0.0) * _BARELY * self.period
         self.floors[0] = least * np.eye(unit.size) / self.of_P
 
-    def default_gain(self, refined: bool = True) -> Candidate | None:
+    def _contests(self, sturdy: bool) -> Iterator[Contest]:
+        told, sizes = self.briefing, self.sizes
+        own = trials(self.unit, Flaws.of(told) if sturdy else Flaws())
+        noise = noise_of(told) / sizes.x[:, None]
+        scores = Scores(own, self._speed, goals_of(told), noise, sizes.u)
         for c in (max(_HEADROOM * self.needed, LEAST_CAPACITY), self.needed):
-            if best := Contest(self._variants, c, self.floors, self._speed).winner(refined):
-                return best
-        return None
+            yield Contest(self._variants, c, self.floors, scores, sturdy)
+
+    def some_gain(self) -> Candidate | None:
+        """A certifiable one, with little search."""
+        return next(filter(None, (each.start(False) for each in self._contests(False))), None)
+
+    def default_gain(self, sturdy: bool = True) -> Candidate | None:
+        """Unless it is to be `sturdy`, the quickest one."""
+        found = (each.winner(self._speed, self._is_dgu) for each in self._contests(sturdy))
+        return next(filter(None, found), None)
 
     def regulator(self) -> Array:
         """K* for the user's weights: the LQR gain of the unit while its neighbours stand still."""

@@ -4,8 +4,10 @@ Riccati equations give the default gain, and the storage and capacity of any fix
 needs the semidefinite program, which the default gain scales.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from agents.certificate.refutation import refuted
 from agents.certificate.unit import Unit
 from agents.design import costs
 from agents.design.costs import Cost
+from agents.design.exact.default_gain import Candidate
 from agents.design.exact.problem import Problem
 from agents.design.exact.program import optima
 from agents.design.scaling import BREAKDOWN, Coordinates
@@ -31,17 +34,28 @@ def _hopeless(problem: Problem) -> bool:
     return refuted(Unit.of(briefing), sizes.x, sizes.v, floor)
 
 
+def _default(problem: Problem, sturdy: bool) -> tuple[Candidate, Outcome] | None:
+    """A sturdy gain can be too slow for the check's precision, and the quickest too near the edge
+    of the certificate, so each has the next behind it. The quickest scales a cost's program."""
+    searches: list[Callable[[], Candidate | None]]
+    searches = [problem.default_gain, partial(problem.default_gain, False), problem.some_gain]
+    for search in searches[not sturdy :]:
+        if (guess := search()) and (outcome := problem.widest(guess.K, guess)):
+            return guess, outcome
+    return None
+
+
 def _cheapest(problem: Problem, custom: CustomCost | None) -> Outcome | None:
-    options, guess = problem.briefing.options, problem.default_gain()
-    default = guess and problem.widest(guess.K, guess)
-    if not (guess and default and default.controller):
-        return None
+    options = problem.briefing.options
     named = None if custom else options.cost
-    if named == "lqr-gain":
-        if options.Q is None and options.R is None:
-            return default
-        if outcome := problem.widest(problem.regulator(), guess):
-            return outcome
+    plain = named == "lqr-gain" and options.Q is None and options.R is None
+    found = _default(problem, sturdy=plain)
+    if found is None or plain:
+        return found and found[1]
+    guess, default = found
+    assert default.controller is not None
+    if named == "lqr-gain" and (outcome := problem.widest(problem.regulator(), guess)):
+        return outcome
 
     def cost(s: Coordinates) -> Cost:
         if custom is not None:
@@ -51,11 +65,11 @@ def _cheapest(problem: Problem, custom: CustomCost | None) -> Outcome | None:
         return costs.dissipation(s) if named == "dissipation" else costs.feasible()
 
     with suppress(*BREAKDOWN):
-        for found in optima(problem, guess, default.controller, cost):
-            if outcome := certified(problem.briefing, found):
+        for each in optima(problem, guess, default.controller, cost):
+            if outcome := certified(problem.briefing, each):
                 # Any other cost has its own use for P and Gamma.
-                free = named in ("lqr-gain", "feasible") and found.optimal
-                return (free and problem.widest(found.K / problem.of_K, guess)) or outcome
+                free = named in ("lqr-gain", "feasible") and each.optimal
+                return (free and problem.widest(each.K / problem.of_K, guess)) or outcome
     return replace(default, controller=replace(default.controller, optimal=False))
 
 
@@ -74,7 +88,7 @@ def certify(briefing: Briefing, K: Array) -> Outcome | None:
     for slower in _SLOWER:
         with suppress(*BREAKDOWN):
             problem = Problem(briefing, slower)
-            guess = problem.default_gain(refined=False)
+            guess = problem.some_gain()
             if guess and (outcome := problem.widest(K / problem.of_K, guess)):
                 # The scaling has rounded the gain, and it is the user's that must pass.
                 assert outcome.controller is not None
@@ -87,7 +101,7 @@ def solvable(briefing: Briefing) -> bool:
     for slower in _SLOWER:
         with suppress(*BREAKDOWN):
             problem = Problem(briefing, slower)
-            guess = problem.default_gain(refined=False)
+            guess = problem.some_gain()
             if guess and problem.widest(guess.K, guess):
                 return True
             if _hopeless(problem):

@@ -13,19 +13,12 @@ import scipy.signal
 import passigrid
 from agents.design.exact.problem import Problem
 from agents.design.synthesis import synthesise
-from tests.support.cases import briefing, bundled, edited, event, published, save
+from tests.support.cases import briefing, bundled, edited, event, pair, published, save
 from tests.support.real_plant import own_matrices, radius, substep_margin
 
 
 def gains(design):
     return [unit.K for unit in design.units.values()]
-
-
-def pair(name="tucci48", ohms=0.05, dgu=(), **keys):
-    """The first converter of a published grid, and a twin."""
-    own = published(name).to_dict()["dgu"][0] | dict(dgu)
-    line = {"between": [1, 2], "resistance": ohms}
-    return published(name, dgu=[own, own | {"id": 2}], line=[line], **{"event": [], **keys})
 
 
 def test_the_format_sets_the_default_certificate():
@@ -80,20 +73,20 @@ def test_bandwidth_trades_speed_against_effort_and_noise():
     assert 9 * jitter[0] < 3 * jitter[1] < jitter[2]
 
 
-@pytest.mark.parametrize("cost", ["lqr-gain", "dissipation"])
-def test_a_tolerance_holds_at_its_corners(cost):
+@pytest.mark.parametrize(("cost", "off"), [("lqr-gain", 0.5), ("dissipation", 0.3)])
+def test_a_tolerance_holds_at_its_corners(cost, off):
     keys = "inductance", "capacitance", "source_voltage"
 
     def worst(tolerance):
         network = pair(design={"tolerance": tolerance, "cost": cost})
         K, data, radii = synthesise(briefing(network)).controller.K, network.to_dict(), []
-        for corner in itertools.product((0.7, 1.3), repeat=3):
+        for corner in itertools.product((1 - off, 1 + off), repeat=3):
             for dgu in data["dgu"]:
                 dgu["actual"] = {key: dgu[key] * f for key, f in zip(keys, corner, strict=True)}
             radii.append(radius(data, [K, K]))
         return max(radii)
 
-    assert worst(0.3) < 1 < worst(0)
+    assert worst(off) < 1 < worst(0)
 
 
 def test_costs_are_minimised():
@@ -177,6 +170,7 @@ def test_degenerate_units(cost, changes):
     assert radius(network.to_dict(), gains(passigrid.design(network, cost=cost))) < 1
 
 
+@pytest.mark.slow
 def test_too_much_constant_power_is_proved_so_and_each_way_out_works(cli, tmp_path):
     network = pair(ohms=0.005, dgu={"load_current": 0, "load_power": 1900, "capacitance": 1e-3})
     assert math.sqrt(2 * 200 * 1900 / 0.8 / 48**2) * 2e-4 / 1e-3 > math.pi  # see test_enclosure

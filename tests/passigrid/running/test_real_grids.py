@@ -15,8 +15,9 @@ from tests.support.cases import bundled, entries, event, published, save, table
 from tests.support.processes import command, log
 from tests.support.real_plant import radius
 
-# Steps that a separate implementation of the certificate took to settle within 2 % of the peak.
-SETTLING = {"tucci48": 74, "ferguson48": 57, "twist12": 38, "carnaghi800": 11, "ship6k": 14}
+# The slowest time constant in steps, as a separate search for the same margins found it. That
+# search has no gain for twist12, whose figure is that of a gain made for speed alone.
+SLOWEST = {"tucci48": 424, "ferguson48": 288, "twist12": 10, "carnaghi800": 23, "ship6k": 71}
 
 
 def processes(network, folder, *options):
@@ -25,16 +26,17 @@ def processes(network, folder, *options):
     return passigrid.open_run(folder / "run"), result.stdout
 
 
-@pytest.mark.parametrize("name", SETTLING)
+@pytest.mark.parametrize("name", SLOWEST)
 def test_a_published_grid_is_certified_and_settles(name):
     network = published(name)
     design, data = passigrid.design(network), network.to_dict()
     start = data["event"][0]["step"]
-    run = passigrid.simulate(design, steps=start + 400)
+    run = passigrid.simulate(design, steps=start + 6 * SLOWEST[name])
     error = np.abs(run.states()[start:, 0::3] - [dgu["reference"] for dgu in data["dgu"]]).max(
         axis=1
     )
-    assert np.flatnonzero(error > 0.02 * error.max())[-1] < 2 * SETTLING[name]
+    assert np.flatnonzero(error > 0.02 * error.max())[-1] < 4 * SLOWEST[name]
+    assert -1 / np.log(design.spectral_radius) < 1.2 * SLOWEST[name]
     assert run.summary["beyond_certificate"] == []
     assert all(abs(unit.K[0, 3]) < 1 for unit in design.units.values())  # a stable law
     for factor in (0, 1, 100):
