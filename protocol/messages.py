@@ -209,6 +209,13 @@ class Briefing(Extended):
         self.check_neighbours(self.neighbours)
         return self
 
+    def with_links_times(self, share: float) -> Self:
+        links = [
+            j.model_copy(update={"l_ij": j.l_ij * share, "l_ji": j.l_ji * share})
+            for j in self.neighbours
+        ]
+        return self.model_copy(update={"neighbours": links})
+
     def check_neighbours(self, neighbours: list[Neighbour]) -> None:
         """Raise ValueError unless this unit can design against `neighbours`."""
         outputs = self.model.shape[2]

@@ -53,11 +53,7 @@ def _workable_coupling(briefing: Briefing) -> float | None:
     """The largest share of all its links that the unit can take, to within about 1 %."""
 
     def works(share: float) -> bool:
-        weaker = [
-            j.model_copy(update={"l_ij": j.l_ij * share, "l_ji": j.l_ji * share})
-            for j in briefing.neighbours
-        ]
-        return solvable(briefing.model_copy(update={"neighbours": weaker}))
+        return solvable(briefing.with_links_times(share))
 
     tried = (10.0**-k for k in range(1, 7)) if briefing.neighbours else ()
     low = next((share for share in tried if works(share)), None)
