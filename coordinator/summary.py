@@ -1,14 +1,18 @@
 """summary.json, which follows from the journal alone, so that a crashed run has one too."""
 
+import re
+from collections.abc import Iterable
 from typing import Any
 
 from coordinator.briefing import admission
 from coordinator.plant.coverage import beyond_certificate, scope
 from coordinator.recorder import FORMAT, Entry
+from coordinator.verdict import Finding, decide, finding, lacking
 from scenarios.design_rules import is_exact
 from scenarios.schema import Scenario
 
 _NOT_IN_FORCE = ("refused", "turned-away")
+_COLLAPSE = re.compile(r"at step (\d+), (.* (collapsed|diverged): .*)")  # the plant's own words
 _STATUS = {
     "lost": "lost",
     "rejoined": "rejoined",
@@ -25,6 +29,23 @@ def labelled(scenario: Scenario, id: str | None) -> dict[str, str]:
 def in_force(entry: Entry) -> dict[str, dict[str, Any]]:
     """The verdicts that an entry of the journal brings into force, by unit."""
     return {} if entry["kind"] in _NOT_IN_FORCE else entry.get("verdicts", {})
+
+
+def judged(summary: dict[str, Any], more: Iterable[Finding] = ()) -> dict[str, Any]:
+    """A summary of any release with its verdict, from the journal and from `more` findings."""
+    units, reason, ran = summary["units"], summary["reason"], summary.get("uncertified", ())
+    statuses = {
+        unit.get("label", id): "uncertified" if id in ran else unit.get("verdict", {}).get("status")
+        for id, unit in units.items()
+    }
+    findings = [*more, *lacking(statuses)]
+    if collapse := _COLLAPSE.fullmatch(reason or ""):
+        findings.append(finding("collapsed", collapse[2], int(collapse[1])))
+    elif reason:
+        findings.append(finding("aborted", reason, summary["steps"]))
+    verdict = decide(findings, summary.get("spectral_radius"))
+    common = summary["common_lyapunov_function"] and verdict["stable"] is not False
+    return summary | verdict | {"common_lyapunov_function": common}
 
 
 def summarise(
@@ -44,7 +65,7 @@ def summarise(
             uncertified |= {unit} if verdict["status"] == "uncertified" else set()
     coverage = [steps > 0] + [entry["covered"] for entry in entries if "covered" in entry]
     exact, beyond = is_exact(scenario), beyond_certificate(scenario)
-    return {
+    summary = {
         "format": FORMAT,
         "scenario": scenario.name,
         "status": "aborted" if reason else "completed",
@@ -71,3 +92,4 @@ def summarise(
         ],
         "units": units,
     }
+    return judged(summary)

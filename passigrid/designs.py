@@ -1,5 +1,6 @@
 """The design of a whole network, as its owner sees it."""
 
+import copy
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
@@ -13,11 +14,14 @@ from agents.certificate.controller import MATRICES
 from agents.certificate.outcome import Outcome
 from agents.design.wishes import CustomCost, Wish
 from coordinator.briefing import Briefer, admission
-from coordinator.plant.coverage import beyond_certificate, nominal, scope
+from coordinator.plant.coverage import beyond_certificate, nominal, scope, tolerance_caveat
 from coordinator.plant.factory import make_plant
+from coordinator.verdict import Finding, decide, lacking
 from passigrid.designing import own_gains
 from passigrid.designing.batch import MOST_ADVISED, design_all
-from passigrid.designing.operating_points import UNSURVEYED, later_points, survey
+from passigrid.designing.course import foreseen, refusals
+from passigrid.designing.operating_points import UNSURVEYED, points, radius_keys, survey
+from passigrid.designing.rehearsal import dips
 from passigrid.designing.stability import Radii, Radius, exact_loop, lm_loop
 from passigrid.designing.ways_out import exact_offer, sample_time_advice, workable_sample_time
 from passigrid.networks import Network, scenario_of
@@ -135,6 +139,28 @@ class Design:
         """Of the exact closed loop at its first operating point; None if a gain is missing."""
         return self._radius.value if self._radius else None
 
+    @cached_property
+    def _judgement(self) -> dict[str, Any]:
+        scenario, radius = self._scenario, self.spectral_radius
+        keys: dict[str, Any] = dict(UNSURVEYED)
+        findings, warnings = list[Finding](), tolerance_caveat(scenario)
+        if self._closes:
+            course = foreseen(scenario, self._outcomes, self._wishes)
+            found = list(points(course))
+            keys, findings = survey(found, radius)
+            failures, advice = dips(course, found)
+            findings, warnings = findings + failures, warnings + refusals(course) + advice
+        present = (scenario.units[i].id for i in self._plant.wiring.present_units())
+        findings += lacking({scenario.label(k): self._units[k].status for k in present})
+        keys |= decide(findings, radius)
+        offer = exact_offer(scenario) if keys["verdict"] == "unstable" else self._offer
+        return keys | {"warnings": warnings, "advice": offer}
+
+    @property
+    def verdict(self) -> str:
+        """One word, on every operating point that the scenario's events lead to."""
+        return str(self._judgement["verdict"])
+
     def _require_gains(self) -> None:
         if not self._closes:
             unit, found = next((k, u) for k, u in self._units.items() if u.K is None)
@@ -179,26 +205,18 @@ class Design:
             units[name]["workable_sample_time"] = self._sample_times.get(i)
             if name != (own := self._scenario.units[i].id):
                 units[name]["key"] = own
-        beyond, radius = beyond_certificate(self._scenario), self.spectral_radius
-        within, offer = radius, self._offer
+        beyond, within = beyond_certificate(self._scenario), self.spectral_radius
         if beyond and self._closes:
             within = self._radii.of(make_plant(nominal(self._scenario))).value
-        points = UNSURVEYED
-        if radius is not None:
-            points = survey(later_points(self._scenario), self._radii, radius)
-        if points["stable"] is False:
-            offer = exact_offer(self._scenario)
         return {
             "units": units,
             "certified": self.certified,
-            "spectral_radius": radius,
-            "spectral_radius_is_estimate": bool(self._radius and not self._radius.exact),
-            **points,
+            **radius_keys(self._radius),
+            **copy.deepcopy(self._judgement),
             "nominal_spectral_radius": within,
             "certificate": admission(self._scenario),
             "scope": scope(self._scenario),
             "beyond_certificate": beyond,
-            "advice": offer,
         }
 
 

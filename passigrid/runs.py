@@ -1,6 +1,7 @@
 """The results of a run, as numpy arrays."""
 
 import os
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -8,9 +9,8 @@ import numpy as np
 
 from passigrid.networks import Network
 from passigrid.results.export import export
+from passigrid.results.judgement import is_judged, judge
 from passigrid.results.record import Record
-from passigrid.results.run_stability import stability
-from passigrid.results.stretches import final_plant
 from passigrid.running.scratch import Scratch
 from scenarios.grid.models import Array
 from scenarios.schema import Scenario
@@ -35,13 +35,16 @@ class Run:
     def network(self) -> Network:
         return Network(self._record.scenario)
 
-    @property
+    @cached_property
     def summary(self) -> dict[str, Any]:
-        """The contents of summary.json, with the final closed loop's stability."""
-        record = self._record
-        if "spectral_radius" not in record.summary:
-            record.summary.update(stability(record, final_plant(record)))
-        return record.summary
+        """The contents of summary.json, with the verdict that the agents' gains allow."""
+        summary = self._record.summary
+        known = is_judged(self._record) and summary["verdict"] != "unchecked"
+        return summary if known else judge(self._record)
+
+    @property
+    def verdict(self) -> str:
+        return str(self.summary["verdict"])
 
     @property
     def status(self) -> Literal["completed", "aborted"]:

@@ -3,9 +3,13 @@
 import numpy as np
 
 from scenarios.design_rules import is_exact
-from scenarios.grid.models import Array, events_by_unit, offsets_its_power
+from scenarios.grid.bounds import offsets_its_power
+from scenarios.grid.models import Array
 from scenarios.grid.powerflow import Loads, equilibrium, first_loads
+from scenarios.grid.timeline import timeline_of
 from scenarios.schema import Actual, Bus, Dgu, Imperfections, Scenario
+
+_FLAWLESS = {"actual": Actual(), "esr": None, "sensor_lag": None, "extra_delay": None}
 
 
 def low_voltage(scenario: Scenario) -> float:
@@ -24,6 +28,10 @@ def duty_limits(scenario: Scenario) -> Array:
     return np.array([scenario.duty_limits(dgu) or (-np.inf, np.inf) for dgu in scenario.dgu]).T
 
 
+def current_limits(scenario: Scenario) -> Array:
+    return np.array([dgu.current_limit or np.inf for dgu in scenario.dgu])
+
+
 def too_low(scenario: Scenario, V: Array, loads: Loads) -> list[int]:
     """The nodes at which `exact` does not cover constant power at the voltages V."""
     share = V / loads.nominal  # zero at a unit that is absent
@@ -39,16 +47,9 @@ def _starts_too_low(scenario: Scenario) -> bool:
 
 
 def _has_active_bus(scenario: Scenario) -> bool:
-    if not scenario.bus:
-        return False
-    events, nominal = (
-        events_by_unit(scenario),
-        first_loads(scenario.dgu, scenario.line, scenario.bus).nominal,
-    )
-    return not all(
-        offsets_its_power(bus, events[bus.id], low_voltage(scenario) * V)
-        for bus, V in zip(scenario.bus, nominal[len(scenario.dgu) :], strict=True)
-    )
+    buses = range(len(scenario.dgu), len(scenario.dgu) + len(scenario.bus))
+    low = low_voltage(scenario) if buses else 0.0
+    return not all(offsets_its_power(timeline_of(scenario), i, low) for i in buses)
 
 
 def beyond_certificate(scenario: Scenario) -> list[str]:
@@ -72,6 +73,9 @@ def beyond_certificate(scenario: Scenario) -> list[str]:
         "measurement noise": plant.voltage_noise or plant.current_noise or plant.state_noise,
         "input delay": lm and plant.input_delay,
         "message loss": plant.message_loss,
+        "esr": any(getattr(node, "esr", None) for node in nodes),
+        "sensor_lag": any(dgu.sensor_lag for dgu in scenario.dgu),
+        "extra_delay": any(dgu.extra_delay for dgu in scenario.dgu),
     }
     return [name for name, present in found.items() if present]
 
@@ -92,17 +96,20 @@ def scope(scenario: Scenario) -> str:
         " It holds while no duty cycle or current is at its limit, and no constant power is under"
         f" {100 * low:g} % of its reference."
     )
-    if any(scenario.option(dgu, "tolerance") for dgu in scenario.dgu):
-        text += " It is also checked at the corners of the tolerance, but not between them."
-    return text
+    return " ".join([text, *tolerance_caveat(scenario)])
+
+
+def tolerance_caveat(scenario: Scenario) -> list[str]:
+    text = "Only the corners of the tolerance pass: hardware between them may be unstable."
+    return [text] * any(scenario.option(dgu, "tolerance") for dgu in scenario.dgu)
 
 
 def nominal(scenario: Scenario) -> Scenario:
     """The scenario without the physics that lies beyond its certificate."""
     if not is_exact(scenario):
         return ideal(scenario)
-    dgus = tuple(dgu.model_copy(update={"actual": Actual()}) for dgu in scenario.dgu)
-    buses = scenario.bus
+    dgus = tuple(dgu.model_copy(update=_FLAWLESS) for dgu in scenario.dgu)
+    buses = tuple(bus.model_copy(update={"esr": None}) for bus in scenario.bus)
     if _has_active_bus(scenario):  # a source is covered, and the power flow may need it
         buses = tuple(
             bus.model_copy(update={"load_power": min(bus.load_power, 0.0)}) for bus in buses
@@ -112,11 +119,13 @@ def nominal(scenario: Scenario) -> Scenario:
 
 def ideal(scenario: Scenario) -> Scenario:
     """The scenario's first network, with only the physics of the paper."""
-    plain = {"load_resistance": None, "load_power": 0.0, "actual": Actual()}
+    plain = {"load_resistance": None, "load_power": 0.0, **_FLAWLESS}
     return scenario.model_copy(
         update={
             "dgu": tuple(dgu.model_copy(update=plain) for dgu in scenario.dgu),
-            "bus": tuple(bus.model_copy(update={"load_power": 0.0}) for bus in scenario.bus),
+            "bus": tuple(
+                bus.model_copy(update={"load_power": 0.0, "esr": None}) for bus in scenario.bus
+            ),
             "line": tuple(line.model_copy(update={"inductance": 0.0}) for line in scenario.line),
             "plant": Imperfections(),
             "event": (),

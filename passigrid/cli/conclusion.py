@@ -2,10 +2,11 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import typer
 
+from coordinator.verdict import exit_status
 from passigrid.cli.terminal import Bar, say, table
 from passigrid.errors import RunError
 from passigrid.results import wording
@@ -50,52 +51,57 @@ def _explain_infeasible(record: "Record") -> None:
         say(offer, err=True)
 
 
-def show_results(record: "Record", summary: dict[str, Any]) -> None:
+def _show_nodes(record: "Record", summary: dict[str, Any]) -> None:
     volts, rows = record.scenario.kind.error_unit, []
-    for name, unit in summary["units"].items() if record.steps else ():
-        voltage = [f"{unit['final_state'][0]:.4f} {volts}"] * bool(volts)
-        voltage += [wording.percent(unit["current_share"])] if volts else []
-        error = wording.quantity(unit["error"], volts)
+    for name, unit in summary["units"].items():
+        grid = [f"{unit['final_state'][0]:.4f} {volts}", wording.percent(unit.get("current_share"))]
+        figures = wording.quantity(unit["error"], volts), wording.settling(unit)
         rows.append(
-            [
-                unit.get("label", name),
-                wording.standing(unit),
-                *voltage,
-                error,
-                wording.settling(unit),
-            ]
+            [unit.get("label", name), wording.standing(unit), *grid * bool(volts), *figures]
         )
-    lines = wording.run_verdict(summary)
-    if wording.is_unstable(summary):
-        say(lines.pop(0))
-    if rows:
-        say()
-        table(
-            [
-                "unit",
-                "verdict",
-                *["final voltage", "share"] * bool(volts),
-                "error",
-                "settling time",
-            ],
-            rows,
-        )
-        say()
+    for name, bus in summary.get("buses", {}).items():
+        figures = wording.quantity(bus["error"], volts), wording.settling(bus)
+        rows.append([bus.get("label", name), "bus", f"{bus['final_voltage']:.4f} V", "-", *figures])
+    say()
+    table(
+        ["unit", "status", *["final voltage", "share"] * bool(volts), "error", "settling time"],
+        rows,
+    )
+    say()
     if lowest := summary.get("lowest_voltage"):
         bus = record.scenario.label(lowest["bus"])
         say(f"The lowest bus voltage was {lowest['voltage']:.5g} V, at {bus}.")
-    for line in lines:
-        say(line)
 
 
-def conclude(folder: Path, scenario: "Scenario | None", reason: str | None) -> None:
-    """Write the report, print the results, and exit with the run's status."""
+def leave(record: "Record", summary: dict[str, Any], files: str) -> NoReturn:
+    """Print the results, and exit with the verdict's status."""
+    say("\n".join(wording.verdict(summary)))
+    if "lowest_voltage" in summary:
+        _show_nodes(record, summary)
+    say("\n".join([*wording.remarks(summary), wording.POINTER]))
+    if not summary["reason"]:
+        say(f"Completed {record.steps:,} steps, at {summary['steps_per_second']:,.0f} a second.")
+    say(f"Results are in {record.folder}: {files}")
+    status = exit_status(summary["verdict"], ran=True)
+    if summary["reason"]:
+        _explain_infeasible(record)
+        say(
+            f"error: the run was aborted after {record.steps:,} steps: {summary['reason']}",
+            err=True,
+        )
+    elif status:
+        say(f"error: the verdict is {summary['verdict']}", err=True)
+    raise typer.Exit(status)
+
+
+def conclude(folder: Path, scenario: "Scenario | None", reason: str | None) -> NoReturn:
+    """Write the report, and leave."""
     from coordinator.recorder import SUMMARY
     from passigrid.results.record import Record
     from passigrid.results.report.page import finish
 
-    record, unstable = Record(folder, scenario), False
-    if reason and not (folder / SUMMARY).exists():
+    record = Record(folder, scenario)
+    if reason and not ((folder / SUMMARY).exists() and record.summary["reason"]):
         record.summary["reason"] = reason
     try:
         with Bar("reading the run") as bar:
@@ -103,19 +109,7 @@ def conclude(folder: Path, scenario: "Scenario | None", reason: str | None) -> N
     except OSError as error:
         say(f"error: cannot write the report to {folder}: {error.strerror}", err=True)
         reason = reason or "its results could not be written"
-    else:
-        show_results(record, summary)
-        reason, unstable = reason or summary["reason"], wording.is_unstable(summary)
-        if not reason:
-            say(
-                f"Completed {record.steps:,} steps, at {summary['steps_per_second']:,.0f} a second."
-            )
-        plot = ", plot.png" * bool(record.steps)
-        say(f"Results are in {folder}: report.html{plot}, summary.json, agents/<id>/log.jsonl")
-    if reason:
-        _explain_infeasible(record)
         say(f"error: the run was aborted after {record.steps:,} steps: {reason}", err=True)
-        raise typer.Exit(1)
-    if unstable:
-        say("error: the closed loop is unstable", err=True)
-        raise typer.Exit(1)
+        raise typer.Exit(1) from None
+    plot = ", plot.png" * bool(record.steps)
+    leave(record, summary, f"report.html{plot}, summary.json, agents/<id>/log.jsonl")

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
+from coordinator.verdict import exit_status
 from passigrid.cli import options as o
 from passigrid.cli.options import MANY_UNITS
 from passigrid.cli.terminal import MOST_ROWS, Bar, print_json, say, table
@@ -46,21 +47,21 @@ def design(
             ]
             for name, unit in found.units.items()
         ]
-        for line in wording.instability(result, found.certified):
-            say(line)
-        table(["unit", "verdict", "degree", "capacity", "eps0", "K"], rows)
-        say()
-        for line in wording.scope(result):
-            say(line)
+        say("\n".join([*wording.verdict(result), ""]))
+        table(["unit", "status", "degree", "capacity", "eps0", "K"], rows)
+        say("\n".join(["", *wording.remarks(result), wording.POINTER]))
     failed = [name for name, unit in found.units.items() if unit.status != "certified"]
     for name in failed[:MOST_ROWS]:
         text = f"{found.units[name].explanation}.".removesuffix(f" {result['advice']}")
         say(f"unit {name}: {text}", err=True)
-    for line in wording.instability(result, found.certified) if as_json else ():
-        say(line, err=True)
+    status = exit_status(result["verdict"])
+    if as_json:
+        warnings = [f"warning: {text}" for text in result["warnings"]]
+        for line in warnings + wording.verdict(result) * status:
+            say(line, err=True)
     if failed and result["advice"]:
         say(result["advice"], err=True)
-    raise typer.Exit(0 if result["stable"] and found.certified else 1)
+    raise typer.Exit(status)
 
 
 def new(

@@ -1,114 +1,128 @@
-"""The operating points that a scenario's loads lead to, and the least stable of them.
+"""The operating points along a course, and what each of them is found to be.
 
 Inside its range, `exact` holds for all of them at once. Outside it there is only the spectral
 radius, and that moves with the loads: a grid that starts stable need not stay so.
 """
 
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice, zip_longest
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from agents.certificate.controller import Controller
 from coordinator.plant.base import Mode, Plant
-from coordinator.plant.coverage import duty_limits, too_low
-from coordinator.plant.factory import make_plant
+from coordinator.plant.coverage import current_limits, too_low
 from coordinator.plant.microgrid import Microgrid
-from passigrid.designing.stability import DENSE_UP_TO, Radii
+from coordinator.verdict import Finding, finding
+from passigrid.designing.course import Course
+from passigrid.designing.limits import Pins, limited_radius, limited_rest
+from passigrid.designing.stability import DENSE_UP_TO, Radii, Radius
 from scenarios.errors import listed
-from scenarios.schema import SETTING_KEYS, SETTINGS, Bus, Dgu, Event, Scenario
+from scenarios.grid.powerflow import Equilibrium
 
 _MOST, _MOST_IF_LARGE = 20, 2  # steps of each sort; a large network's radius is an iteration
 _SAME = 1e-6  # of two radii
-UNSURVEYED: dict[str, Any] = dict.fromkeys(("stable", "least_stable_point", "points_out_of_range"))
-
-Points = Iterable[tuple[int, Plant]]  # each step, with the plant as its events leave it
-
-
-def most_steps(plant: Plant) -> int:
-    return _MOST if len(plant.z) <= DENSE_UP_TO else _MOST_IF_LARGE
+_BEYOND = {"current": "more than its current limit", "duty": "a duty cycle beyond its limits"}
+UNSURVEYED = dict.fromkeys(("steps_checked", "least_stable_point", "points_out_of_range"))
 
 
-def _settings(scenario: Scenario) -> list[Event]:
-    return [e for e in scenario.event if e.kind in SETTINGS and (e.step or 0) < scenario.steps]
+@dataclass
+class Point:
+    step: int
+    rest: Equilibrium | None = None  # of a microgrid
+    pins: Pins = field(default_factory=dict)
+    lowest: float | None = None  # of its voltages
+    nonlinear: bool = False  # by more than duty limits, in a grid that is small enough to rehearse
+    radius: Radius | None = None
+    causes: list[str] = field(default_factory=list)  # why the certificate does not cover it
+    findings: list[Finding] = field(default_factory=list)
 
 
-def _watts(kind: str, value: float | str | None, V: float) -> float:
-    """What that part of a load draws at the voltage V."""
-    if not isinstance(value, float) or kind == "reference":  # no resistor, or no load at all
-        return 0.0
-    return V * V / value if kind == "load-resistance" else V * value if kind == "load" else value
+def _power_flow(grid: Microgrid, step: int) -> Point:
+    def named(nodes: Iterable[int]) -> str:
+        return listed([grid.scenario.label(grid.wiring.nodes[i]) for i in sorted(nodes)])
+
+    point = Point(step, *limited_rest(grid))
+    for what, need in _BEYOND.items():
+        if units := [i for i, pin in point.pins.items() if pin.what == what]:
+            point.causes.append(f"unit {named(units)} needs {need}")
+    if point.rest is None:
+        point.causes = point.causes or ["the grid has no power flow"]
+        text = point.causes[0] + ", and the grid then has no power flow" * bool(point.pins)
+        point.findings = [finding("no-operating-point", text, step)]
+        return point
+    point.findings = [finding("limited", cause, step) for cause in point.causes]
+    if sagging := too_low(grid.scenario, point.rest.voltage, grid.loads()):
+        point.causes.append(f"constant power at {named(sagging)} rests under low_voltage")
+    limited = np.isfinite(current_limits(grid.scenario)).any()
+    point.nonlinear = bool(limited or grid.loads().power.any()) and len(grid.z) <= DENSE_UP_TO
+    point.lowest = float(point.rest.voltage[grid.fed()].min(initial=np.inf))
+    return point
 
 
-def heaviest_steps(plant: Plant) -> list[int]:
-    """The steps that set a load or a reference. Of too many, in turn those with the most constant
-    power in all, with the most load of any kind, and with one node's highest constant power."""
-    if not isinstance(plant, Microgrid):
-        return []
-    scenario = plant.scenario
-    nodes: list[Dgu | Bus] = [*scenario.dgu, *scenario.bus]
-    values: dict[tuple[str, int], float | str | None] = {}
-    added = dict.fromkeys(SETTINGS, 0.0)  # watts, since the start
-    powers: dict[int, tuple[float, int]] = {}
-    loads, peaks = dict(powers), dict(powers)
-    for event in _settings(scenario):
-        kind, i, step = event.kind, plant.wiring.index[event.unit or ""], event.step or 0
-        before = values.get((kind, i), getattr(nodes[i], SETTING_KEYS[kind], None))
-        values[kind, i], V = event.value, float(plant.wanted[i])
-        now = _watts(kind, event.value, V)
-        added[kind] += now - _watts(kind, before, V)
-        powers[step], loads[step] = (added["load-power"], step), (sum(added.values()), step)
-        if kind == "load-power":
-            peaks[i] = max(peaks.get(i, (now, step)), (now, step))
-    rankings = (sorted(each.values(), reverse=True) for each in (powers, loads, peaks))
-    steps = dict.fromkeys(each[1] for each in chain(*zip_longest(*rankings)) if each)
-    return sorted(islice(steps, most_steps(plant)))
-
-
-def later_points(scenario: Scenario) -> Iterator[tuple[int, Plant]]:
-    """The first network, with the loads and references of its heaviest steps."""
-    if events := _settings(scenario)[::-1]:
-        plant = make_plant(scenario)
-        for step in heaviest_steps(plant):
-            while events and (events[-1].step or 0) <= step:
-                event = events.pop().model_copy(update={"ramp": None})
-                plant.set(plant.wiring.index[event.unit or ""], event)
-            yield step, plant
-
-
-def _obstacles(plant: Plant) -> tuple[list[str], list[str]]:
-    """What keeps the linear loop from resting here, and what else `exact` does not cover."""
-    if not isinstance(plant, Microgrid):
-        return [], []
-    scenario, rest, controlled = plant.scenario, plant.steady_state(), plant.having(Mode.CONTROLLED)
-    if not rest.exists:
-        return ["the grid has no power flow"], []
-
-    def naming(text: str, nodes: Iterable[int]) -> list[str]:
-        names = [scenario.label(plant.wiring.nodes[i]) for i in nodes]
-        return [text.format(listed(names))] if names else []
-
-    low, high = duty_limits(scenario)
-    most = np.array([dgu.current_limit or np.inf for dgu in scenario.dgu])
-    overloaded, clipped = np.abs(rest.current) > most, (rest.duty < low) | (rest.duty > high)
-    limits = naming(
-        "unit {} needs more than its current limit", *(overloaded & controlled).nonzero()
+def _steps(course: Course, plant: Plant) -> list[int]:
+    """The start, the heaviest loads, the first networks with the ramps that they cut, the end."""
+    most = _MOST if len(plant.z) <= DENSE_UP_TO else _MOST_IF_LARGE
+    switches = sorted({e["step"] for e in course.switches if e["step"] < course.steps})[:most]
+    before = [k - 1 for k in switches if k and plant.timeline.ramp_at(k - 1)]
+    return sorted(
+        {0, *plant.timeline.extremes(most, course.steps), *switches, *before, course.steps - 1}
     )
-    limits += naming(
-        "unit {} needs a duty cycle beyond its limits", *(clipped & controlled).nonzero()
-    )
-    sagging = too_low(scenario, rest.voltage, plant.loads())
-    return limits, naming("constant power at {} rests under low_voltage", sagging)
 
 
-def survey(points: Points, radii: Radii, known: float) -> dict[str, Any]:
-    """The point with the largest radius if that is above the `known` one, and those that lie
-    outside the covered range. A point beyond a limit has no radius: the loop never rests there."""
-    worst, outside = None, []
-    for step, plant in points:
-        limits, sags = _obstacles(plant)
-        outside += [{"step": step, "cause": cause} for cause in limits + sags]
-        radius = 0.0 if limits else radii.of(plant).value
-        if radius > known + _SAME or radius >= 1 > known:
-            worst, known = {"step": step, "spectral_radius": radius}, radius
-    return {"stable": known < 1, "least_stable_point": worst, "points_out_of_range": outside}
+def points(course: Course) -> Iterator[Point]:
+    """The last is that of the last step. Until then, a network is left out while a unit is
+    starting alone, or while a subsystem, which need not be stable by itself, has no agent."""
+    retraced, radii = course.retraced(), dict[tuple[Controller, ...], Radii]()
+    plant = retraced.plant
+    for step in _steps(course, plant):
+        retraced.reach(step)
+        controlled, grid = plant.having(Mode.CONTROLLED), isinstance(plant, Microgrid)
+        waiting = controlled & ~plant.wiring.attached[: len(controlled)]
+        waiting |= plant.having(Mode.HOLD, Mode.TRIP) & (not grid)
+        if waiting.any() and step < course.steps - 1:
+            continue
+        point = Point(step)
+        if isinstance(plant, Microgrid) and not waiting.any():
+            point = _power_flow(plant, step)
+        controllers = course.controllers(step)
+        gains = {i: each.K for i, each in controllers.items()}
+        if controlled.any() and all(i in gains for i in np.flatnonzero(controlled).tolist()):
+            if not (point.pins or point.findings):
+                point.radius = radii.setdefault((*controllers.values(),), Radii(gains)).of(
+                    plant, point.rest
+                )
+            elif isinstance(plant, Microgrid) and point.rest and len(plant.z) <= DENSE_UP_TO:
+                point.radius = Radius(limited_radius(plant, gains, point.rest, point.pins), True)
+            elif point.rest:
+                text = "a grid of this size has no spectral radius with a limit acting"
+                point.findings.append(finding("unchecked", text, step))
+        yield point
+
+
+def radius_keys(radius: Radius | None) -> dict[str, Any]:
+    estimate = bool(radius and not radius.exact)
+    return {"spectral_radius": radius and radius.value, "spectral_radius_is_estimate": estimate}
+
+
+def survey(found: Sequence[Point], known: float | None) -> tuple[dict[str, Any], list[Finding]]:
+    """The keys of a result, and the findings. `known` is the radius that it gives anyway."""
+    worst, outside, findings = None, list[dict[str, Any]](), list[Finding]()
+    largest = known or 0.0
+    for before, point in pairwise([Point(-1), *found]):
+        if (point.causes, point.lowest) != (before.causes, before.lowest):
+            place = {"step": point.step, "lowest_voltage": point.lowest}
+            outside += [place | {"cause": cause} for cause in point.causes]
+        findings += [
+            new for new in point.findings if all(new["text"] != f["text"] for f in findings)
+        ]
+        radius = point.radius.value if point.radius else 0.0
+        if radius > largest + _SAME or radius >= 1 > largest:
+            worst, largest = {"step": point.step, "spectral_radius": radius}, radius
+    if largest >= 1:
+        step = int(worst["step"]) if worst else None
+        findings.append(finding("unstable", f"the spectral radius is {largest:.6f}", step))
+    steps = sorted({point.step for point in found})
+    return dict(zip(UNSURVEYED, (steps, worst, outside), strict=True)), findings

@@ -4,9 +4,11 @@ from collections.abc import Collection
 
 from coordinator.briefing import Briefer
 from coordinator.plant.factory import make_plant
+from coordinator.verdict import decide
 from passigrid.designing.batch import design_one
-from passigrid.designing.operating_points import later_points, survey
-from passigrid.designing.stability import Radii
+from passigrid.designing.course import foreseen
+from passigrid.designing.operating_points import points, survey
+from passigrid.designing.stability import spectral_radius
 from scenarios.design_rules import is_exact
 from scenarios.errors import ScenarioError
 from scenarios.loader import vary
@@ -41,19 +43,19 @@ def exact_offer(scenario: Scenario, failed: Collection[int] = ()) -> str | None:
         plant = make_plant(vary(scenario, certificate="exact", cost="lqr-gain"))
     except ScenarioError:
         return None
-    briefer, gains = Briefer(plant), {}
+    briefer, outcomes, gains = Briefer(plant), {}, {}
     present = plant.wiring.present_units()
     for i in sorted(present, key=lambda i: i not in failed)[:_MOST_TRIED]:
-        found = design_one(briefer.briefing(i), advise=False).controller
-        if found is None:
+        outcomes[i] = design_one(briefer.briefing(i), advise=False)
+        if (found := outcomes[i].controller) is None:
             return None
         gains[i] = found.K
     how = "use --certificate exact" + " --cost lqr-gain" * costed
     if len(gains) < len(present):
         return f"The `exact` certificate holds for all {len(gains)} units that were tried: {how}."
-    radii = Radii(gains)
-    radius = radii.of(plant).value
-    if not survey(later_points(plant.scenario), radii, radius)["stable"]:
+    radius = spectral_radius(plant, gains).value
+    findings = survey([*points(foreseen(plant.scenario, outcomes, {}))], radius)[1]
+    if not decide(findings, radius)["stable"]:
         return None
     works = f"The `exact` certificate holds for every unit, with a spectral radius of {radius:.4f}"
     return f"{works}: {how}."

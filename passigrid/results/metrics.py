@@ -1,7 +1,7 @@
 """How each unit responded.
 
 A DGU's error is its distance from the droop line. Any other unit's is the state that is largest
-in the stretch.
+in the stretch. A converter's current and a bare bus's voltage are measured from the power flow.
 Each stretch between disturbances is judged by itself, and the worst one is reported. Nothing can
 settle while a setting ramps, so such a stretch gives a peak, but no settling time or overshoot.
 """
@@ -13,15 +13,17 @@ import numpy as np
 
 from coordinator.plant.base import Mode
 from coordinator.summary import labelled
+from passigrid.results.judgement import judge
 from passigrid.results.record import Record
-from passigrid.results.run_stability import UNKNOWN, stability
-from passigrid.results.stretches import stretches
+from passigrid.results.stretches import disturbances, stretches
 from passigrid.results.views import View, view_of
+from passigrid.results.wording import SETTLING_KEYS
 from passigrid.support.progress import Meter, unmetered
 from scenarios.grid.models import Array
 
 SETTLED = 0.02  # of the peak error
 _NEGLIGIBLE = 2e-6  # of the reference, or of the first state's size: 0.1 mV at 50 V
+_CROWDED = 400  # stretches; of more, the narrow ones are not worth a power flow each
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,20 @@ def _stretch(view: View, start: int, stop: int, floor: Array) -> Response:
     return Response(found.peak[chosen], found.settling[chosen], found.overshoot[chosen])
 
 
+def _other_settling(view: View, start: int, stop: int) -> Array:
+    chunks, floor = view.record.chunks, _NEGLIGIBLE * view.other_sizes()
+    if not len(floor):
+        return floor
+    return response(
+        lambda: ((k - start, view.others(each)) for k, each in chunks(start, stop)), floor
+    ).settling
+
+
+def visible(record: Record) -> int:
+    """The fewest steps of a stretch whose point of rest is worked out."""
+    return record.steps // _CROWDED if len(disturbances(record)) > _CROWDED else 0
+
+
 @dataclass(frozen=True)
 class Transient:
     """A stretch in which some regulated unit moved."""
@@ -73,25 +89,33 @@ class Transient:
 
 
 def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], list[Transient]]:
-    """The summary, with each unit's response and the final closed loop's spectral radius."""
+    """The summary, with its verdict and each node's response."""
     transients: list[Transient] = []
-    summary, T = dict(record.summary), record.scenario.sample_time
+    meter("checking the exact plant", 0, None)
+    summary, T = judge(record), record.scenario.sample_time
     outside = {"total": 0, "clipping": 0, "current_limit": 0, "low_voltage": 0}  # steps
-    summary |= {**UNKNOWN, "time_outside_certificate": outside}
+    summary |= {"time_outside_certificate": outside}
     if not record.steps:
         return summary, transients
     peak, calm_peak, settling, overshoot, saturated = np.zeros((5, len(record.ids)))
-    first_row, ramping = record.read(0, 1), 0
+    first_row, ramping, narrowest = record.read(0, 1), 0, visible(record)
+    other_settling: Array | float = 0.0
     lowest: list[tuple[float, str]] = []
     for start, stop, plant in stretches(record):
         meter("measuring the responses", start, record.steps)
         view, controlled = view_of(record, plant), plant.having(Mode.CONTROLLED)
         found = _stretch(view, start, stop, _NEGLIGIBLE * view.size(first_row))
-        calm = not record.schedule.ramp_at(start)
+        calm = not record.timeline.ramp_at(start)
         settled = (found.settling < stop - start) & calm
         ramping += 0 if calm else stop - start
         settling = np.maximum(settling, found.settling * (settled & controlled))
-        if length := int((found.settling * controlled).max()):
+        length = int((found.settling * controlled).max())
+        others = np.full(len(view.other_sizes()), np.inf)
+        if calm and (stop - start >= narrowest or stop == record.steps):
+            others = _other_settling(view, start, stop)
+            length = int(others.max(initial=length))
+        other_settling = np.maximum(other_settling, np.where(others < stop - start, others, 0))
+        if length:
             transients.append(Transient(start, stop, length, np.abs(found.peak[controlled]).max()))
         peak = np.fmax(peak, np.abs(found.peak) * controlled)
         worse = controlled & calm & (np.abs(found.peak) > calm_peak)
@@ -122,6 +146,19 @@ def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], l
             "overshoot": float(overshoot[i]),
             "time_saturated": float(saturated[i] * T),
         }
-    meter("checking the exact plant", 0, None)
-    summary |= stability(record, plant)
-    return summary | {"units": units}, transients
+    unsettled = np.where(others < stop - start, 0.0, np.nan)
+    times = [None if np.isnan(t) else t for t in (other_settling * T + unsettled).tolist()]
+    for unit, time in zip(units.values(), times[len(record.scenario.bus) :], strict=False):
+        unit["current_settling_time"] = None if unit["error"] is None else time
+    buses = {
+        bus.id: labelled(record.scenario, bus.id)
+        | {"final_voltage": float(last["bus"][0, k]), "settling_time": times[k] if fed else None}
+        | {"error": float(view.others(last)[0, k]) if fed else None}
+        | ({} if calm else {"ends_in_ramp": True})
+        for k, bus in enumerate(record.scenario.bus)
+        for fed in [np.isfinite(view.other_sizes()[k])]
+    }
+    watched = [node for node in (*units.values(), *buses.values()) if node["error"] is not None]
+    every = [node.get(key, 0.0) for node in watched for key in SETTLING_KEYS]
+    summary["settling_time"] = None if None in every else max(every, default=None)
+    return summary | {"units": units, "buses": buses}, transients

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from agents.control.limiter import duty_range, pace, residual
-from coordinator.plant.base import Mode, Plant
+from coordinator.plant.base import RAMP_STEPS, Mode, Plant
 from coordinator.plant.coverage import duty_limits, low_voltages
 from coordinator.plant.microgrid import Microgrid
 from coordinator.plant.wiring import Mask
+from passigrid.designing.limits import limited_rest
+from passigrid.designing.rehearsal import natural_sizes
 from passigrid.results.record import Record, Signals
 from scenarios.design_rules import is_exact
 from scenarios.grid.models import Array, inductor_step
@@ -33,6 +35,13 @@ class View:
     def error(self, signals: Signals) -> Array:
         return signals["x"]
 
+    def others(self, signals: Signals) -> Array:
+        """What else has to settle, less the values that it comes to rest at."""
+        return signals["x"][:, :0]
+
+    def other_sizes(self) -> Array:
+        return np.zeros(0)
+
     def final_error(self, error: Array) -> float:
         """One figure from a unit's columns."""
         return float(np.abs(error).max())
@@ -45,6 +54,10 @@ class View:
         """For each way to leave the covered range: by step and unit, whether it does."""
         return {}
 
+    def unproved(self, first: int, signals: Signals) -> Mask:
+        """The steps in which the proof does not say that the storage falls."""
+        return np.zeros(len(signals["x"]), dtype=bool)
+
     def lowest(self, signals: Signals) -> tuple[float, str] | None:
         """The lowest voltage of a bus that is in service, and that bus."""
         return None
@@ -56,6 +69,10 @@ class View:
     def from_rest(self, signals: Signals, pending: list[Array]) -> list[Array]:
         """The states, and the inputs on their way, less the values that they come to rest at."""
         return [signals["x"], *pending]
+
+    def passive_energy(self, signals: Signals) -> Array | float:
+        """What the proof counts besides the units' storages."""
+        return 0.0
 
     def _on(self) -> Array:
         """A unit that is off is not drawn."""
@@ -92,9 +109,22 @@ class GridView(View):
     def size(self, first: Signals) -> Array:
         return np.asarray(first["reference"][0])
 
+    def physical(self, signals: Signals) -> Array:
+        """Each node's voltage, and then each converter's current."""
+        x = signals["x"]
+        return np.hstack([x[:, VOLTAGES], signals.get("bus", x[:, :0]), x[:, CURRENTS]])
+
+    def others(self, signals: Signals) -> Array:
+        """The voltages of the buses with no converter, and then the currents."""
+        rest = np.concatenate([self._rest.voltage, self._rest.current])
+        return np.asarray((self.physical(signals) - rest)[:, len(self.parts) :])
+
+    def other_sizes(self) -> Array:
+        return natural_sizes(self.grid)[len(self.parts) :]
+
     def _voltages(self, signals: Signals) -> Array:
         """Of every node, and NaN for one that is cut off or dark."""
-        V = np.hstack([signals["x"][:, VOLTAGES], *[signals[k] for k in signals if k == "bus"]])
+        V = self.physical(signals)[:, : -len(self.parts)]
         return np.where(self.grid.wiring.attached & (self.grid.share > 0), V, np.nan)
 
     def _at_current_limit(self, first: int, signals: Signals) -> Mask:
@@ -134,7 +164,7 @@ class GridView(View):
         # A cold unit takes over at a duty cycle of zero, which is no clipping.
         clipped = ((u <= low) & (signals["x"][:, VOLTAGES] != 0)) | (u >= high)
         power, wanted = (
-            self.record.schedule.values(kind, first, len(u)) for kind in ("load-power", "reference")
+            self.record.timeline.values(kind, first, len(u)) for kind in ("load-power", "reference")
         )
         watched = (power != 0) & is_exact(scenario)
         return {
@@ -142,6 +172,18 @@ class GridView(View):
             "current_limit": self._at_current_limit(first, signals) & controlled,
             "low_voltage": (self._voltages(signals) < share * wanted) & watched,
         }
+
+    def unproved(self, first: int, signals: Signals) -> Mask:
+        """A limit acts on the answer, or a soft start moves a reference or a load."""
+        grid, steps = self.grid, np.arange(first, first + len(signals["x"]))
+        answered = signals | {"u": signals.get("command", signals["u"])}
+        moved = signals["reference"] != grid.reference
+        ways = [*self.out_of_range(first, answered).values(), moved & grid.driven]
+        fed = [
+            e["step"] for e in self.record.entries if e["kind"] == "bus-fed" and e["step"] <= first
+        ]
+        ramp = grid.scenario.ramp_steps or RAMP_STEPS
+        return np.asarray(np.hstack(ways).any(axis=1) | (steps < max(fed, default=-ramp) + ramp))
 
     def lowest(self, signals: Signals) -> tuple[float, str] | None:
         V = np.nan_to_num(self._voltages(signals), nan=np.inf, posinf=np.inf).min(axis=0)
@@ -157,7 +199,20 @@ class GridView(View):
     @cached_property
     def _rest(self) -> Equilibrium:
         """A power flow, so it is solved once for the stretch."""
-        return self.grid.steady_state()
+        return limited_rest(self.grid)[0] or self.grid.steady_state()
+
+    def passive_energy(self, signals: Signals) -> Array | float:
+        """Under `exact`, that of the buses with no converter and of the lines, where fed."""
+        grid, wiring, units = self.grid, self.grid.wiring, len(self.parts)
+        if not is_exact(grid.scenario):
+            return 0.0
+        V, fed, nothing = self._rest.voltage, grid.fed(), signals["x"][:, :0]
+        L = np.array([line.inductance for line in grid.scenario.line])
+        L, coils = L * (wiring.live() & fed[wiring.source]), grid.circuit.coils
+        flows = (V[wiring.source] - V[wiring.sink]) * wiring.weight
+        buses = (signals.get("bus", nothing) - V[units:]) ** 2 @ (grid.circuit.C * fed)[units:]
+        lines = (signals.get("line", nothing) - flows[coils]) ** 2 @ L[coils]
+        return np.asarray((buses + lines) / 2)
 
     def from_rest(self, signals: Signals, pending: list[Array]) -> list[Array]:
         saved, rest, x = self.record.controllers, self._rest, signals["x"].copy()

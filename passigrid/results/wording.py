@@ -3,9 +3,18 @@
 import math
 from typing import Any
 
+from coordinator.verdict import TABLE
 from scenarios.errors import listed
 
 _PREFIXES = {-3: "n", -2: "µ", -1: "m", 0: "", 1: "k"}
+_MOST_LINES = 4  # of one sort
+EXCURSIONS = {
+    "clipping": "a duty cycle that is clipped",
+    "current_limit": "a current at its limit",
+    "low_voltage": "constant power at too low a voltage",
+}
+SETTLING_KEYS = "settling_time", "current_settling_time"
+POINTER = "docs/verdicts.md explains the verdict, and what the certificate covers."
 
 
 def prefix(size: float) -> tuple[float, str]:
@@ -35,11 +44,14 @@ def percent(share: float | None) -> str:
     return "-" if share is None else f"{100 * share:.1f} %"
 
 
-def settling(unit: dict[str, Any]) -> str:
-    if unit.get("settling_time") is None:
-        unsettled = "ends in a ramp" if unit.get("ends_in_ramp") else "not settled"
-        return "-" if unit.get("error") is None else unsettled
-    return quantity(unit["settling_time"], "s")
+def settling(node: dict[str, Any]) -> str:
+    """Of a bus's voltage, or of a unit's error and its current."""
+    times = [node.get(key, 0.0) for key in SETTLING_KEYS]
+    if node.get("error") is None:
+        return "-"
+    if None in times:
+        return "ends in a ramp" if node.get("ends_in_ramp") else "not settled"
+    return quantity(max(times), "s")
 
 
 def standing(unit: dict[str, Any]) -> str:
@@ -55,113 +67,74 @@ def label(summary: dict[str, Any], unit: str) -> str:
     return str(summary["units"][unit].get("label", unit))
 
 
-def is_unstable(result: dict[str, Any]) -> bool:
-    return result.get("stable") is False
+def sentence(text: str) -> str:
+    return f"{text[0].upper()}{text[1:]}."
 
 
-def _judged(radius: float, result: dict[str, Any]) -> str:
-    about = "about " * bool(result.get("spectral_radius_is_estimate"))
-    return f"{about}{radius:.6f} ({'stable' if radius < 1 else 'NOT STABLE'})"
-
-
-def _radius(result: dict[str, Any]) -> str:
-    plant = "the real plant, linearised at its operating point"
-    if not result["beyond_certificate"] and result.get("certificate") != "exact":
-        plant = "the exact plant"
-    text = f"Spectral radius of {plant}: {_judged(result['spectral_radius'], result)}."
-    worst = result.get("least_stable_point")
-    if worst and (result["beyond_certificate"] or is_unstable(result)):
-        radius = _judged(worst["spectral_radius"], result)
-        text += f" With the grid as step {worst['step']} leaves it: {radius}."
-    return text
-
-
-def instability(result: dict[str, Any], certified: bool) -> list[str]:
-    """What must be said before all else, if the closed loop is unstable."""
-    if not is_unstable(result):
-        return []
-    where = "" if result["spectral_radius"] >= 1 else " at one of its operating points"
-    lines = [f"The closed loop is unstable{where}. {_radius(result)}"]
-    if certified and result.get("certificate") != "exact":
+def verdict(result: dict[str, Any]) -> list[str]:
+    """Of a design or a run: the word and its meaning, and then the findings that it rests on."""
+    lines = [f"Verdict: {result['verdict']}. {TABLE[result['verdict']].meaning}"]
+    for found in result["findings"][:_MOST_LINES]:
+        at = "" if found["step"] is None else f"at step {found['step']}, "
+        lines.append(sentence(at + found["text"]))
+    certified = result.get("certified") or result.get("covered_at_end")
+    if result["verdict"] == "unstable" and certified and result.get("certificate") != "exact":
         lines.append("The design model is certified, but the exact plant is not stable.")
-    return lines + [result["advice"]] * bool(result.get("advice"))
-
-
-def scope(result: dict[str, Any]) -> list[str]:
-    """What the certificate is about and what it leaves out, from a design's or a run's `result`."""
-    lines = [result["scope"]] if "scope" in result else []
-    if result["beyond_certificate"]:
-        lines.append(f"Outside the certificate: {', '.join(result['beyond_certificate'])}.")
-    steps: dict[str, list[str]] = {}
-    for point in result.get("points_out_of_range") or ():
-        steps.setdefault(point["cause"], []).append(str(point["step"]))
-    lines += [f"Out of range after step {listed(at, 3)}: {cause}." for cause, at in steps.items()]
-    if result.get("spectral_radius") is not None and not is_unstable(result):
-        lines.append(_radius(result))
-    return lines
-
-
-def _coverage(summary: dict[str, Any]) -> str:
-    model = "real plant" if summary.get("certificate") == "exact" else "design model"
-    if summary["common_lyapunov_function"]:
-        return (
-            f"The certificate covered the network throughout, with one Lyapunov function of the"
-            f" {model}."
-        )
-    if summary["covered_at_end"] and model == "real plant" and summary["beyond_certificate"]:
-        return "The units are certified, but this plant has physics that lies beyond that."
-    if summary["covered_throughout"]:
-        return (
-            "The certificate covered each network of the run. A gain changed, so no common"
-            " Lyapunov function is claimed."
-        )
-    if summary["covered_at_end"]:
-        return "The certificate covers the final network, but did not cover the whole run."
-    return "The certificate does not cover the final network."
-
-
-def _excursions(summary: dict[str, Any]) -> str | None:
-    times = summary.get("time_outside_certificate", {})
-    if not times.get("total"):
-        return None
-    causes = {
-        "clipping": "a duty cycle clipped",
-        "current_limit": "a current at its limit",
-        "low_voltage": "constant power at too low a voltage",
-    }
-    parts = [
-        f"{quantity(times[key], 's')} with {text}" for key, text in causes.items() if times.get(key)
-    ]
-    return (
-        f"The run left the covered range for {quantity(times['total'], 's')}: {', '.join(parts)}."
+    return lines + [result.get("advice", "")] * (
+        result["verdict"] == "unstable" and bool(result.get("advice"))
     )
 
 
-def run_verdict(summary: dict[str, Any]) -> list[str]:
-    """What is known of a run's stability. Bad news comes first."""
-    lines = instability(summary, summary["covered_at_end"])
-    if names := [label(summary, unit) for unit in summary.get("uncertified", ())]:
-        lines.append(f"NOT CERTIFIED: unit {listed(names)} ran a gain as it was given.")
-    if summary["lost"]:
-        lost = [
-            f"{label(summary, each['unit'])} at step {each['step']}" for each in summary["lost"]
-        ]
+def scope(result: dict[str, Any]) -> list[str]:
+    """What the certificate is about, if that is not the real plant, and what it leaves out."""
+    lines = [result["scope"]] if "scope" in result and result.get("certificate") != "exact" else []
+    if result["beyond_certificate"]:
+        lines.append(f"Outside the certificate: {', '.join(result['beyond_certificate'])}.")
+    return lines
+
+
+def _points(result: dict[str, Any]) -> list[str]:
+    by_cause: dict[str, list[dict[str, Any]]] = {}
+    for point in result.get("points_out_of_range") or ():
+        by_cause.setdefault(point["cause"], []).append(point)
+    lines = []
+    for cause, points in by_cause.items():
+        if volts := [p["lowest_voltage"] for p in points if p.get("lowest_voltage") is not None]:
+            steps = listed([str(point["step"]) for point in points], 3)
+            rest = f"The lowest bus rests at {min(volts):.3g} V."
+            lines.append(f"Out of range after step {steps}: {cause}. {rest}")
+    if (radius := result.get("spectral_radius")) is not None:
+        about = "about " * bool(result.get("spectral_radius_is_estimate"))
+        worst = result.get("least_stable_point")
+        later = f", and {worst['spectral_radius']:.6f} at step {worst['step']}" if worst else ""
+        lines.append(f"Spectral radius: {about}{radius:.6f}{later}.")
+        if len(steps_checked := result.get("steps_checked") or ()) > 2:
+            lines[-1] += f" The loads and switches of {len(steps_checked)} steps were checked."
+    return lines[-_MOST_LINES:]
+
+
+def _course(summary: dict[str, Any]) -> list[str]:
+    lines, times = [], summary.get("time_outside_certificate", {})
+    if lost := [f"{label(summary, e['unit'])} at step {e['step']}" for e in summary["lost"]]:
         lines.append(f"Lost: agent {listed(lost)}.")
-    if excursions := _excursions(summary):
-        lines.append(excursions)
-    # That the design model was covered would only mislead beside an unstable plant.
-    if summary["steps"] and not (is_unstable(summary) and summary["covered_at_end"]):
-        text = _coverage(summary)
-        lines.append(
-            f"Otherwise, t{text[1:]}" if excursions and summary["covered_throughout"] else text
-        )
-    return lines + scope(summary)
+    if summary["steps"] and not summary["covered_throughout"]:
+        what = "whole run" if summary["covered_at_end"] else "final network"
+        lines.append(f"The certificate does not cover the {what}.")
+    if ways := [
+        f"{quantity(times[k], 's')} with {t}" for k, t in EXCURSIONS.items() if times.get(k)
+    ]:
+        total = quantity(times["total"], "s")
+        lines.append(f"The run left the covered range for {total}: {', '.join(ways)}.")
+    return lines
+
+
+def remarks(result: dict[str, Any]) -> list[str]:
+    """What else differs from one design or run to the next."""
+    warnings = [f"Warning: {text}" for text in result.get("warnings", ())]
+    return (
+        (_course(result) if "lost" in result else []) + scope(result) + _points(result) + warnings
+    )
 
 
 def coverage(summary: dict[str, Any]) -> list[str]:
-    """The same for the plant server alone, which has no gains to find the radius from."""
-    lines = run_verdict(summary)
-    if summary["steps"] and (summary["beyond_certificate"] or summary["certificate"] != "exact"):
-        unknown = "The real plant's stability is not known here: `passigrid report` checks it."
-        return [unknown, *lines]
-    return lines
+    return verdict(summary) + remarks(summary)

@@ -82,10 +82,10 @@ def test_an_unstable_plant_leads_every_summary(cli, tmp_path):
     path = save(network, tmp_path)
     ran, designed = cli("run", path, "--in-process", "--out", "run"), cli("design", path)
     assert (ran.code, designed.code, cli("replay", "run").code) == (1, 1, 1)
-    assert designed.out.startswith("The closed loop is unstable.")
+    assert designed.out.startswith("Verdict: unstable. The closed loop is unstable.")
     assert ran.out.index("The closed loop is unstable.") < ran.out.index("certified ")
     page = Path("run/report.html").read_text()
-    assert "<strong>Unstable" in page
+    assert "<strong>Verdict: unstable" in page
     assert "covered the network" not in ran.out + page
     assert passigrid.open_run("run").summary["stable"] is False
     assert passigrid.simulate(network).summary["stable"] is False

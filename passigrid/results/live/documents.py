@@ -9,6 +9,8 @@ import numpy as np
 from coordinator.plant.base import Mode
 from coordinator.plant.microgrid import Microgrid
 from coordinator.recorder import Entry
+from coordinator.verdict import TABLE
+from passigrid.results import wording
 from passigrid.results.live import standing
 from passigrid.results.live.conversation import Conversation
 from passigrid.results.live.follower import Follower
@@ -22,7 +24,7 @@ from scenarios.kinds import CURRENTS, VOLTAGES
 Document = dict[str, Any]
 _MOST_ENTRIES = 200
 _MARKED = ("lost", "rejoined", "added", "removed", "opened", "closed")
-_READING_SECONDS = 0.05  # for one request, so that no other waits long behind it
+_READING_SECONDS = 0.25  # for one request, so that no other waits long behind it
 _KEPT = 8  # picked nodes whose curves and messages stay in memory
 
 
@@ -34,6 +36,11 @@ def _told(entry: Entry) -> str:
     """The cause of a refusal may quote a stranger's key, or whatever it sent."""
     refusal = entry["kind"] == "bad-message"
     return "a message was refused; events.jsonl tells why" if refusal else str(entry["text"])
+
+
+def _verdict(summary: dict[str, Any]) -> Document:
+    (headline, *reasons), word = wording.verdict(summary), summary["verdict"]
+    return {"word": word, "tone": TABLE[word].tone, "headline": headline, "reasons": reasons}
 
 
 class Documents:
@@ -96,6 +103,7 @@ class Documents:
             "reason": run.reason,
             "steps": run.record.steps,
             "coverage": standing.coverage(run, nodes, outside)._asdict(),
+            "verdict": run.judged and _verdict(run.judged),
             "nodes": nodes,
             "open": np.flatnonzero(~run.plant.wiring.live()).tolist(),
             "readings": self._readings() if run.record.steps else {},

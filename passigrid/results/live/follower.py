@@ -8,14 +8,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
+from coordinator.plant.retrace import DISTURBANCES
 from coordinator.pulse import PULSE
 from coordinator.recorder import HEADER, JOURNAL, ROWS, SUMMARY, Entry
 from coordinator.summary import summarise
 from passigrid.errors import RunError
+from passigrid.results.judgement import is_judged, judge
 from passigrid.results.live.tail import Tail
 from passigrid.results.record import CRASHED, Record
-from passigrid.results.stretches import DISTURBANCES, Disturbed
-from passigrid.results.wording import is_unstable
+from passigrid.results.stretches import Disturbed
 from protocol.durable import is_locked
 from scenarios.schema import SETTINGS
 
@@ -63,24 +64,25 @@ class Follower:
         self.phase: Phase = "starting"
         self.reason: str | None = None
         self.entries: list[Entry] = []
-        self.disturbances: list[Entry] = []
+        self.switches: list[Entry] = []  # the changes that the plant follows
         self.changes: list[Entry] = []  # all but the settings, of which there may be very many
         self._journal, self._life = Tail(folder / JOURNAL), _Life(folder)
-        self._now = Disturbed(self.record, self.disturbances)
+        self._now = Disturbed(self.record, self.switches)
         self.plant = self._now.plant
         self.summary: dict[str, Any] = {}
         self._summarised: object = None
         self._damage: str | None = None
-        self.unstable = False  # as the report has found, once the run is over
-        self._judged: object = None
+        self.judged: dict[str, Any] | None = None  # the summary, once the run is over
+        self._summary_file: object = None
 
     def _read_journal(self) -> None:
         for line in self._journal.take():
             try:
                 entry = json.loads(line)
-                self.disturbances += [entry] * (entry["kind"] in DISTURBANCES)
-                self.changes += [entry] * (entry["kind"] not in SETTINGS)
-                self._now.reach(math.inf)
+                if entry["kind"] not in SETTINGS:
+                    self.changes.append(entry)
+                    self.switches += [entry] * (entry["kind"] in DISTURBANCES)
+                    self._now.reach(math.inf)
             except (ValueError, LookupError, TypeError):
                 place = f"{self.record.folder / JOURNAL}, line {len(self.entries) + 1}"
                 self._damage = f"{place}, is damaged"
@@ -88,18 +90,20 @@ class Follower:
             self.entries.append(entry)
 
     def _read_verdict(self) -> None:
-        """The report adds it to the summary, some time after the plant server has ended."""
+        """The report completes it, some time after the plant server has ended. Until then, and
+        for an older release's run, it is what the folder tells without the gains."""
         folder = self.record.folder
         with suppress(FileNotFoundError):
             found = (folder / SUMMARY).stat()
-            if self._judged != (found.st_ino, found.st_mtime_ns):
-                self.unstable = is_unstable(Record(folder, self.scenario).summary)
-                self._judged = found.st_ino, found.st_mtime_ns
+            if self._summary_file != (found.st_ino, found.st_mtime_ns):
+                record = Record(folder, self.scenario)
+                self.judged = record.summary if is_judged(record) else judge(record, False)
+                self._summary_file = found.st_ino, found.st_mtime_ns
 
     def refresh(self) -> None:
         """Reads in the reverse of the order of writing, so that no row comes before its entries."""
-        self._read_verdict()
         if self.phase in ("completed", "aborted"):
+            self._read_verdict()
             return
         folder, alive = self.record.folder, self._life.goes_on()
         closed, begun = (folder / SUMMARY).exists(), (folder / HEADER).exists()
@@ -110,10 +114,12 @@ class Follower:
         if self._damage:
             raise RunError(self._damage)
         steps = self.record.steps
+        self.plant.jump(steps - 1)
         if self._summarised != (len(self.changes), steps > 0):
             self._summarised = len(self.changes), steps > 0
             self.summary = summarise(self.scenario, self.changes, steps, 0.0, None)
         if closed:
+            self._read_verdict()
             self.reason = self.record.summary["reason"]
             self.phase = "aborted" if self.reason else "completed"
         elif alive:

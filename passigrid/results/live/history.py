@@ -27,7 +27,7 @@ class History:
 
     def __init__(self, run: Follower, recent: bool, node: int | None = None) -> None:
         self._run, self._recent, self._node = run, recent, node
-        self._then = Disturbed(run.record, run.disturbances)
+        self._then = Disturbed(run.record, run.switches)
         self.curves: dict[Key, Curve] = {}
         self.start = self.done = 0
         self.outside = 0  # steps out of the covered range; counted for all of the whole run

@@ -7,15 +7,12 @@ import numpy as np
 
 from coordinator.plant.base import Mode
 from coordinator.plant.microgrid import Microgrid
+from coordinator.verdict import TABLE
 from passigrid.results.live.follower import Follower
 from passigrid.results.views import view_of
+from passigrid.results.wording import EXCURSIONS
 from scenarios.errors import listed
 
-_CAUSES = {
-    "clipping": "A duty cycle that is clipped",
-    "current_limit": "A current at its limit",
-    "low_voltage": "Constant power at too low a voltage",
-}
 _OUTSIDE = {
     "clipping": "duty clipped",
     "current_limit": "at current limit",
@@ -95,14 +92,14 @@ def coverage(run: Follower, nodes: list[Standing], outside: Excursions) -> Cover
     if not run.record.steps:
         words = "Nothing is covered yet" if live else "No step was made"
         return Coverage("bad" if gaps else "idle", words, gaps)
-    if run.unstable:
-        return Coverage("bad", "The closed loop is unstable", gaps)
+    if run.judged and (row := TABLE[run.judged["verdict"]]).refutes:
+        return Coverage(row.tone, row.meaning.removesuffix("."), gaps)
     covers, when = ("covers", "right now") if live else ("covered", "at the last step")
     denial = f"The certificate {'does' if live else 'did'} not cover the {grid} {when}"
     gaps += _named(run, saying(_LOST[Mode.HOLD], _LOST[Mode.TRIP]), "On, with no controller")
     gaps += _named(run, wiring.unbalanced(), "Without incoming links that it relies on")
     for way, which in outside.items():
-        gaps += _named(run, which, _CAUSES[way])
+        gaps += _named(run, which, EXCURSIONS[way].capitalize())
     if gaps or not summary["covered_at_end"]:
         return Coverage("warn" if summary["covered_at_end"] else "bad", denial, gaps)
     notes = _named(run, saying(_LOST[Mode.OFF], "starting alone", "dark"), f"Off the {grid}")

@@ -7,6 +7,7 @@ import jinja2
 from markupsafe import Markup
 
 from coordinator.recorder import SUMMARY, write_json
+from coordinator.verdict import TABLE
 from passigrid import __version__
 from passigrid.results import wording
 from passigrid.results.audit.findings import LIMITS
@@ -33,24 +34,21 @@ def _unit_rows(record: Record, summary: dict[str, Any]) -> list[dict[str, Any]]:
         margin = saved[1].get("margin") if saved else None
         typed = record.scenario.label(name)
         rows.append({**unit, "id": typed, "verdict": verdict, "used": used, "margin": margin})
-        rows[-1] |= {"standing": wording.standing(unit), "settling": wording.settling(unit)}
+        rows[-1]["standing"] = wording.standing(unit)
     if len(rows) > _MOST_AUDITED:
         rows.sort(key=lambda row: (row["standing"] == "certified", -row.get("peak_error", 0)))
     return rows
 
 
-def _headline(summary: dict[str, Any], private: bool) -> tuple[str, str]:
-    """A class for the banner, and its words."""
-    aborted = summary["status"] != "completed"
-    if wording.is_unstable(summary):
-        end = f"; aborted after {summary['steps']:,} steps" * aborted
-        return "bad", f"Unstable: the closed loop is not stable{end}"
-    if aborted:
-        return "bad", f"Aborted after {summary['steps']:,} steps"
-    if summary.get("uncertified"):
-        return "bad", "Completed, with gains that are NOT CERTIFIED"
+def _ending(summary: dict[str, Any], private: bool) -> tuple[str, str]:
+    """The banner's class, and how the run ended."""
+    tone = TABLE[summary["verdict"]].tone
+    if summary["status"] != "completed":
+        return tone, f"Aborted after {summary['steps']:,} steps"
     if not private:
         return "bad", "Completed, but the privacy audit failed"
+    if tone != "good":
+        return tone, f"Completed {summary['steps']:,} steps"
     outside = summary["time_outside_certificate"]["total"]
     if not summary["covered_throughout"] or summary["beyond_certificate"] or outside:
         return "warn", "Completed, partly outside the certificate"
@@ -96,13 +94,14 @@ def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
     environment.filters["quantity"] = wording.quantity
     environment.filters["percent"] = wording.percent
     environment.filters["label"] = record.scenario.label
-    environment.filters["short"] = figures.short
+    environment.filters["settling"] = wording.settling
     units = _unit_rows(record, summary)
     page = environment.get_template("template.html").render(
         scenario=record.scenario,
         summary=summary,
-        headline=_headline(summary, audit.passed),
-        statements=wording.run_verdict(summary),
+        ending=_ending(summary, audit.passed),
+        verdict=wording.verdict(summary),
+        remarks=wording.remarks(summary),
         transport=record.header["transport"],
         drawing=graph.draw(final_plant(record), summary),
         figures=_figures(record, summary, transients),

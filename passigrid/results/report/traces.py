@@ -9,10 +9,11 @@ import numpy as np
 import scipy.sparse
 
 from coordinator.plant.base import Mode
-from passigrid.results.metrics import Transient
+from coordinator.summary import in_force
+from passigrid.results.metrics import Transient, visible
 from passigrid.results.record import Record, Signals
-from passigrid.results.report.thinning import BUCKETS, Curve
-from passigrid.results.stretches import disturbances, stretches
+from passigrid.results.report.thinning import Curve
+from passigrid.results.stretches import stretches
 from passigrid.results.views import View, view_of
 from scenarios.grid.models import Array
 
@@ -58,7 +59,8 @@ class _Batch:
 
 
 class _Storage:
-    """The sum of z_i' P_i z_i over the regulated units, from where they will come to rest."""
+    """The Lyapunov function of the proof, from where the network will come to rest: the sum of
+    z_i' P_i z_i over the regulated units, and the energy of the buses and lines."""
 
     def __init__(self, record: Record) -> None:
         self._record, layout, saved = record, record.layout, record.controllers
@@ -71,13 +73,16 @@ class _Storage:
         self._order, self._sizes = list(chain(*places)), list(map(len, places))
         P = [saved[i][0].P if i in saved else np.zeros((n, n)) for i, n in enumerate(self._sizes)]
         self._P = scipy.sparse.block_diag(P, format="csr")
+        changes = (e for e in record.entries if any(v["new_gain"] for v in in_force(e).values()))
+        self.since = max((entry["step"] for entry in changes), default=0)  # earlier P are not kept
 
     def of(self, view: View, first: int, signals: Signals) -> Array:
         record = self._record
         parts = view.from_rest(signals, record.answers(first, len(signals["x"]), record.delay))
         counted = np.repeat(view.plant.having(Mode.CONTROLLED), self._sizes)
         z = np.hstack(parts)[:, self._order] * counted
-        return np.asarray(((z @ self._P) * z).sum(axis=1))
+        stored = ((z @ self._P) * z).sum(axis=1) + view.passive_energy(signals)
+        return np.where(view.unproved(first, signals), np.nan, stored)
 
 
 def _picked(record: Record, summary: dict[str, Any]) -> list[int]:
@@ -96,12 +101,11 @@ def collect(record: Record, summary: dict[str, Any], transients: list[Transient]
         start, stop = max(each.start - length // 12, 0), min(each.start + length, each.stop)
         windows.append(Window(start, stop, each.start))
     picked, storage, batch = _picked(record, summary), _Storage(record), _Batch(windows)
-    crowded, narrowest = len(disturbances(record)) > BUCKETS, record.steps / BUCKETS
+    narrowest = visible(record)
     for start, stop, plant in stretches(record):
         view = view_of(record, plant)
-        # A ramp has no rest to measure from. Each other stretch costs a power flow, which is
-        # wasted on the thousands of a profile that are too narrow to see.
-        hidden = record.schedule.ramp_at(start) or (crowded and stop - start < narrowest)
+        # A ramp has no rest to measure from.
+        hidden = record.timeline.ramp_at(start) or stop - start < narrowest or start < storage.since
         for first, signals in record.chunks(start, stop):
             stored = (
                 np.full(len(signals["x"]), np.nan) if hidden else storage.of(view, first, signals)

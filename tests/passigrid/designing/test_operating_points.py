@@ -48,8 +48,8 @@ def test_a_load_that_comes_and_goes_makes_design_and_run_unstable(cli, tmp_path)
     summary = passigrid.open_run("run").summary
     assert (result.code, summary["status"], summary["stable"]) == (1, "completed", False)
     assert summary["least_stable_point"] == expected
-    assert "The closed loop is unstable at one of its operating points" in result.out
-    assert "Unstable" in Path("run/report.html").read_text()
+    assert "The closed loop is unstable.\nAt step 100, the spectral radius is 1.0" in result.out
+    assert "Verdict: unstable" in Path("run/report.html").read_text()
     assert passigrid.simulate(design, steps=100).summary["stable"]  # it never got there
 
 
@@ -58,7 +58,7 @@ def test_the_peak_of_a_long_profile_is_found():
     powers[123] = 13e3
     rows = [event(2 * k, "load-power", "end", P) | {"ramp": 1e-4} for k, P in enumerate(powers)]
     design = passigrid.design(feeder(*rows))
-    expected = {"step": 246, "spectral_radius": pytest.approx(true_radius(design, 13e3), abs=1e-6)}
+    expected = {"step": 248, "spectral_radius": pytest.approx(true_radius(design, 13e3), abs=1e-6)}
     assert design.to_dict()["least_stable_point"] == expected
     assert passigrid.simulate(design).summary["least_stable_point"] == expected
 
@@ -107,15 +107,20 @@ def test_a_later_point_out_of_range_is_named(dgu, change, cause):
     found = passigrid.design(feeder(event(50, *change), dgu=dgu)).to_dict()
     points = [(p["step"], p["cause"].startswith(cause)) for p in found["points_out_of_range"]]
     assert points == [(50, True)] * bool(cause)
-    assert found["stable"]
+    overloaded = bool(cause) and "current" in cause  # with no resistor to take up the difference
+    assert (found["verdict"] == "no-operating-point", found["stable"]) == (
+        overloaded,
+        not overloaded,
+    )
 
 
 @pytest.mark.parametrize("power", [8800, 9000, 9500, 20e3, 1e6])
 def test_a_load_past_the_nose_is_named_before_the_run(cli, tmp_path, power):
     network = feeder(event(50, "load-power", "end", power), dgu={"droop": 4})
-    out = cli("design", save(network, tmp_path)).out
+    result = cli("design", save(network, tmp_path))
     beyond = power > 380**2 / (4 * 4.05)
-    assert ("Out of range after step 50: the grid has no power flow" in out) == beyond
+    assert ("At step 50, the grid has no power flow" in result.out) == beyond
+    assert result.code == 1 or not beyond
 
 
 def test_the_radius_within_the_certificate_keeps_the_sources():

@@ -61,10 +61,16 @@ function showNodes() {
 }
 
 function showState() {
-  const { phase, reason, steps, coverage } = state;
+  const { phase, reason, steps, coverage, verdict } = state;
   showPhase(PHASES[phase], phase);
-  const ending = reason ? [`The run has ended: ${reason}.`] : [];
-  announce(coverage.tone, coverage.words, [...coverage.reasons, ...ending]);
+  if (verdict) {
+    const covered = verdict.tone === "bad" ? [] : [`${coverage.words}.`];
+    const tone = verdict.tone === "good" && coverage.tone !== "good" ? "warn" : verdict.tone;
+    announce(tone, verdict.headline, [...verdict.reasons, ...covered, ...coverage.reasons]);
+  } else {
+    const ending = reason ? [`The run has ended: ${reason}.`] : [];
+    announce(coverage.tone, coverage.words, [...coverage.reasons, ...ending]);
+  }
   const time = duration(steps * network.sample_time);
   write(byId("clock"), `${time} · ${count(steps)} of ${count(network.steps)} steps`);
   byId("progress").value = steps / network.steps;

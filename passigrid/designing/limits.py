@@ -1,0 +1,106 @@
+"""Where a grid rests when its converters keep their limits, and its loop at such a point."""
+
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from agents.control.limiter import duty_range, pace, residual
+from coordinator.plant.base import Mode
+from coordinator.plant.coverage import current_limits, duty_limits
+from coordinator.plant.microgrid import Microgrid
+from passigrid.designing.stability import Gains, Loop, stacked_gain
+from protocol.messages import CurrentLimit
+from scenarios.grid.models import Array
+from scenarios.grid.powerflow import Equilibrium
+from scenarios.kinds import DGU
+
+_SLACK = 1e-9  # of a limit, so that a converter which rests on it is not beyond it
+_MOST_ROUNDS = 50
+
+
+class Pin(NamedTuple):
+    what: Literal["current", "duty"]
+    side: int  # 1 at the upper limit, -1 at the lower
+    value: float
+
+
+Pins = Mapping[int, Pin]
+
+
+def _beyond(grid: Microgrid, rest: Equilibrium, pins: Pins, side: int) -> dict[int, Pin]:
+    """The duty limits have the last word in the law, also against the current limit."""
+    rail, most = duty_limits(grid.scenario)[int(side > 0)], current_limits(grid.scenario)
+    clipped = side * (rest.duty - rail) > _SLACK
+    overloaded = side * rest.current > most * (1 + _SLACK)
+    found = {}
+    for i in np.flatnonzero((clipped | overloaded) & grid.having(Mode.CONTROLLED)).tolist():
+        if clipped[i]:
+            found[i] = Pin("duty", side, float(rail[i]))
+        elif i not in pins or pins[i][:2] != ("duty", -side):
+            found[i] = Pin("current", side, side * float(most[i]))
+    return found
+
+
+def limited_rest(grid: Microgrid) -> tuple[Equilibrium | None, Pins]:
+    """The highest power flow within the limits, if there is one, and the converters at a limit.
+
+    This is policy iteration. Holding a converter at an upper limit only lowers voltages, so it
+    stays there. The lower limits that act may then be fewer, so those are found anew.
+    """
+    upper: dict[int, Pin] = {}
+    pins: dict[int, Pin] = {}
+    for _ in range(_MOST_ROUNDS):
+        rest = grid.steady_state(
+            current={i: pin.value for i, pin in pins.items() if pin.what == "current"},
+            duty={i: pin.value for i, pin in pins.items() if pin.what == "duty"},
+        )
+        units = len(rest.current)
+        error = (rest.voltage - grid.wanted)[:units] + grid.circuit.droop * rest.current
+        # Constant power balances a limited current above the reference too, where no limit acts.
+        if not rest.exists or any(error[i] > _SLACK * grid.wanted[i] for i in upper):
+            break
+        if more := _beyond(grid, rest, pins, -1):
+            pins |= more
+        elif more := _beyond(grid, rest, pins, 1):
+            upper |= more
+            pins = dict(upper)
+        else:
+            return rest, pins
+    return None, pins
+
+
+def linear_form(limit: CurrentLimit) -> tuple[Array, Array, Array, Array]:
+    """A, B, C and D from V and I to the duty cycle. The state is their last values, the estimate
+    of what the model misses, and the latest answers."""
+    rule, pace_ = (0.0, limit.a, limit.b, limit.c), pace(limit.delay)
+    *before, missed, applied = np.eye(limit.delay + 6)[:4]
+    *pending, V, current = np.eye(limit.delay + 6)[4:]
+    missed = missed + pace_ * (residual(rule, (V, current), before, applied) - missed)
+    u = duty_range(rule, (V, current), before, pending, missed)[1]
+    step = np.array([V, current, missed, *pending, u])
+    return step[:, :-2], step[:, -2:], u[None, :-2], u[None, -2:]
+
+
+def limited_radius(grid: Microgrid, gains: Gains, rest: Equilibrium, pins: Pins) -> float:
+    """A converter at a duty limit has no feedback, and one at its current limit the limiter's.
+
+    Its integrator then runs free, but anti-windup keeps that from the law, so it is left out.
+    """
+    loop = Loop(grid, {i: K * (i not in pins) for i, K in gains.items()}, rest)
+    A, B = loop.matrices()
+    voltage, current = (
+        stacked_gain(grid, dict.fromkeys(gains, pick[None])).toarray()[:, loop.kept]
+        for pick in np.eye(2, 3)
+    )
+    for i in (i for i, pin in pins.items() if pin.what == "current"):
+        limits = grid.own_limits(i)
+        assert limits and limits.current
+        a, b, c, d = linear_form(limits.current)
+        size = len(A)
+        sensed = np.pad([voltage[i], current[i]], ((0, 0), (0, size - len(B))))
+        acting = np.pad(B[:, [i]], ((0, size - len(B)), (0, 0)))
+        A = np.block([[A + acting @ d @ sensed, acting @ c], [b @ sensed, a]])
+    free = np.isin(loop.kept, [grid.layout.x[i].start + (DGU.integrator or 0) for i in pins])
+    kept = np.delete(np.arange(len(A)), np.flatnonzero(free))
+    return float(np.abs(np.linalg.eigvals(A[np.ix_(kept, kept)])).max())
