@@ -1,7 +1,6 @@
-"""How many grids of everyday hardware are certified and stable, under `exact` and `degree`."""
+"""How many grids of everyday hardware are certified, and how sturdy and quick their gains are."""
 
 import argparse
-import math
 import time
 from typing import Any
 
@@ -10,58 +9,61 @@ import numpy as np
 import passigrid
 from agents.design.synthesis import synthesise
 from benchmarks.tools import machine, print_table
-from coordinator.briefing import Briefer
-from coordinator.plant.factory import make_plant
 from passigrid.support.parallel import run_jobs, workers
-from protocol.messages import Briefing
 from tests.support import real_plant
-from tests.support.cases import ordinary_grid
+from tests.support.cases import briefing, ordinary_grid
+from tests.support.flawed import FLAWS, Grid, fatal_flaws
 
-FACTORS = (1, 0, 10, 100)  # of the lines' inductances
+FACTORS = (0, 10, 100)  # of the lines' inductances
+FIGURES = {  # and whether a high one is bad
+    "least disk margin": False,
+    "least delay margin, steps": False,
+    "most duty noise": True,
+    "slowest time constant, ms": True,
+    "peak dip, %": True,
+}
 
 
-def briefings(network: passigrid.Network) -> list[Briefing]:
-    briefer = Briefer(make_plant(network._scenario))
-    return [briefer.briefing(i) for i in range(len(network.ids))]
-
-
-def judge(seed: int, certificate: str) -> list[float] | str:
-    """The radius for each factor, or why there is no design."""
+def judge(seed: int, certificate: str) -> dict[str, Any]:
     network = ordinary_grid(np.random.default_rng(seed)).replace(certificate=certificate)
-    gains, data = [], network.to_dict()
-    for told, dgu in zip(briefings(network), data["dgu"], strict=True):
-        outcome = synthesise(told, advise=False)
-        if outcome.controller is None:
-            c, g = (
-                sum(j.l_ij for j in told.neighbours),
-                dgu["load_power"] / 0.8 / dgu["reference"] ** 2,
-            )
-            angle = math.sqrt(2 * c * g) * data["sample_time"] / dgu["capacitance"]
-            return f"unit {told.unit}, {outcome.verdict.cause}; sqrt(2 c g) T_s / C = {angle:.2f}"
-        gains.append(outcome.controller.K)
+    design, data = passigrid.design(network), network.to_dict()
+    if not design.certified:
+        return {}
+    gains = [unit.K for unit in design.units.values()]
+    grid = Grid(data, gains)
+    if grid.radius >= 1:
+        return {"certified": True}
+    lines = ([k | {"inductance": f * k["inductance"]} for k in data["line"]] for f in FACTORS)
+    fatal, V = fatal_flaws(data, gains), passigrid.simulate(design, steps=300).voltage(0)
+    figures = grid.disks().min(), grid.delays().min(), grid.noises().max()
+    figures += -1e3 * grid.T / np.log(grid.radius), 100 * (1 - V.min() / V[0])
+    return {
+        "certified": True,
+        "stable": True,
+        "with line inductances × 0, 10 and 100": all(
+            real_plant.radius(data | {"line": each}, gains) < 1 for each in lines
+        ),
+        **{flaw: flaw not in fatal for flaw in FLAWS},
+        "all six flaws": not fatal,
+        **dict(zip(FIGURES, figures, strict=True)),
+    }
 
-    def with_lines(factor: float) -> dict[str, Any]:
-        return data | {"line": [k | {"inductance": factor * k["inductance"]} for k in data["line"]]}
 
-    return [real_plant.radius(with_lines(factor), gains) for factor in FACTORS]
-
-
-def reliability(count: int) -> None:
-    rows, left = [], []
-    with workers(None, True) as pool:
-        for name in ("exact", "degree"):
-            results = run_jobs(judge, [(seed, name) for seed in range(count)], pool)
-            radii = np.array([each for each in results if not isinstance(each, str)])
-            steps = -1 / np.log(radii[radii[:, 0] < 1, 0])
-            spread = " · ".join(f"{each:.0f}" for each in np.percentile(steps, [50, 90, 100]))
-            rows.append([name, len(radii), *(radii < 1).sum(axis=0), spread])
-            left += [
-                (k, r) for k, r in enumerate(results) if isinstance(r, str) and name == "exact"
-            ]
-    stable = [f"stable, L × {factor}" for factor in FACTORS]
-    print_table(["", "certified", *stable, "time constant: median · 90 % · worst"], rows)
-    for seed, cause in left:
-        print(f"left over: seed {seed}, {cause}")
+def reliability(count: int, certificate: str, parallel: bool) -> None:
+    with workers(None, parallel) as pool:
+        results = run_jobs(judge, [(seed, certificate) for seed in range(count)], pool)
+    counted = [key for key in max(results, key=len) if key not in FIGURES]
+    rows = [[key, sum(each.get(key, False) for each in results)] for key in counted]
+    print_table([f"of {count} grids under `{certificate}`", ""], rows)
+    rows = []
+    for key, high_is_bad in FIGURES.items():
+        shares = [50, 90, 100] if high_is_bad else [50, 10, 0]
+        values = np.percentile([each[key] for each in results if key in each], shares)
+        rows.append([key, *(f"{each:.3g}" for each in values)])
+    print_table(["of the stable ones", "median", "nine in ten", "worst"], rows)
+    if certificate == "exact":
+        left = [seed for seed, each in enumerate(results) if not each.get("all six flaws")]
+        print("seeds that are refused, or that a flaw breaks:", left)
 
 
 def speed(rounds: int = 5) -> None:
@@ -69,9 +71,8 @@ def speed(rounds: int = 5) -> None:
     pairs = []
     for seed in range(40):
         network = ordinary_grid(np.random.default_rng(seed))
-        both = zip(
-            briefings(network), briefings(network.replace(certificate="degree")), strict=True
-        )
+        other = network.replace(certificate="degree")
+        both = [(briefing(network, i), briefing(other, i)) for i in range(len(network.ids))]
         pairs += [p for p in both if all(synthesise(b, advise=False).controller for b in p)][:1]
     seconds = np.zeros((rounds, 2))
     for row in seconds:
@@ -88,6 +89,9 @@ def speed(rounds: int = 5) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--grids", type=int, default=1000)
+    parser.add_argument("--certificate", choices=["exact", "degree"], default="exact")
+    parser.add_argument("--one-core", action="store_true")
+    given = parser.parse_args()
     print(machine())
-    reliability(parser.parse_args().grids)
+    reliability(given.grids, given.certificate, not given.one_core)
     speed()
