@@ -25,7 +25,7 @@ Cause = Literal["uncontrollable", "proved", "solver", "crashed"]
 
 _LATER = (
     *("exact", "current", "load_current"),
-    *("phase_margin", "duty_noise", "esr", "sensor_lag", "extra_delay"),
+    *("corners", "reserve", "phase_margin", "duty_noise", "esr", "sensor_lag", "extra_delay"),
 )
 
 
@@ -106,6 +106,9 @@ class Exact(Extended):
     negative_conductance: Weight = 0.0  # g: the most that they draw for each volt less
     bandwidth: Positive | None = None  # Hz
     tolerance: Annotated[float, Field(ge=0, lt=1)] = 0.0  # of a DGU's L, C and V_in
+    # A DGU at the corners of a box of its own numbers, in each of which A and B are affine. The
+    # last number changes fastest. With a tolerance, they include its part for V_in.
+    corners: list[Model] | None = None
     phase_margin: Annotated[float, Field(gt=0, lt=90)] | None = None  # degrees, disk-based
     duty_noise: Positive | None = None  # rms
     # A DGU's flaws. They shape its default gain, and are outside the certificate.
@@ -181,9 +184,17 @@ class Briefing(Extended):
             raise ValueError("the continuous model must have the shape of the discrete one")
         if n + exact.delay * m > MAX_CONTROLLER_STATES:
             raise ValueError(f"a controller has at most {MAX_CONTROLLER_STATES} states")
-        for key in ("tolerance", "esr", "sensor_lag", "extra_delay"):
+        for key in ("tolerance", "corners", "esr", "sensor_lag", "extra_delay"):
             if getattr(exact, key) and not (exact.continuous and self.model.shape == (3, 1, 1)):
                 raise ValueError(f"{key} is for a DGU")
+        if exact.corners is not None and exact.continuous:
+            if len(exact.corners) not in (2, 4, 8):
+                raise ValueError("a box has 2, 4 or 8 corners")
+            own = exact.continuous
+            if any(
+                (each.shape, each.F, each.C) != (own.shape, own.F, own.C) for each in exact.corners
+            ):
+                raise ValueError("a corner differs from the unit only in A and B")
         if (exact.extra_delay or 0.0) >= exact.sample_time:
             raise ValueError("extra_delay must be under one step")
         if options.cost == "lqr-storage":
@@ -226,12 +237,13 @@ class Briefing(Extended):
                 raise ValueError(f"the paper's certificate needs C of neighbour {other.unit}")
 
 
-class Verdict(Record):
+class Verdict(Extended):
     """The outcome of a design. It has no field that could hold a matrix, and no free text."""
 
     kind: Literal["verdict"] = "verdict"
     status: Literal["certified", "infeasible", "uncertified"]  # the last: the user's own gain
     capacity: Weight | None = None
+    reserve: Weight | None = None  # the conductance that it is proved to add to the grid
     reused: bool = False
     cause: Cause | None = None
     mode: Weight | None = None  # magnitude of an eigenvalue that no input can move
