@@ -37,6 +37,7 @@ class Membership:
         self._designed: set[int] = set()
         self._resuming: dict[int, Iterator[bool]] = {}
         self._taking_over: set[int] = set()
+        self._admitted: set[int] = set()  # in this step
         self.allow_uncertified = False
         self._uncertified: set[int] = set()
 
@@ -130,7 +131,7 @@ class Membership:
             key: float(signals[key][i]) for key in ("reference", "load") if key in signals
         }
         before |= {
-            "x": plant.z[plant.layout.x[i]].tolist(),
+            "x": plant.z[plant.sensors[plant.layout.x[i]]].tolist(),
             "u": plant.u[plant.layout.u[i]].tolist(),
         }
         self.release(i, Mode(policy))
@@ -144,6 +145,7 @@ class Membership:
         self._vacant.discard(i)
         self._resuming[i] = self.plant.resume(i)
         self._channel.restart(i)
+        self._admitted.add(i)
         self.switch_gain(i)
 
     def switch_gain(self, i: int) -> None:
@@ -218,6 +220,9 @@ class Membership:
         for i, ramp in plant.retargeted.items():
             if i in self.served and i not in self._taking_over:
                 self.fleet.tell(i, Setpoint(step=step, target=plant.target(i), ramp=ramp))
+        for i in self._admitted & self.served:  # behind an ESR, the first duty cycle may have moved
+            self._channel.restart(i)
+        self._admitted.clear()
         self._taking_over.clear()
         plant.retargeted.clear()
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from scenarios import limits
 from scenarios.errors import ONLY_BUCK, suggest
-from scenarios.grid.powerflow import NoPowerFlow, equilibrium
+from scenarios.grid.powerflow import NoPowerFlow, equilibrium, islands
 from scenarios.schema import SETTINGS, Dgu, Event, Settings, Subsystem
 
 
@@ -57,6 +57,8 @@ def problems(draft: Draft) -> list[str]:
         found += _sequence(draft)
     if draft.settings is not None and draft.entries["dgu"]:
         found += _at_rest(draft, draft.settings.saturation, draft.whole and not found)
+        found += _hardware(draft, draft.settings.sample_time)
+        found += _junctions(draft) if draft.whole and not found else ()
         found += _reachable(draft) if draft.settings.saturation else ()
     return found
 
@@ -212,6 +214,37 @@ def _at_rest(draft: Draft, saturation: bool, whole: bool) -> Iterator[str]:
             yield (
                 f"{place}: current_limit: the first power flow needs {current:.4g} A of it;"
                 " start with less load, and bring the rest in by an event"
+            )
+
+
+def _hardware(draft: Draft, sample_time: float) -> Iterator[str]:
+    for place, dgu in draft.entries["dgu"]:
+        if (dgu.extra_delay or 0.0) >= sample_time:
+            yield (
+                f"{place}: extra_delay: must be under one step of {sample_time:g} s;"
+                " whole steps go into input_delay under [plant]"
+            )
+    for place, bus in draft.entries["bus"]:
+        if bus.esr and not bus.capacitance:
+            yield f"{place}: esr: is that of a capacitor, and this bus has no capacitance"
+
+
+def _junctions(draft: Draft) -> Iterator[str]:
+    """Constant power behind inductors alone is unstable at once, whatever the converters do."""
+    powered = {e.unit for _, e in draft.entries["event"] if e.kind == "load-power" and e.value}
+    buses = draft.entries["bus"]
+    if all(bus.capacitance for _, bus in buses):
+        return
+    nodes = [node for _, node in buses + draft.entries["dgu"]]
+    index = {node.id: i for i, node in enumerate(nodes)}
+    resistive = [line.between for _, line in draft.entries["line"] if not line.inductance]
+    group = islands(len(nodes), *([index[ends[k]] for ends in resistive] for k in (0, 1)))
+    tied = {group[i] for i, node in enumerate(nodes) if node.capacitance or node.load_resistance}
+    for (place, bus), own in zip(buses, group, strict=False):
+        if own not in tied and (bus.load_power or bus.id in powered):
+            yield (
+                f"{place}: capacitance: is needed here, because only lines with inductance feed"
+                " this bus's constant power; give that of the load's input capacitor"
             )
 
 

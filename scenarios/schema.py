@@ -5,7 +5,15 @@ from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from scenarios import kinds, limits
 from scenarios.spelling import fields, names
@@ -24,6 +32,7 @@ SETTING_KEYS = {  # the key of a DGU that each such kind of event sets
 }
 SETTINGS = tuple(SETTING_KEYS)
 SWITCHINGS = ("open", "close")
+_IdealFarads = Annotated[float, BeforeValidator(lambda value: fields.not_negative(value, "F"))]
 
 
 class Table(BaseModel):
@@ -103,11 +112,12 @@ class Dgu(Unit):
 
 
 class Bus(Table):
-    """A capacitor and its loads, with no converter and no agent."""
+    """A node with loads, and mostly a capacitor, but with no converter and no agent."""
 
     id: Id
     label: Name | None = None
-    capacitance: fields.Farads
+    capacitance: _IdealFarads = 0.0
+    esr: fields.IdealOhms | None = None
     load_current: fields.Amperes = 0.0
     load_resistance: fields.Ohms | None = None
     load_power: fields.Watts = 0.0
@@ -138,6 +148,17 @@ class Line(Table):
     resistance: fields.Ohms
     inductance: fields.LineHenries = 0.0
     closed: Flag = True
+
+    @field_validator("resistance", mode="before")
+    @classmethod
+    def _not_a_short(cls, value: Any) -> Any:
+        if fields.number(value, "Ω") == 0:
+            raise ValueError(
+                "must be positive, because the certificate needs each line's conductance. Give the"
+                ' resistance of the real cable or busbar, such as "1 mOhm"; or, if one end is a'
+                " bus, move that bus's capacitance, loads and lines to the other end"
+            )
+        return value
 
 
 class Link(Table):

@@ -1,22 +1,30 @@
 """The equations of a DC microgrid, with the hardware as it really is.
 
-    C dV/dt = I + v - (the loads' current)        at each node; a bus with no converter has no I
+    C dV_c/dt = I + v - (the loads' current)      at each node; a bus with no converter has no I
+    V = V_c + ESR C dV_c/dt                       at its terminals
     L dI/dt = V_in d - R I - V
-    T_s ds/dt = V - V_ref + droop I
+    lag dI_m/dt = I - I_m                         the current as it is measured
+    T_s ds/dt = V - V_ref + droop I_m
     L_ab di/dt = V_a - V_b - R_ab i               for a line with inductance
 
 z holds V, I and s of each DGU, then the currents of those lines, then the other buses' voltages.
+Then come V_c of each node with an ESR, I_m of each DGU whose sensor lags, and the last step's duty
+cycle of each DGU with an extra delay, which acts for that long in this step.
 """
 
 import math
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from coordinator.plant.discretisation import compact
+from coordinator.plant.base import Step
+from coordinator.plant.discretisation import EXACT, compact
+from coordinator.plant.equations import Constrained, Equations
 from coordinator.plant.wiring import Mask, Wiring
 from scenarios.grid.models import Array
+from scenarios.grid.powerflow import islands
 from scenarios.schema import Scenario
 
 
@@ -29,13 +37,43 @@ class Circuit:
         )
         self.droop = np.array([dgu.droop or 0.0 for dgu in dgus])
         self.C = np.concatenate([own, [bus.capacitance for bus in scenario.bus]])
+        self.mass = np.where(self.C > 0, self.C, self.C[self.C > 0].min())  # divides a node's row
+        self.esr = np.array([dgu.esr or 0.0 for dgu in dgus] + [b.esr or 0.0 for b in scenario.bus])
+        self._lag = np.array([dgu.sensor_lag or 0.0 for dgu in dgus])
+        delay = np.array([dgu.extra_delay or 0.0 for dgu in dgus])
         self.period = 2 * math.pi * np.sqrt(self.L * own) / self.T  # of each filter, in steps
         self._line_L = np.array([line.inductance for line in scenario.line])
-        self.coils = np.flatnonzero(self._line_L)
-        self.lines = slice(3 * len(dgus), 3 * len(dgus) + len(self.coils))
-        self.buses = slice(self.lines.stop, self.lines.stop + len(scenario.bus))
-        self.size = self.buses.stop
+        self.coils, self.resisted, self.lagging, self.delayed = map(
+            np.flatnonzero, (self._line_L, self.esr, self._lag, delay)
+        )
+        parts: tuple[Any, ...] = self.coils, scenario.bus, self.resisted, self.lagging, self.delayed
+        ends = pairwise(accumulate(map(len, parts), initial=3 * len(dgus)))
+        self.lines, self.buses, self.capacitors, self.sensed, self.duties = (
+            slice(*k) for k in ends
+        )
+        self.size, self.currents = self.duties.stop, slice(1, self.lines.start, 3)
         self.places = np.r_[0 : self.lines.start : 3, self.buses]  # of each node's voltage
+        self.meters = np.r_[self.currents]  # of each DGU's current as it is measured
+        self.meters[self.lagging] = np.r_[self.sensed]
+        self.is_constrained = bool(len(self.resisted) or not self.C.all())
+        # A step is cut where a duty cycle arrives. Each piece has a length, and the DGUs that wait.
+        cuts = pairwise(sorted({0.0, *delay.tolist(), self.T}))
+        self.pieces = [(stop - start, np.flatnonzero(delay > start)) for start, stop in cuts]
+        self._waiting = np.zeros(len(dgus), dtype=int)
+        self._waiting[self.delayed] = np.r_[self.duties]
+
+    def owners(self) -> Any:
+        """The node that each entry of z belongs to, or -1 for a line's current."""
+        units, extra = len(self.R), (self.resisted, self.lagging, self.delayed)
+        lines, buses = np.full(len(self.coils), -1), np.arange(units, len(self.C))
+        return np.concatenate([np.repeat(range(units), 3), lines, buses, *extra])
+
+    def duty(self, z: Array, u: Array, late: Any) -> Array:
+        """What acts while the DGUs that are `late` still wait for u."""
+        if len(late):
+            u = u.copy()
+            u[late] = z[self._waiting[late]]
+        return u
 
     def assemble(self, running: Mask, controlled: Mask) -> tuple[Any, Any]:
         """The system matrix without the loads, and the map from z to the DGUs' v."""
@@ -49,16 +87,22 @@ class Circuit:
         column = np.concatenate([at[resistive.col], state, state])
         inflow = np.concatenate([-resistive.data, np.ones(len(coils)), -np.ones(len(coils))])
         V, I, s = at[:units], at[:units] + 1, at[:units] + 2  # noqa: E741
+        capacitor, sensor = np.r_[self.capacitors], np.r_[self.sensed]
+        per_step, speed = np.full(len(capacitor), 1 / self.T), 1 / self._lag[self.lagging]
         entries = [
-            (at[node], column, inflow / self.C[node]),
+            (at[node], column, inflow / self.mass[node]),
             (V, I, running / self.C[:units]),
             (I, V, -1.0 * running / self.L),
             (I, I, -self.R * running / self.L),
             (s, V, controlled / self.T),
-            (s, I, controlled * self.droop / self.T),
+            (s, self.meters, controlled * self.droop / self.T),
             (state, at[a], inverse_L),
             (state, at[b], -inverse_L),
             (state, state, -inverse_L / wiring.weight[coils]),
+            (capacitor, at[self.resisted], per_step),
+            (capacitor, capacitor, -per_step),
+            (sensor, I[self.lagging], speed),
+            (sensor, sensor, -speed),
         ]
         rows, columns, values = (np.concatenate(each) for each in zip(*entries, strict=True))
         A = scipy.sparse.csr_array((values, (rows, columns)), shape=(self.size, self.size))
@@ -66,14 +110,54 @@ class Circuit:
         coupling = scipy.sparse.csr_array((inflow, (node, column)), shape=(len(at), self.size))
         return compact(A), compact(coupling[:units])
 
-    def loaded(self, A: Any, conductance: Array) -> Any:
-        """That matrix with these loads to ground."""
+    def equations(self, unloaded: Any, conductance: Array) -> Equations:
+        """With these loads to ground."""
         rates = np.zeros(self.size)
-        rates[self.places] = conductance / self.C
-        return A - (np.diag if isinstance(A, np.ndarray) else scipy.sparse.diags_array)(rates)
+        rates[self.places] = conductance / self.mass
+        diagonal = np.diag if isinstance(unloaded, np.ndarray) else scipy.sparse.diags_array
+        if not self.is_constrained:
+            return Equations(unloaded - diagonal(rates))
+        floating, junctions = self._loose(conductance)
+        rates[self.places[floating]] = 1 / self.T
+        return Constrained(unloaded - diagonal(rates), self._masses(), junctions)
 
-    def inputs(self, controlled: Mask) -> Any:
-        """What each duty cycle adds to dz/dt."""
+    def _masses(self) -> Any:
+        """E. Behind an ESR, the node's row gives V_c's rate, and V_c's row gives V."""
+        own, capacitor = np.ones(self.size), np.r_[self.capacitors]
+        own[self.places] = (self.C > 0) & (self.esr == 0)
+        own[capacitor] = (self.esr * self.C / self.T)[self.resisted]
+        charging = np.ones(len(capacitor)), (self.places[self.resisted], capacitor)
+        return scipy.sparse.diags_array(own) + scipy.sparse.csr_array(charging, (self.size,) * 2)
+
+    def _loose(self, conductance: Array) -> tuple[Any, Any]:
+        """Of the buses whose voltage no capacitor or resistor to ground ties down: one node of
+        each island of such, which is to be at zero; and the junctions, which inductors tie down."""
+        wiring, live, tied = self._wiring, self._wiring.live(), (self.C > 0) | (conductance != 0)
+
+        def groups(lines: Mask) -> tuple[Any, Any, Any]:
+            group = islands(len(tied), wiring.source[lines], wiring.sink[lines])
+            nodes = np.flatnonzero(~np.isin(group, group[tied]))
+            _, first, number = np.unique(group[nodes], return_index=True, return_inverse=True)
+            return nodes, nodes[first], number
+
+        floating = groups(live)[1]
+        tied[floating] = True
+        nodes, first, number = groups(live & (self._line_L == 0))
+        entries = np.ones(len(nodes)), (number, self.places[nodes])
+        return floating, scipy.sparse.csr_array(entries, (len(first), self.size))
+
+    def step(self, equations: Equations, controlled: Mask, error: float = EXACT) -> Step:
+        """A whole step in deviations, with no load but those in the equations."""
         units = np.arange(len(controlled))
         entries = controlled * self.source / self.L, (self.places[units] + 1, units)
-        return compact(scipy.sparse.csr_array(entries, shape=(self.size, len(units))))
+        B = compact(scipy.sparse.csr_array(entries, shape=(self.size, len(units))))
+        flows = {length: equations.flow(length, error) for length, _ in self.pieces}
+
+        def step(z: Array, u: Array) -> Array:
+            z = equations.project(z)
+            for length, late in self.pieces:
+                z = z + flows[length](equations.A @ z + B @ self.duty(z, u, late))
+            z[self.duties] = u[self.delayed]
+            return z
+
+        return step

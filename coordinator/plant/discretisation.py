@@ -18,10 +18,11 @@ from scenarios.grid.models import Array
 
 DENSE_UP_TO = 300  # states
 EXACT = 2e-13  # the error that rounding leaves of a sparse step
-_STIFF_FROM = 60.0  # |A| T, beyond which sparse solves are cheaper than a series
+STIFF_FROM = 60.0  # |A| T, beyond which sparse solves are cheaper than a series
 _SERIES_NORM = 2.0
 _LAST_TERM = 5e-5  # of the allowed error: the norm is of a scaled A, and terms are cheap
 _PADE_DEGREE = 6
+_ROUNDING = 1e-7
 
 Flow = Callable[[Array], Array]  # f -> Psi f
 
@@ -47,15 +48,18 @@ def compact(matrix: Any) -> Any:
     return matrix.toarray() if max(matrix.shape) <= DENSE_UP_TO else matrix.tocsr()
 
 
-def flow(A: Any, T: float, error: float = EXACT) -> Flow:
-    """Multiplication by Psi, within a relative `error`. For a sparse A, Psi is never formed."""
+def flow(A: Any, T: float, error: float = EXACT, norm: float | None = None) -> Flow:
+    """Multiplication by Psi, within a relative `error`. For a sparse A, Psi is never formed.
+
+    `norm` is A's balanced norm or more, if that is known.
+    """
     if isinstance(A, np.ndarray):
         return hold(A, np.eye(len(A)), T)[1].dot
-    norm = _balanced_norm(A) * T
-    return _series(A, T, norm, error) if norm < _STIFF_FROM else _rational(A, T, error)
+    norm = (norm or balanced_norm(A)) * T
+    return _series(A, T, norm, error) if norm < STIFF_FROM else rational(A, T, error)
 
 
-def _balanced_norm(A: Any) -> float:
+def balanced_norm(A: Any) -> float:
     """The infinity norm of A after a diagonal scaling, so that units of measure do not count."""
     size, scale = abs(A), np.ones(A.shape[0])
     for _ in range(10):
@@ -110,13 +114,14 @@ def _partial_fractions() -> tuple[Any, Any]:
     return poles.astype(complex), residues.astype(complex)
 
 
-def _rational(A: Any, T: float, error: float) -> Flow:
+def rational(A: Any, T: float, error: float, E: Any = None) -> Flow:
     """An L-stable approximant r of exp, in as many substeps as reach `error`.
 
     Psi is h (r(z) - 1) / z at z = h A, in partial fractions: one sparse solve per pair of poles.
+    With E in the place of the identity this solves E dx/dt = A x + b, also where E is singular.
     """
     poles, residues = _partial_fractions()
-    identity = scipy.sparse.identity(A.shape[0])
+    identity = scipy.sparse.identity(A.shape[0]) if E is None else E
 
     def build(count: int) -> Flow:
         h = T / count
@@ -136,11 +141,13 @@ def _rational(A: Any, T: float, error: float) -> Flow:
 
     probe = A @ np.random.default_rng(0).standard_normal(A.shape[0])
     coarse = build(2)
-    answer = coarse(probe)
+    answer, before = coarse(probe), math.inf
     for doubling in range(2, 15):
         fine = build(2**doubling)
         better = fine(probe)
-        if np.abs(better - answer).max() <= error * max(1.0, np.abs(better).max()):
+        gap, size = np.abs(better - answer).max(), max(1.0, np.abs(better).max())
+        # Rounding leaves more of an algebraic voltage, and then more substeps gain nothing.
+        if gap <= error * size or (E is not None and before / 4 < gap < _ROUNDING * size):
             break
-        coarse, answer = fine, better
+        coarse, answer, before = fine, better, gap
     return coarse

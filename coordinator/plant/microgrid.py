@@ -1,16 +1,16 @@
 """The plant of a DC microgrid: its circuit, with the switches and settings of the moment."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from coordinator.plant.base import RAMP_STEPS, Linear, Mode, Plant, Step
+from coordinator.plant.base import RAMP_STEPS, Linear, Mode, Plant
 from coordinator.plant.circuit import Circuit
 from coordinator.plant.collapse import Watch
-from coordinator.plant.discretisation import EXACT, flow
+from coordinator.plant.integrator import Integrator
 from coordinator.plant.softstart import soft_start
-from coordinator.plant.stepper import Stepper
 from coordinator.plant.wiring import Mask
 from protocol.messages import NO_LIMIT, CurrentLimit, Limits, Target
 from scenarios.grid import powerflow
@@ -51,24 +51,26 @@ class Microgrid(Plant):
         self.I = self._states[CURRENTS]
         start = powerflow.equilibrium(dgus, scenario.line, scenario.bus, behaviour.upper_start)
         self.u = np.zeros(len(dgus))
+        self.sensors[CURRENTS] = circuit.meters
+        self._idle: set[int] = set()  # DGUs that take over in this step with no current
         self.place(start.voltage, start.current, None, start.duty)
 
         self._told = np.zeros(size)  # z less this is the x that the agents see
         self._load = self._told[CURRENTS]
         self._load[:] = (self.share * self._measured)[: len(dgus)]
         self._held = np.zeros(circuit.size)  # the part of dz/dt that is constant over a step
-        self._driving = self._held[:size][CURRENTS]
+        self._integrator = Integrator(circuit, behaviour)
         self._reloaded = True  # the resistive loads have changed
         self._repowered = True  # the constant powers have changed
         self._unfed: set[int] | None = None  # the buses that no converter reaches, if known
         self._watch = Watch(self.timeline, circuit.period, self._is_regulated, self.steady_state)
 
     def owners(self) -> Any:
-        lines, buses = [-1] * len(self._lines), range(len(self.V), len(self.share))
-        return np.array([*super().owners(), *lines, *buses])
+        return self.circuit.owners()
 
     def signals(self) -> dict[str, Array]:
         extra = {"line": self._lines, "bus": self.z[self.circuit.buses]}
+        extra["sensed"] = self.z[self.circuit.sensed]
         present = {name: values for name, values in extra.items() if len(values)}
         return {"reference": self.reference, "load": self._load, **present}
 
@@ -97,8 +99,10 @@ class Microgrid(Plant):
         if share != self.share[i]:
             self._reloaded |= bool(self.settings.conductance[i])
             self._repowered |= bool(self.settings.power[i])
-        self.share[i] = share
-        self._held[self.circuit.places[i]] = -(share * self.settings.current[i]) / self.circuit.C[i]
+        self.share[i], self._settled = share, False
+        self._held[self.circuit.places[i]] = (
+            -(share * self.settings.current[i]) / self.circuit.mass[i]
+        )
 
     def steer(self, i: int, reference: float, share: float, ramp: bool = True) -> None:
         """Set a DGU's reference and the share of its load that is on."""
@@ -159,10 +163,21 @@ class Microgrid(Plant):
         self.z[circuit.places], self.I[:], self.u[:] = V, current, u
         flows = (V[wiring.source] - V[wiring.sink]) * wiring.weight
         self._lines[:] = (flows * wiring.live())[circuit.coils] if lines is None else lines
+        self.z[circuit.sensed], self.z[circuit.duties] = (
+            current[circuit.lagging],
+            u[circuit.delayed],
+        )
+        flows[circuit.coils] = self._lines
+        charging = np.pad(current, (0, len(V) - len(u))) - self.loads().drawn(V)
+        np.add.at(charging, wiring.sink, flows * wiring.live())
+        np.add.at(charging, wiring.source, -flows * wiring.live())
+        self.z[circuit.capacitors] = (V - circuit.esr * charging)[circuit.resisted]
+        self._settled = False  # whether the algebraic voltages fit the states and the loads
 
     def set_mode(self, i: int, mode: Mode) -> None:
         super().set_mode(i, mode)
         self.starting.discard(i)
+        self._idle.discard(i)
         if mode in (Mode.OFF, Mode.TRIP):
             self.I[i] = 0.0
         self._tripped = [j for j in self._tripped if j != i] + [i] * (mode is Mode.TRIP)
@@ -213,14 +228,21 @@ class Microgrid(Plant):
                 del self._ramps[key]
         return switched
 
+    def _set_idle(self, i: int) -> None:
+        """To the duty cycle at which no current starts to flow."""
+        circuit, (low, high) = self.circuit, self.scenario.dgu[i].duty_limits or (0.0, 1.0)
+        self.u[i] = min(max(self.V[i] / circuit.source[i], low), high)
+        self.z[circuit.duties][circuit.delayed == i] = self.u[i]
+
     def resume(self, i: int) -> Iterator[bool]:
-        circuit = self.circuit
-        if self.modes[i] is not Mode.HOLD:
-            low, high = self.scenario.dgu[i].duty_limits or (0.0, 1.0)
-            self.u[i] = min(max(self.V[i] / circuit.source[i], low), high)  # no current flows yet
+        circuit, held = self.circuit, self.modes[i] is Mode.HOLD
         self.set_mode(i, Mode.CONTROLLED)
+        if not held:
+            self._set_idle(i)
+            self._idle.add(i)
         self.starting.add(i)
-        self.steer(i, float(self.V[i] + circuit.droop[i] * self.I[i]), self.share[i])
+        drop = circuit.droop[i] * self.z[circuit.meters[i]]
+        self.steer(i, float(self.V[i] + drop), self.share[i])
         return soft_start(self, i)
 
     def _running(self) -> Mask:
@@ -231,33 +253,45 @@ class Microgrid(Plant):
         self._lines[~self.wiring.live()[circuit.coils]] = 0.0
         self._unloaded, self._coupling = circuit.assemble(self._running(), controlled)
         self._gain = self._running() * circuit.source / circuit.L
-        self._held[circuit.places] = -loads.current / circuit.C
+        self._held[circuit.places] = -loads.current / circuit.mass
         self._held[: self.layout.states][INTEGRALS] = -self.reference * controlled / circuit.T
-        self.stale, self._reloaded, self._unfed = False, True, None
+        self.stale, self._rewired, self._unfed, self._settled = False, True, None, False
+
+    def _prepare(self) -> None:
+        """Tell the integrator what has changed, and let the algebraic voltages follow."""
+        integrator = self._integrator
+        if self._rewired or self._reloaded:
+            conductance = self.share * self.settings.conductance
+            if self._rewired:
+                integrator.rewire(self._unloaded, conductance)
+            else:
+                integrator.resist(conductance)
+            self._rewired, self._reloaded, self._repowered = False, False, True
+        if self._repowered:
+            drain = self.share * self.settings.power / self.circuit.mass
+            integrator.power(drain, KNEE * self.wanted)
+            self._repowered = False
+        if self.circuit.is_constrained and not self._settled:
+            integrator.settle(self.z, self._held)
+            self._settled = True
+            for i in self._idle:
+                self._set_idle(i)
 
     def measure(self) -> tuple[Array, Array]:
         if self.stale:
             self._rebuild()
-        return self._states - self._told, self._coupling.dot(self.z)
+        if self.circuit.is_constrained:
+            self._prepare()
+        states = self.z[self.sensors] if len(self.circuit.lagging) else self._states
+        return states - self._told, self._coupling.dot(self.z)
 
     def advance(self) -> None:
         if self.stale:
             self._rebuild()
-        if self._reloaded:
-            A = self.circuit.loaded(self._unloaded, self.share * self.settings.conductance)
-            self._stepper = Stepper(
-                A,
-                self.circuit.T,
-                self.circuit.places,
-                self.behaviour.collocation,
-            )
-            self._reloaded, self._repowered = False, True
-        if self._repowered:
-            drain = self.share * self.settings.power / self.circuit.C
-            self._stepper.load(drain, KNEE * self.wanted)
-            self._repowered = False
-        np.multiply(self._gain, self.u, self._driving)
-        self._stepper.advance(self.z, self._held)
+        self._prepare()
+        self._integrator.advance(self.z, self._held, self._gain, self.u)
+        self._settled = False
+        self._idle.clear()
 
     def _is_regulated(self, i: int) -> bool:
         return self.modes[i] is Mode.CONTROLLED if i < len(self.V) else i not in self.dark
@@ -265,6 +299,12 @@ class Microgrid(Plant):
     def failure(self) -> str | None:
         if not self._has_buses:
             return self._watch.look(self.V, self.reference, self.wanted)
+        for i in self._integrator.stranded():
+            name = self.scenario.label(self.wiring.nodes[i])
+            return (
+                f"bus {name} collapsed: it has no capacitance, and only inductors are left to feed"
+                " its constant power"
+            )
         reference = np.concatenate([self.reference, self.wanted[len(self.V) :]])
         return self._watch.look(self.z[self.circuit.places], reference, self.wanted)
 
@@ -299,16 +339,11 @@ class Microgrid(Plant):
     def linearise(self, rest: Equilibrium | None = None) -> Linear:
         circuit, controlled, running = self.circuit, self.having(Mode.CONTROLLED), self._running()
         slope = self.loads().slope((rest or self.steady_state()).voltage)
-        A = circuit.loaded(circuit.assemble(running, controlled)[0], slope)
+        equations = circuit.equations(circuit.assemble(running, controlled)[0], slope)
         # A node that nothing feeds only keeps its charge, and so do the lines between such.
         fed, wiring = self.fed(), self.wiring
         parts = np.column_stack([fed[: len(self.V)], running, controlled]).ravel()
         lines = (wiring.live() & (fed[wiring.source] | fed[wiring.sink]))[circuit.coils]
-        moving = np.concatenate([parts, lines, fed[len(self.V) :]])
-        B = circuit.inputs(controlled)
-
-        def make_step(error: float = EXACT) -> Step:
-            move = flow(A, circuit.T, error)
-            return lambda z, u: z + move(A @ z + B @ u)
-
-        return Linear(A, make_step, moving)
+        extra = fed[circuit.resisted], controlled[circuit.lagging], controlled[circuit.delayed]
+        moving = np.concatenate([parts, lines, fed[len(self.V) :], *extra])
+        return Linear(equations.A, partial(circuit.step, equations, controlled), moving)

@@ -1,4 +1,4 @@
-"""One step of dz/dt = A z + b + p(z), where b is held and p is the constant-power loads.
+"""One step of E dz/dt = A z + b + p(z), where b is held and p is the constant-power loads.
 
 Without p, the step is exact. With it, a small network takes the step whole, by collocation.
 Substeps are for the rest: a large network, and whatever no low polynomial follows.
@@ -6,36 +6,43 @@ Substeps are for the rest: a large network, and whatever no low polynomial follo
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from coordinator.plant.collocation import Collocation
-from coordinator.plant.discretisation import Flow, flow
+from coordinator.plant.discretisation import Flow
+from coordinator.plant.equations import Constrained, Equations
 from scenarios.grid.models import Array
 
-# Steps that A must last before a collocation is built. Building takes long, and a ramp of a
-# resistance changes A in every step. Substeps are also better at the jolt of a line that closes.
+# Steps that A must last before a collocation is built. Building takes long, and substeps are
+# better at the jolt of a line that closes.
 WARM_UP = 32
 # The most that collocation takes.
 _LOADS = 40  # with more, its matrices make it no faster than substeps
 _PACE = 0.4  # time constants of a load at its knee, in a step
 _RADIANS = 5.0  # of a mode that rings, in a step
+# Of the iteration for algebraic voltages: the most rounds, and its last move over the knee.
+_ROUNDS, _CLOSE = 200, 1e-12
+_STEEP = 0.25  # a load's slope times its node's impedance, from which a round takes it into account
 
 
 class Stepper:
     """`places` are those of the nodes' voltages in z."""
 
-    def __init__(self, A: Any, T: float, places: NDArray[np.int_], collocates: bool = True) -> None:
-        self._A, self._T, self._places, self._collocates = A, T, places, collocates
+    def __init__(
+        self, equations: Equations, T: float, places: NDArray[np.int_], collocates: bool = True
+    ) -> None:
+        self._equations, self._A, self._T = equations, equations.A, T
+        self._places, self._collocates = places, collocates
+        self._drifted = np.zeros(len(places), dtype=bool)
         self._steps = 0
         self._flows: dict[int, Flow] = {}
         self._built: tuple[bytes, Collocation] | None = None  # and the nodes that it is for
 
     def _flow(self, parts: int) -> Flow:
         if parts not in self._flows:
-            self._flows[parts] = flow(self._A, self._T / parts)
+            self._flows[parts] = self._equations.flow(self._T / parts)
         return self._flows[parts]
 
     @cached_property
@@ -43,26 +50,36 @@ class Stepper:
         """Whether the network is dense, and no mode swings fast and outlasts its first swings."""
         if not isinstance(self._A, np.ndarray):
             return False
-        modes = np.linalg.eigvals(self._A * self._T)
+        each = self._equations
+        A = each.explicit.A if isinstance(each, Constrained) else self._A
+        modes = np.linalg.eigvals(A * self._T)
         return not (modes.imag > np.maximum(_RADIANS, -modes.real)).any()
 
     def _collocate(self, nodes: NDArray[np.int_]) -> Collocation:
         if not self._built or self._built[0] != nodes.tobytes():
-            self._built = nodes.tobytes(), Collocation(self._A, self._T, self._places, nodes)
+            self._built = (
+                nodes.tobytes(),
+                Collocation(self._equations, self._T, self._places, nodes),
+            )
         return self._built[1]
 
-    def load(self, drain: Array, knee: Array) -> None:
-        """Each node's voltage falls at drain V / max(V, knee)^2. This may change in every step."""
-        self._drain, self._knee, self._substeps = drain, knee, 0
+    def load(self, drain: Array, knee: Array, drift: Array | None = None) -> None:
+        """Each node's voltage falls at drain V / max(V, knee)^2 + drift V. This may change in
+        every step."""
+        self._drain, self._knee, self._drift, self._substeps = drain, knee, drift, 0
         self._knee_squared = knee**2
         self._collocation: Collocation | None = None
-        if len(nodes := drain.nonzero()[0]):
-            pace = float((np.abs(drain) / self._knee_squared).max()) * self._T
+        loaded, rates = drain, np.abs(drain) / self._knee_squared
+        if drift is not None:
+            self._drifted |= drift != 0
+            loaded, rates = self._drifted | (drain != 0), rates + np.abs(drift)
+        if len(nodes := loaded.nonzero()[0]):
+            pace = float(rates.max()) * self._T
             self._substeps = min(max(8, math.ceil(40 * pace)), 1000)
             within = self._collocates and len(nodes) <= _LOADS and pace <= _PACE
             if within and self._steps >= WARM_UP and self._is_smooth:
                 self._collocation = self._collocate(nodes)
-                self._collocation.load(drain, knee, pace)
+                self._collocation.load(drain, knee, drift, pace)
         else:
             self._exact = self._flow(1)
 
@@ -74,12 +91,45 @@ class Stepper:
             self._in_substeps(z, b)
         self._steps += 1
         if self._steps == WARM_UP:
-            self.load(self._drain, self._knee)
+            self.load(self._drain, self._knee, self._drift)
 
     def _power_term(self, z: Array) -> Array:
         V, term = z[self._places], np.zeros(len(z))
         term[self._places] = -self._drain * V / np.maximum(V * V, self._knee_squared)
+        if self._drift is not None:
+            term[self._places] -= self._drift * V
         return term
+
+    @cached_property
+    def _impedance(self) -> Array:
+        """How far each node's voltage jumps for a unit of rate at every node."""
+        assert isinstance(self._equations, Constrained)
+        ones = 1.0 * np.isin(range(self._A.shape[0]), self._places)
+        return self._equations.jump(ones)[self._places]
+
+    def settle(self, z: Array, b: Array) -> None:
+        """In place: solve for the algebraic voltages.
+
+        A constant power leaves them more than one solution. The rounds leave out its negative
+        slope, so they end only at one that a small capacitor there would hold too.
+        """
+        equations, at = self._equations, self._places
+        if not isinstance(equations, Constrained):
+            return
+        z[:] = equations.project(z, b)
+        squared, jump = self._knee_squared, equations.jump
+        may_be_steep = (np.abs(self._drain) / squared * self._impedance).max() > _STEEP
+        for _ in range(_ROUNDS if self._substeps else 1):
+            if may_be_steep:
+                V, slope = z[at], np.zeros(len(z))
+                rising = np.where(squared < V * V, -self._drain, self._drain)
+                slope[at] = np.maximum(rising, 0.0) / np.maximum(V * V, squared)
+                steep = (slope[at] * self._impedance).max() > _STEEP
+                jump = equations.jump_with(slope) if steep else equations.jump
+            move = jump(self._A.dot(z) + b + self._power_term(z))
+            z += move
+            if not (np.abs(move[at]) > _CLOSE * self._knee).any():
+                break
 
     def _in_substeps(self, z: Array, b: Array) -> None:
         """The exponential midpoint rule: exact in all but the constant-power term."""
@@ -87,4 +137,6 @@ class Stepper:
         for _ in range(self._substeps):
             rate = self._A.dot(z) + b
             middle = z + half(rate + self._power_term(z))
+            self.settle(middle, b)
             z += whole(rate + self._power_term(middle))
+            self.settle(z, b)

@@ -22,6 +22,7 @@ from scenarios.design_rules import known_delay
 from scenarios.grid.behaviour import Behaviour
 from scenarios.grid.models import Array
 from scenarios.grid.timeline import Timeline, timeline_of
+from scenarios.kinds import CURRENTS
 from scenarios.schema import FORMATS, Scenario
 
 CRASHED = "the plant server ended before it could close the run"
@@ -55,6 +56,9 @@ class Record:
         least = {"x": layout.states, "u": layout.inputs, "v": layout.outputs}
         least |= dict.fromkeys(self.scenario.kind.settings, len(self.ids))
         least |= {"bus": len(self.scenario.bus)} if self.scenario.bus else {}
+        lagging = np.flatnonzero([dgu.sensor_lag or 0.0 for dgu in self.scenario.dgu])
+        self._lagging = np.arange(layout.states)[CURRENTS][lagging]  # their places in x
+        least |= {"sensed": len(lagging)} if len(lagging) else {}
         self.header: dict[str, Any] = {"signals": least, "transport": None, "run": None}
         if (folder / recorder.HEADER).exists():
             self.header = _read_json(folder / recorder.HEADER)
@@ -116,6 +120,14 @@ class Record:
         stop = self.steps if stop is None else min(stop, self.steps)
         for first in range(start, stop, self.chunk_steps):
             yield first, self.read(first, min(first + self.chunk_steps, stop))
+
+    def sensed(self, signals: Signals, i: int | None = None) -> Array:
+        """A copy of the states, or of unit i's, as the sensors gave them: lagged, with no noise."""
+        part = slice(0, self.layout.states) if i is None else self.layout.x[i]
+        x, places = signals["x"][:, part].copy(), self._lagging - part.start
+        if (own := (places >= 0) & (places < x.shape[1])).any():
+            x[:, places[own]] = signals["sensed"][:, own]
+        return x
 
     def answers(self, first: int, count: int, ages: int) -> list[Array]:
         """The agents' last `ages` answers, oldest first, before `count` steps from `first`.

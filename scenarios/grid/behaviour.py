@@ -13,6 +13,7 @@ class Behaviour:
     moving_nominal: bool = True  # or a bus keeps the nominal voltage that it starts with
     reached_bounds: bool = True  # or load bounds count the goal of a ramp that is cut short
     upper_start: bool = True  # or a run may start at the power flow's lower solution
+    drifting_resistors: bool = True  # or each step of their ramps takes new exponentials
     limiter: bool = True  # or an agent that names no limiter had the one that acts early
 
     @classmethod

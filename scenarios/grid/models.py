@@ -56,23 +56,6 @@ def _every(events: Sequence[Event], kind: str, first: float | None) -> list[floa
     return [value for value in values if isinstance(value, float)]
 
 
-def load_bounds(dgu: Dgu, events: Sequence[Event], low_voltage: float) -> tuple[float, float]:
-    """G and g: from rest at V* to any V >= low_voltage V_ref, the current that the unit's loads
-    draw changes by between -g and G times V - V*. `events` are the unit's own.
-
-    For a constant power, (P/V - P/V*) / (V - V*) = -P / (V V*). With droop, V* depends on the
-    whole grid, so all that the unit can say is that it is in the covered range too.
-    """
-    G = 1 / min(_every(events, "load-resistance", dgu.load_resistance), default=np.inf)
-    powers = [0.0, *_every(events, "load-power", dgu.load_power)]
-    reference = min(_every(events, "reference", dgu.reference))
-    lowest = low_voltage * (low_voltage if dgu.droop else 1.0)  # of V V*, over V_ref^2
-    load, source = max(powers) / reference**2, -min(powers) / reference**2
-    # Under the knee the plant's power acts as a resistor, so each has the other's sign too.
-    under = (low_voltage < KNEE) / KNEE**2
-    return G + max(source / lowest, load * under), max(load / lowest, source * under)
-
-
 def offsets_its_power(bus: Bus, events: Sequence[Event], lowest_voltage: float) -> bool:
     """Whether a bus's resistor always outweighs its constant power, so that it is passive."""
     opens = any(event.value == "open" for event in events) or bus.load_resistance is None

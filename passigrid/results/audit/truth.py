@@ -123,11 +123,21 @@ class Truth:
 
     @cached_property
     def _values(self) -> dict[Any, list[float]]:
-        """By unit and kind, the numbers that the scenario's events set."""
-        found = defaultdict(list)
-        for event in self.scenario.event:
-            if isinstance(event.value, float):
-                found[event.unit, event.kind].append(event.value)
+        """By unit and kind, the values that the events reach; a resistor's in siemens."""
+        found: dict[Any, list[float]] = defaultdict(list)
+        for dgu in self.scenario.dgu:
+            found[dgu.id, "load-resistance"].append(1 / (dgu.load_resistance or math.inf))
+            found[dgu.id, "load-power"].append(dgu.load_power)
+            found[dgu.id, "reference"].append(dgu.reference)
+        ramps: dict[Any, tuple[int, int]] = {}  # the first step and the length of the latest
+        for event in (each for each in self.scenario.event if (each.unit, each.kind) in found):
+            key, step = (event.unit, event.kind), event.step or 0
+            own, (first, length) = found[key], ramps.get(key, (0, 0))
+            if step < first + length and self.record.behaviour.reached_bounds:
+                own[-1] = own[-2] + (own[-1] - own[-2]) * (step - first) / length
+            value = event.value if isinstance(event.value, float) else math.inf
+            own.append(1 / value if event.kind == "load-resistance" else value)
+            ramps[key] = step, round((event.ramp or 0.0) / self.scenario.sample_time)
         return found
 
     def load_bounds(self, i: int) -> tuple[float, float]:
@@ -135,14 +145,13 @@ class Truth:
         if not self.scenario.dgu:
             return 0.0, 0.0
         dgu, values = self.scenario.dgu[i], self._values
-        ohms = min([dgu.load_resistance or math.inf, *values[dgu.id, "load-resistance"]])
-        watts = [0.0, dgu.load_power, *values[dgu.id, "load-power"]]
-        volts = min([dgu.reference, *values[dgu.id, "reference"]])
+        watts, volts = [0.0, *values[dgu.id, "load-power"]], min(values[dgu.id, "reference"])
         low = self.scenario.option(dgu, "low_voltage")
         product = low * volts * (low * volts if dgu.droop else volts)  # the least V V*
         resistor = 4 / volts**2 if low < 0.5 else 0.0  # for each watt, under half the reference
         more = max(-min(watts) / product, max(watts) * resistor)
-        return 1 / ohms + more, max(max(watts) / product, -min(watts) * resistor)
+        more += max(values[dgu.id, "load-resistance"])
+        return more, max(max(watts) / product, -min(watts) * resistor)
 
     @cached_property
     def central_inverse(self) -> Array:
@@ -194,7 +203,7 @@ class Truth:
             self.record.layout,
             self.record.ids[i],
         )
-        x, applied = signals["x"][:, layout.x[i]].copy(), signals["u"][:, layout.u[i]]
+        x, applied = self.record.sensed(signals, i), signals["u"][:, layout.u[i]]
         answers: list[Any] = list(
             map(tuple, signals.get("command", signals["u"])[:, layout.u[i]].tolist())
         )

@@ -6,6 +6,7 @@ from scipy.integrate import solve_ivp
 
 import passigrid
 from coordinator.plant.collocation import Collocation
+from coordinator.plant.equations import Equations
 from coordinator.plant.stepper import WARM_UP, Stepper
 from tests.support import reference
 from tests.support.built_grid import Grid
@@ -30,7 +31,7 @@ def errors(A, drain, start=1.0, push=0.1):
     exact = solve_ivp(rates, (0, 1), z, "LSODA", rtol=1e-13, atol=1e-14).y[:, -1]
     found = []
     for age in (WARM_UP, 0):
-        stepper, end = Stepper(A, 1.0, PLACES), z.copy()
+        stepper, end = Stepper(Equations(A), 1.0, PLACES), z.copy()
         stepper.load(drain, KNEE)
         for _ in range(age):
             stepper.advance(z.copy(), b)
