@@ -20,14 +20,20 @@ from coordinator.verdict import Finding, decide, lacking
 from passigrid.designing import own_gains
 from passigrid.designing.batch import MOST_ADVISED, design_all
 from passigrid.designing.course import foreseen, refusals
+from passigrid.designing.margins import Assessment
 from passigrid.designing.operating_points import UNSURVEYED, points, radius_keys, survey
 from passigrid.designing.rehearsal import dips
 from passigrid.designing.stability import Radii, Radius, exact_loop, lm_loop
-from passigrid.designing.ways_out import exact_offer, sample_time_advice, workable_sample_time
+from passigrid.designing.ways_out import (
+    BEYOND_ADVICE,
+    exact_offer,
+    sample_time_advice,
+    workable_sample_time,
+)
 from passigrid.networks import Network, scenario_of
 from passigrid.support.progress import Meter, unmetered
-from protocol.messages import Briefing
 from protocol.verdicts import degree, explain
+from scenarios.design_rules import is_exact
 from scenarios.grid.models import Array
 from scenarios.schema import Scenario
 
@@ -69,6 +75,14 @@ class _ByName(dict[str, UnitDesign]):
         return self._by_key[key]
 
 
+def _control(method: str) -> Any:
+    try:
+        import control
+    except ImportError:
+        raise ImportError(f"{method} needs python-control: install passigrid[control]") from None
+    return control
+
+
 class Design:
     """Every unit's controller, and what they do together. Get one from `design`."""
 
@@ -85,25 +99,41 @@ class Design:
         briefings = {i: briefer.briefing(i) for i in range(len(scenario.units))}
         self._outcomes = design_all(briefings, wishes, executor, meter, advise)
         failed = [i for i, outcome in self._outcomes.items() if outcome.controller is None]
+        failed = [i for i in failed if self._outcomes[i].verdict.cause not in BEYOND_ADVICE]
         self._sample_times = {
             i: workable_sample_time(briefer, scenario, i) for i in failed[: MOST_ADVISED * advise]
         }
         self._offer = exact_offer(scenario, failed) if failed and advise else None
-        units = {
-            briefings[i].unit: self._unit(i, briefings[i], outcome)
-            for i, outcome in self._outcomes.items()
-        }
-        self._units = _ByName(scenario, units)
+        self._briefings = briefings
         self._gains = {i: o.controller.K for i, o in self._outcomes.items() if o.controller}
         self._radii = Radii(self._gains)
+        self._assessment = Assessment(self._plant, self._gains, meter)
 
-    def _unit(self, i: int, briefing: Briefing, outcome: Outcome) -> UnitDesign:
-        verdict, c = outcome.verdict, outcome.controller
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_assessment": None}  # it holds the meter, and its own caches
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _assessment=Assessment(state["_plant"], state["_gains"]))
+
+    @cached_property
+    def _units(self) -> _ByName:
+        units = {briefing.unit: self._unit(i) for i, briefing in self._briefings.items()}
+        return _ByName(self._scenario, units)
+
+    def _unit(self, i: int) -> UnitDesign:
+        briefing, verdict, c = (
+            self._briefings[i],
+            self._outcomes[i].verdict,
+            self._outcomes[i].controller,
+        )
         text = explain(verdict, briefing) + sample_time_advice(self._sample_times.get(i))
-        if c is None and self._offer:
+        if c is None and self._offer and verdict.cause not in BEYOND_ADVICE:
             text += f". {self._offer.removesuffix('.')}"
         if c is not None and not c.optimal:
             text += "; the solver could not minimise the cost, so this is just a certified gain"
+        certified = verdict.status == "certified" and is_exact(self._scenario)
+        if certified and (shortfall := self._assessment.shortfall(i)):
+            text += f"; its margins fall short, with {shortfall}"
         found = (c.eps0, c.K, c.P, c.Gamma, c.D) if c else ()
         if c is not None and verdict.status == "uncertified":
             return UnitDesign(verdict.status, text, degree(briefing.neighbours), None, K=c.K)
@@ -150,8 +180,8 @@ class Design:
             keys, findings = survey(found, radius)
             failures, advice = dips(course, found)
             findings, warnings = findings + failures, warnings + refusals(course) + advice
-        present = (scenario.units[i].id for i in self._plant.wiring.present_units())
-        findings += lacking({scenario.label(k): self._units[k].status for k in present})
+        statuses = {i: self._outcomes[i].verdict.status for i in self._plant.wiring.present_units()}
+        findings += lacking({scenario.label(scenario.units[i].id): s for i, s in statuses.items()})
         keys |= decide(findings, radius)
         offer = exact_offer(scenario) if keys["verdict"] == "unstable" else self._offer
         return keys | {"warnings": warnings, "advice": offer}
@@ -182,16 +212,31 @@ class Design:
 
         Its inputs add to the units' u, and its outputs are the present units' states.
         """
-        try:
-            import control
-        except ImportError:
-            raise ImportError(
-                "closed_loop needs python-control: install passigrid[control]"
-            ) from None
+        control = _control("closed_loop")
         self._require_gains()
         A, B = exact_loop(self._plant, self._gains)
         states = sum(unit.shape[0] for unit in self._scenario.units if unit.present)
         return control.ss(A, B, np.eye(states, len(A)), 0, self._scenario.sample_time)
+
+    def _with_gain(self, unit: int | str) -> int:
+        if (key := self._scenario.find(unit)) not in self._scenario.ids:
+            raise ValueError(f"there is no unit {unit!r}")
+        if (i := self._plant.wiring.index[str(key)]) not in self._gains:
+            raise ValueError(f"unit {unit} has no gain: {self._units[str(key)].explanation}")
+        return i
+
+    def loop(self, unit: int | str, input: int = 0) -> Any:
+        """The loop gain at one of a unit's inputs, for negative feedback, with all other loops
+        closed. It is a python-control StateSpace."""
+        control, (loop, inputs) = _control("loop"), self._assessment.loop(self._with_gain(unit))
+        if input not in range(len(inputs)):
+            raise ValueError(f"unit {unit} has no input {input!r}; they count from 0")
+        return control.ss(*loop.opened(inputs[input]), 0, self._scenario.sample_time)
+
+    def output_impedance(self, unit: int | str) -> Any:
+        """Of the unit alone, from a held v to the mean of y, as a python-control StateSpace."""
+        control, i = _control("output_impedance"), self._with_gain(unit)
+        return control.ss(*self._assessment.impedance(i), self._scenario.sample_time)
 
     def to_dict(self) -> dict[str, Any]:
         """What `passigrid design --json` prints."""
@@ -203,6 +248,7 @@ class Design:
                 for key, value in vars(unit).items()
             } | verdict.model_dump(include={"cause", "mode", "workable_coupling", "workable_eps0"})
             units[name]["workable_sample_time"] = self._sample_times.get(i)
+            units[name] |= self._assessment.unit_json(i)
             if name != (own := self._scenario.units[i].id):
                 units[name]["key"] = own
         beyond, within = beyond_certificate(self._scenario), self.spectral_radius
@@ -213,6 +259,7 @@ class Design:
             "certified": self.certified,
             **radius_keys(self._radius),
             **copy.deepcopy(self._judgement),
+            **copy.deepcopy(self._assessment.to_json()),
             "nominal_spectral_radius": within,
             "certificate": admission(self._scenario),
             "scope": scope(self._scenario),
@@ -223,6 +270,11 @@ class Design:
 def decided(found: Design) -> tuple[Mapping[int, Outcome], Mapping[str, Wish]]:
     """For this package: each unit's outcome, and what a later design of it must honour."""
     return found._outcomes, found._wishes  # noqa: SLF001
+
+
+def assessed(found: Design) -> Assessment:
+    """For this package: its margins and modes."""
+    return found._assessment  # noqa: SLF001
 
 
 def design(

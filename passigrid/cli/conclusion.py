@@ -10,6 +10,7 @@ from coordinator.verdict import exit_status
 from passigrid.cli.terminal import Bar, say, table
 from passigrid.errors import RunError
 from passigrid.results import wording
+from passigrid.results.remarks import POINTER, remarks
 
 if TYPE_CHECKING:
     from passigrid.results.record import Record
@@ -30,13 +31,18 @@ def _explain_infeasible(record: "Record") -> None:
     from coordinator.briefing import Briefer
     from coordinator.plant.factory import make_plant
     from passigrid.designing.batch import MOST_ADVISED
-    from passigrid.designing.ways_out import exact_offer, sample_time_advice, workable_sample_time
+    from passigrid.designing.ways_out import (
+        BEYOND_ADVICE,
+        exact_offer,
+        sample_time_advice,
+        workable_sample_time,
+    )
 
     scenario = record.scenario
     names = [scenario.label(unit) for unit in record.ids]
     verdicts = [record.summary["units"][unit].get("verdict", {}) for unit in record.ids]
     failed = [i for i, verdict in enumerate(verdicts) if verdict.get("status") == "infeasible"]
-    refused = [i for i in failed if verdicts[i].get("cause") != "crashed"]
+    refused = [i for i in failed if verdicts[i].get("cause") not in BEYOND_ADVICE]
     briefer = Briefer(make_plant(scenario)) if refused else None
     for i in failed[:MOST_ADVISED]:
         if briefer and i in refused:
@@ -78,7 +84,7 @@ def leave(record: "Record", summary: dict[str, Any], files: str) -> NoReturn:
     say("\n".join(wording.verdict(summary)))
     if "lowest_voltage" in summary:
         _show_nodes(record, summary)
-    say("\n".join([*wording.remarks(summary), wording.POINTER]))
+    say("\n".join([*remarks(summary), POINTER]))
     if not summary["reason"]:
         say(f"Completed {record.steps:,} steps, at {summary['steps_per_second']:,.0f} a second.")
     say(f"Results are in {record.folder}: {files}")

@@ -14,6 +14,7 @@ from scenarios.errors import ScenarioError
 from scenarios.loader import vary
 from scenarios.schema import Scenario
 
+BEYOND_ADVICE = ("crashed", "limiter")  # causes that no other certificate or rate was tried for
 _MOST_TRIED = 30  # units under `exact`
 _SHORTER = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 1e-3)  # shares of the sample time
 

@@ -159,6 +159,6 @@ def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], l
         for fed in [np.isfinite(view.other_sizes()[k])]
     }
     watched = [node for node in (*units.values(), *buses.values()) if node["error"] is not None]
-    every = [node.get(key, 0.0) for node in watched for key in SETTLING_KEYS]
+    every: list[Any] = [node.get(key, 0.0) for node in watched for key in SETTLING_KEYS]
     summary["settling_time"] = None if None in every else max(every, default=None)
     return summary | {"units": units, "buses": buses}, transients

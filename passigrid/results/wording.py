@@ -4,17 +4,15 @@ import math
 from typing import Any
 
 from coordinator.verdict import TABLE
-from scenarios.errors import listed
 
 _PREFIXES = {-3: "n", -2: "µ", -1: "m", 0: "", 1: "k"}
-_MOST_LINES = 4  # of one sort
+MOST_LINES = 4  # of one sort
 EXCURSIONS = {
     "clipping": "a duty cycle that is clipped",
     "current_limit": "a current at its limit",
     "low_voltage": "constant power at too low a voltage",
 }
 SETTLING_KEYS = "settling_time", "current_settling_time"
-POINTER = "docs/verdicts.md explains the verdict, and what the certificate covers."
 
 
 def prefix(size: float) -> tuple[float, str]:
@@ -74,15 +72,15 @@ def sentence(text: str) -> str:
 def verdict(result: dict[str, Any]) -> list[str]:
     """Of a design or a run: the word and its meaning, and then the findings that it rests on."""
     lines = [f"Verdict: {result['verdict']}. {TABLE[result['verdict']].meaning}"]
-    for found in result["findings"][:_MOST_LINES]:
+    for found in result["findings"][:MOST_LINES]:
         at = "" if found["step"] is None else f"at step {found['step']}, "
         lines.append(sentence(at + found["text"]))
     certified = result.get("certified") or result.get("covered_at_end")
     if result["verdict"] == "unstable" and certified and result.get("certificate") != "exact":
         lines.append("The design model is certified, but the exact plant is not stable.")
-    return lines + [result.get("advice", "")] * (
-        result["verdict"] == "unstable" and bool(result.get("advice"))
-    )
+    if result["verdict"] == "unstable" and result.get("advice"):
+        lines.append(result["advice"])
+    return lines
 
 
 def scope(result: dict[str, Any]) -> list[str]:
@@ -93,48 +91,5 @@ def scope(result: dict[str, Any]) -> list[str]:
     return lines
 
 
-def _points(result: dict[str, Any]) -> list[str]:
-    by_cause: dict[str, list[dict[str, Any]]] = {}
-    for point in result.get("points_out_of_range") or ():
-        by_cause.setdefault(point["cause"], []).append(point)
-    lines = []
-    for cause, points in by_cause.items():
-        if volts := [p["lowest_voltage"] for p in points if p.get("lowest_voltage") is not None]:
-            steps = listed([str(point["step"]) for point in points], 3)
-            rest = f"The lowest bus rests at {min(volts):.3g} V."
-            lines.append(f"Out of range after step {steps}: {cause}. {rest}")
-    if (radius := result.get("spectral_radius")) is not None:
-        about = "about " * bool(result.get("spectral_radius_is_estimate"))
-        worst = result.get("least_stable_point")
-        later = f", and {worst['spectral_radius']:.6f} at step {worst['step']}" if worst else ""
-        lines.append(f"Spectral radius: {about}{radius:.6f}{later}.")
-        if len(steps_checked := result.get("steps_checked") or ()) > 2:
-            lines[-1] += f" The loads and switches of {len(steps_checked)} steps were checked."
-    return lines[-_MOST_LINES:]
-
-
-def _course(summary: dict[str, Any]) -> list[str]:
-    lines, times = [], summary.get("time_outside_certificate", {})
-    if lost := [f"{label(summary, e['unit'])} at step {e['step']}" for e in summary["lost"]]:
-        lines.append(f"Lost: agent {listed(lost)}.")
-    if summary["steps"] and not summary["covered_throughout"]:
-        what = "whole run" if summary["covered_at_end"] else "final network"
-        lines.append(f"The certificate does not cover the {what}.")
-    if ways := [
-        f"{quantity(times[k], 's')} with {t}" for k, t in EXCURSIONS.items() if times.get(k)
-    ]:
-        total = quantity(times["total"], "s")
-        lines.append(f"The run left the covered range for {total}: {', '.join(ways)}.")
-    return lines
-
-
-def remarks(result: dict[str, Any]) -> list[str]:
-    """What else differs from one design or run to the next."""
-    warnings = [f"Warning: {text}" for text in result.get("warnings", ())]
-    return (
-        (_course(result) if "lost" in result else []) + scope(result) + _points(result) + warnings
-    )
-
-
 def coverage(summary: dict[str, Any]) -> list[str]:
-    return verdict(summary) + remarks(summary)
+    return verdict(summary) + scope(summary)

@@ -9,11 +9,13 @@ from markupsafe import Markup
 from coordinator.recorder import SUMMARY, write_json
 from coordinator.verdict import TABLE
 from passigrid import __version__
-from passigrid.results import wording
+from passigrid.designing.margins import Assessment
+from passigrid.results import margin_words, wording
 from passigrid.results.audit.findings import LIMITS
 from passigrid.results.audit.inspection import inspect
 from passigrid.results.metrics import Transient, analyse
 from passigrid.results.record import Record
+from passigrid.results.remarks import remarks, warnings
 from passigrid.results.report import figures, graph, traces
 from passigrid.results.stretches import final_plant
 from passigrid.support.progress import Meter, unmetered
@@ -52,7 +54,7 @@ def _ending(summary: dict[str, Any], private: bool) -> tuple[str, str]:
     outside = summary["time_outside_certificate"]["total"]
     if not summary["covered_throughout"] or summary["beyond_certificate"] or outside:
         return "warn", "Completed, partly outside the certificate"
-    return "good", "Completed and certified"
+    return "warn" if warnings(summary) else "good", "Completed and certified"
 
 
 def _figures(record: Record, summary: dict[str, Any], transients: list[Transient]) -> list[Markup]:
@@ -82,6 +84,11 @@ def _events(events: list[dict[str, Any]]) -> list[dict[str, Any]]:
 def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
     """Complete summary.json and return it; write the plot and the report."""
     summary, transients = analyse(record, meter)
+    final = final_plant(record)
+    margins = Assessment(final, {i: c.K for i, (c, _) in record.controllers.items()}, meter)
+    summary |= margins.to_json()
+    for i, unit in enumerate(record.ids):
+        summary["units"][unit] |= margins.unit_json(i)
     write_json(record.folder / SUMMARY, summary)
     audit = inspect(record, meter)
     meter("drawing the report", 0, None)
@@ -94,6 +101,7 @@ def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
     environment.filters["quantity"] = wording.quantity
     environment.filters["percent"] = wording.percent
     environment.filters["label"] = record.scenario.label
+    environment.filters["cells"] = margin_words.cells
     environment.filters["settling"] = wording.settling
     units = _unit_rows(record, summary)
     page = environment.get_template("template.html").render(
@@ -101,9 +109,10 @@ def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
         summary=summary,
         ending=_ending(summary, audit.passed),
         verdict=wording.verdict(summary),
-        remarks=wording.remarks(summary),
+        remarks=remarks(summary),
+        margin_columns=margin_words.COLUMNS,
         transport=record.header["transport"],
-        drawing=graph.draw(final_plant(record), summary),
+        drawing=graph.draw(final, summary),
         figures=_figures(record, summary, transients),
         units=units[:_MOST_UNITS],
         unit_count=len(units),
