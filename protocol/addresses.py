@@ -1,5 +1,6 @@
 """What an address names, and whether it may be used."""
 
+import re
 import socket
 import stat
 from ipaddress import ip_address
@@ -8,9 +9,19 @@ from pathlib import Path
 from protocol.errors import SetupError, UnknownHost
 
 
+def _check_port(address: str, end: str) -> None:
+    """libzmq would cut a port to 16 bits, and drop whatever follows its digits."""
+    _, colon, port = end.rpartition(":")
+    if not (colon and re.fullmatch(r"\*|[0-9]{1,5}", port)) or int(port.strip("*") or 0) > 65535:
+        raise SetupError(f"{address!r} needs a port from 1 to 65535: use tcp://HOST:PORT")
+
+
 def check(address: str, has_key: bool) -> None:
     if not address.startswith(("tcp://", "ipc://")):
         raise SetupError(f"{address!r} is not an address: use tcp://HOST:PORT or ipc://PATH")
+    if address.startswith("tcp://"):
+        for end in address.removeprefix("tcp://").split(";"):
+            _check_port(address, end)
     if address.startswith("tcp://") and not has_key:
         raise SetupError("TCP needs a key file: make them with `passigrid keys`, and pass --key")
     if address.startswith("ipc://") and not hasattr(socket, "AF_UNIX"):

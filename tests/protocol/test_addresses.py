@@ -64,6 +64,17 @@ def test_a_name_that_does_not_resolve_is_the_cause(names, tmp_path):
     assert any(cause in line for line in said)
 
 
+@pytest.mark.parametrize(
+    "end", [":99999", ":65536", ":-1", ":80x", ":8e3", ":", "", ":99999;127.0.0.1:5555"]
+)
+def test_a_bad_port_is_refused_before_any_socket_is_made(end, monkeypatch):
+    monkeypatch.delattr("zmq.Context")
+    with pytest.raises(SetupError, match="needs a port from 1 to 65535"):
+        Router(f"tcp://127.0.0.1{end}", OWN)
+    with pytest.raises(SetupError, match="needs a port from 1 to 65535"):
+        connect(f"tcp://127.0.0.1{end}", THEIRS["1"], 0.02)
+
+
 def test_a_malformed_name_is_no_traceback():
     with pytest.raises(SetupError, match="does not resolve: it is malformed"):
         addresses.resolve("two..dots")
