@@ -47,10 +47,13 @@ def coordinator(
     from coordinator.file_limit import make_room_for
     from coordinator.lockstep import Conduct
     from coordinator.pulse import beating
+    from coordinator.recorder import SUMMARY, write_json
     from coordinator.remote import Deadlines
     from coordinator.server import serve
+    from passigrid.cli.conclusion import leave
     from passigrid.cli.options import require_briefable
-    from passigrid.results import wording
+    from passigrid.results.judgement import judge
+    from passigrid.results.record import Record
     from passigrid.running.new_folder import claim
     from protocol import keys
     from protocol.transport import Router
@@ -72,15 +75,13 @@ def coordinator(
         with beating(folder), halting(conduct.halt):
             deadlines = Deadlines(deadline, join_deadline, design_deadline)
             summary = serve(chosen, folder, router, deadlines, conduct, Narrator())
-    for line in wording.coverage(summary):
-        say(line)
-    for name, unit in summary["units"].items():
-        if unit.get("verdict", {}).get("status") == "infeasible":
-            say(f"unit {chosen.label(name)}: {unit['verdict']['explanation']}.", err=True)
-    if summary["reason"]:
-        say(f"error: the run was aborted: {summary['reason']}", err=True)
-        raise typer.Exit(1)
-    say(f"Completed {summary['steps']:,} steps. The record is in {folder}.")
+            record = Record(folder, chosen)
+            if (folder / SUMMARY).exists():  # or else the disk is full, and the reason says so
+                record.summary.update(summary)
+                summary = judge(record, with_gains=False)
+                with suppress(OSError):
+                    write_json(folder / SUMMARY, summary)
+    leave(record, summary, f"{SUMMARY}; `passigrid report` adds the spectral radius")
 
 
 def agent(

@@ -91,7 +91,7 @@ def test_the_time_outside_the_certificate_is_told(eventful):
     assert times == {"total": expected, "clipping": expected, "current_limit": 0, "low_voltage": 0}
     assert expected > 0
     assert f"The run left the covered range for {quantity(expected, 's')}" in out
-    assert "real plant, with 2 steps of delay" in out
+    assert "real plant, with 2 steps of delay" in run.summary["scope"]
     assert "partly outside the certificate" in (run.folder / "report.html").read_text()
 
 
