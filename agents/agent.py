@@ -3,9 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+from agents.appraisal import appraise
 from agents.certificate.controller import Controller
 from agents.certificate.outcome import Outcome, certified
 from agents.control.law import Seat
+from agents.control.limiter import Limiter
+from agents.control.limiter_design import limiter_for, refusal
+from agents.control.saved import limiter_notes
 from agents.folder import Folder
 from protocol.errors import PeerError
 from protocol.messages import (
@@ -89,6 +93,7 @@ class Agent:
     """One incarnation of one unit's controller.
 
     `decide` answers a briefing, given the controller that the agent holds or has saved.
+    `limit` gives the limiter for its current limit.
     """
 
     def __init__(
@@ -96,7 +101,10 @@ class Agent:
         folder: Folder,
         decide: Callable[[Briefing, Controller | None], Outcome],
         seat: Callable[[Briefing], Seat],
+        limit: Callable[[Briefing], Limiter | None] = limiter_for,
     ) -> None:
+        self._limit = limit
+        self._limiter: Limiter | None = None
         self._folder, self._decide, self._find_seat = folder, decide, seat
         self.briefing: Briefing | None = None
         self.seat: Seat | None = None
@@ -143,7 +151,9 @@ class Agent:
         return verdict
 
     def _brief(self, briefing: Briefing) -> Verdict:
-        outcome = self._decide(briefing, self._folder.saved(briefing))
+        self._limiter = self._limit(briefing)
+        refused = refusal(briefing) if self._limiter is None else None
+        outcome = refused or self._decide(briefing, self._folder.saved(briefing))
         self.briefing = briefing
         if outcome.controller is not None:
             self.seat = self._find_seat(briefing)
@@ -165,13 +175,15 @@ class Agent:
         if found is None or self.seat is None:
             raise PeerError("told to go ahead with a change that this agent cannot certify")
         if self._outcome is None or found is not self._outcome.controller:
-            self.seat.regulator.install(self.seat.row, briefing, found)
+            self.seat.regulator.install(self.seat.row, briefing, found, self._limiter)
         self.briefing, self._outcome = briefing, outcome
         verdict = outcome.verdict
         self._folder.retire(unless=found if verdict.reused else None)
-        self._folder.save(
-            briefing, found, status=verdict.status, capacity=verdict.capacity, margin=outcome.margin
-        )
+        notes = {"status": verdict.status, "capacity": verdict.capacity, "margin": outcome.margin}
+        self._folder.save(briefing, found, **notes, **limiter_notes(self._limiter))
+        margins = appraise(briefing, found.K)
+        warning = f". WARNING: they are thin: {margins.thin}" if margins.thin else ""
+        self._folder.log("design", f"my margins: {margins.text}{warning}", margins=margins.figures)
         if not found.optimal:
             self._folder.log("design", "the cost could not be minimised; took a certified gain")
 

@@ -19,6 +19,7 @@ from protocol.messages import Briefing
 LOG, CONTROLLER, CAPTURE = "log.jsonl", "controller.json", "capture.bin"
 EARLIER_GAINS = "earlier-gains.jsonl"  # for the audit and for a replay
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"  # sums round differently between them
+_LAW = 2  # its revision. A log that names none is of an agent with the early current limiter.
 
 
 def checksum(previous: str, record: dict[str, Any]) -> str:
@@ -53,9 +54,8 @@ class Folder:
         self.path, self._unit, self._echo, self._eager = path, unit, echo, eager
         self._lines: list[str] = []
         self._chain = ""
-        self.log(
-            "started", f"agent {unit} started", pid=os.getpid(), unit=unit, format=1, python=PYTHON
-        )
+        about = {"pid": os.getpid(), "unit": unit, "format": 1, "python": PYTHON, "law": _LAW}
+        self.log("started", f"agent {unit} started", **about)
 
     def log(self, event: str, text: str, **data: Any) -> None:
         record = {"time": round(time.time(), 3), "event": event, "text": text, **data}

@@ -21,11 +21,12 @@ Matrix = Annotated[list[Vector], Field(min_length=1, max_length=MAX_STATES)]
 
 Certificate = Literal["paper", "degree", "exact"]
 Cost = Literal["feasible", "dissipation", "lqr-storage", "lqr-gain"]
-Cause = Literal["uncontrollable", "proved", "solver", "crashed"]
+Cause = Literal["uncontrollable", "proved", "solver", "crashed", "limiter"]
 
 _LATER = (
     *("exact", "current", "load_current"),
     *("corners", "reserve", "phase_margin", "duty_noise", "esr", "sensor_lag", "extra_delay"),
+    *("workable_step", "workable_delay"),
 )
 
 
@@ -249,6 +250,8 @@ class Verdict(Extended):
     mode: Weight | None = None  # magnitude of an eigenvalue that no input can move
     workable_coupling: Weight | None = None  # a share of the present links that was certified
     workable_eps0: Positive | None = None
+    workable_step: Positive | None = None  # a share of the sample time, for a refused current limit
+    workable_delay: Tick | None = None  # likewise, in steps
 
 
 class Start(Record):

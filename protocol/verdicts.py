@@ -21,6 +21,24 @@ def _also_asked(exact: Exact) -> str:
     return ", with " + " and ".join(named) if named else ""
 
 
+def _limit_refused(verdict: Verdict, briefing: Briefing) -> str:
+    ways = []
+    if (share := verdict.workable_step) is not None:
+        if briefing.exact:
+            ways.append(f"sample_time = {share * briefing.exact.sample_time:.3g}")
+        else:
+            ways.append(f"{share:g} times the sample_time")
+        ways.append(f"L and C each {1 / share:.3g} times as large")
+    if verdict.workable_delay is not None:
+        ways.append(f"input_delay = {verdict.workable_delay}")
+    tried = f" The limit is accepted with {', or with '.join(ways)}." if ways else ""
+    return (
+        "its current_limit is refused: its LC filter rings too fast for its sample time and delay,"
+        f" so no stable limiter was found that holds the current.{tried} Or leave current_limit"
+        " out, and limit the current in hardware"
+    )
+
+
 def explain(verdict: Verdict, briefing: Briefing) -> str:
     """What the verdict means and, for a refusal, the ways out that the agent has checked."""
     coupling = degree(briefing.neighbours)
@@ -33,6 +51,8 @@ def explain(verdict: Verdict, briefing: Briefing) -> str:
     if verdict.cause == "uncontrollable":
         size = "" if verdict.mode is None else f" of magnitude {verdict.mode:.6g}"
         return f"no input can move its mode{size}, which does not decay by itself"
+    if verdict.cause == "limiter":
+        return _limit_refused(verdict, briefing)
     options = briefing.options
     if verdict.status == "uncertified":
         return (

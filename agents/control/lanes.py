@@ -36,6 +36,12 @@ class One:
     def clip(self, value: Any, low: Any, high: Any) -> Any:
         return low if value < low else high if value > high else value
 
+    def where(self, condition: Any, then: Any, otherwise: Any) -> Any:
+        return then if condition else otherwise
+
+    def any(self, condition: Any) -> bool:
+        return bool(condition)
+
     def join(self, z: Any, v: Any, lanes: list[Any]) -> Any:
         """Two vectors and some lanes, as one entry of a tape."""
         return [*z, *v, *lanes]
@@ -47,6 +53,7 @@ class One:
 
 class Many:
     minus = np.subtract
+    where: Any = staticmethod(np.where)
 
     def __init__(self, size: int, units: int) -> None:
         self._products = np.zeros((size, units))
@@ -70,6 +77,9 @@ class Many:
 
     def clip(self, value: Any, low: Any, high: Any) -> Any:
         return np.minimum(np.maximum(value, low), high)
+
+    def any(self, condition: Array) -> bool:
+        return 1 in condition.tobytes()
 
     def join(self, z: Any, v: Any, lanes: list[Any]) -> Any:
         return b"".join((z, v, *lanes))

@@ -8,6 +8,7 @@ input does not depend on who is stepped with it, down to the last bit.
 """
 
 from collections.abc import Sequence
+from dataclasses import astuple
 from itertools import cycle
 from operator import mul, sub
 from typing import Any, NamedTuple
@@ -16,7 +17,8 @@ import numpy as np
 
 from agents.certificate.controller import Array, Controller
 from agents.control.lanes import Many, One
-from agents.control.limiter import duty_range, pace, residual
+from agents.control.limiter import Limiter
+from agents.control.limiter_design import limiter_for
 from agents.control.monitor import Monitor
 from protocol.messages import Briefing, Target
 
@@ -43,10 +45,11 @@ class Regulator:
         (self._zero,) = lanes(np.zeros((1, units)))
         self._bias: list[Any] = lanes(np.zeros((m, units)))
         self._pending: list[Any] = lanes(np.zeros((delay * m, units)))
-        # For a current limit: its rule, the load current, the last V, I and miss, and the inputs.
-        self._limiter = np.array([[np.inf], [0.0], [1.0], [0.0]]).repeat(units, axis=1)
+        # For a current limit: the limiters' kind and numbers, the load current, the last V and I,
+        # the running mean and the last cut, and the inputs.
+        self._kind, self._limiters = Limiter, np.tile(astuple(Limiter()), (units, 1)).T.copy()
         self._load = np.zeros((1, units))
-        self._before: list[Any] = lanes(np.zeros((3, units)))
+        self._memory: list[Any] = lanes(np.zeros((4, units)))
         self._recent: list[Any] = []  # empty unless some unit has a limit
         self._running = np.zeros(units, dtype=bool)
         self._bound: tuple[Any, ...] | None = None
@@ -56,14 +59,14 @@ class Regulator:
 
     def _bind(self) -> tuple[Any, ...]:
         vectors = map(self._math.vectors, (self._K, self._reference))
-        lanes = map(self._math.lanes, (self._feedforward, self._rules, self._limiter, self._load))
-        self._bound = (*vectors, *lanes)
+        lanes = map(self._math.lanes, (self._feedforward, self._rules, self._load))
+        self._bound = (*vectors, *lanes, self._kind(*self._math.lanes(self._limiters)))
         return self._bound
 
     def step(self, x: Sequence[Any] | Array, v: Sequence[Any] | Array) -> list[Any]:
         """The inputs for the states `x`. The coupling input `v` only enters the account."""
         math, biases, bound = self._math, self._bias, self._bound or self._bind()
-        K, reference, feedforward, (low, high, reset, fade), rule, (load,) = bound
+        K, reference, feedforward, (low, high, reset, fade), (load,), limiter = bound
         z = math.minus(x, reference)
         if self._delay:
             z = math.extended(z, [*map(sub, self._pending, cycle(feedforward))])
@@ -71,10 +74,10 @@ class Regulator:
         windup: list[Any] = []  # for the account: each input's bias, and what was clipped
         for row, gains in enumerate(K):
             bias, cut = biases[row], self._zero
-            u = wish = math.add_products(feedforward[row], gains, z) + bias
+            wish = math.add_products(feedforward[row], gains, z) + bias
+            u = math.clip(wish, low, high)
             if self._recent:
-                u = math.clip(u, *self._within_limit(rule, [x[0] + 0.0, x[1] + load]))
-            u = math.clip(u, low, high)
+                u = math.clip(self._limited(limiter, u, [x[0] + 0.0, x[1] + load]), low, high)
             if self._fades or not math.same(u, wish):
                 # Anti-windup: move the integrator to where the law itself gives the clipped input.
                 cut = u - wish
@@ -91,11 +94,12 @@ class Regulator:
             self._settle()
         return inputs
 
-    def _within_limit(self, rule: list[Any], now: list[Any]) -> tuple[Any, Any]:
-        (*before, missed), (applied, *pending) = self._before, self._recent
-        missed = missed + pace(len(pending)) * (residual(rule, now, before, applied) - missed)
-        self._before = [*now, missed]
-        return duty_range(rule, now, before, pending, missed)
+    def _limited(self, limiter: Limiter, u: Any, now: list[Any]) -> Any:
+        *before, mean, last_cut = self._memory
+        forecast, mean = limiter.look(now, before, self._recent, mean)
+        allowed = limiter.cut(self._math, u, forecast, last_cut)
+        self._memory = [*now, mean, allowed - u]
+        return allowed
 
     def _settle(self) -> Monitor:
         """The monitor, with every step so far booked."""
@@ -119,17 +123,20 @@ class Regulator:
             else:
                 lanes[index][row] = value
 
-    def install(self, row: int, briefing: Briefing, controller: Controller) -> None:
+    def install(
+        self, row: int, briefing: Briefing, controller: Controller, limiter: Limiter | None = None
+    ) -> None:
+        """A `limiter` is that of an earlier run. Those of one Regulator must be of one kind."""
         self._before_change(row)
         limits, integrates = briefing.limits, briefing.model.integrator is not None
         low, high = (limits.low, limits.high) if limits else (-np.inf, np.inf)
         self._K[..., row] = controller.K
         self._rules[:, row] = low, high, integrates, 1.0 if integrates else _FADE
         self._fades |= not integrates
-        if limits and (current := limits.current):
-            self._limiter[:, row] = current.limit, current.a, current.b, current.c
+        if limiter := limiter or limiter_for(briefing):
+            self._kind, self._limiters[:, row], self._bound = type(limiter), astuple(limiter), None
             self._recent = self._recent or self._math.lanes(
-                np.zeros((current.delay + 1, len(self._running)))
+                np.zeros((limiter.delay + 1, len(self._running)))
             )
         self._monitor.install(row, briefing, controller)
 
@@ -149,8 +156,10 @@ class Regulator:
         if not self._running[row]:
             self._put(self._pending, row, (u or target.feedforward) * self._delay)
             if self._recent:
-                self._put(self._recent, row, (u or target.feedforward) * len(self._recent))
-                self._put(self._before, row, [x[0], x[1] + (target.load_current or 0.0), 0.0])
+                applied, now = u or target.feedforward, [x[0], x[1] + (target.load_current or 0.0)]
+                mean = self._kind(*self._limiters[:, row].tolist()).first_mean(now, applied[0])
+                self._put(self._recent, row, applied * len(self._recent))
+                self._put(self._memory, row, [*now, mean, 0.0])
         self._running[row] = True
         pending, K = self._get(self._pending, row), self._K[..., row].tolist()
         z = [*map(sub, x, target.reference), *map(sub, pending, cycle(target.feedforward))]

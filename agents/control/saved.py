@@ -1,13 +1,16 @@
 """The file that holds a controller."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from agents.certificate.controller import MATRICES, Controller
+from agents.control.limiter import EarlyLimiter, Limiter
 from protocol.durable import replacing
+from protocol.messages import CurrentLimit
 
 FORMATS = (1, 2)  # 2 is written under `exact`, where K may also act on the inputs on their way
 
@@ -24,6 +27,17 @@ def save(path: Path, controller: Controller, **notes: Any) -> None:
         file.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
 
+def limiter_notes(limiter: Limiter | None) -> dict[str, Any]:
+    return {"limiter": asdict(limiter)} if type(limiter) is Limiter else {}
+
+
+def limiter_in(content: dict[str, Any], told: CurrentLimit) -> Limiter:
+    """From the whole of a file. One that names no limiter is of an agent that had the early one."""
+    if "limiter" not in content:
+        return EarlyLimiter.of(told)
+    return Limiter(**content["limiter"] | {"limit": told.limit, "delay": told.delay})
+
+
 def load(path: Path) -> tuple[Controller, dict[str, Any]]:
     """The controller and the whole of its file. Raises ValueError or OSError."""
     try:
@@ -36,6 +50,11 @@ def load(path: Path) -> tuple[Controller, dict[str, Any]]:
             for each in content.get("corners", ())
         )
         eps0, optimal = float(content["eps0"]), bool(content["optimal"])
+        if "limiter" in content:
+            limiter = Limiter(**content["limiter"])
+            numbers = np.array([*asdict(limiter).values()], dtype=float)
+            if not (np.isfinite(numbers).all() and min(limiter.iu, limiter.reach) > 0):
+                raise ValueError("its limiter is damaged")
         return Controller(K, P, Gamma, D, eps0, optimal, corners), content
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is not a saved controller: {error}") from None

@@ -75,6 +75,9 @@ def firmware(
         f"Unit {source.label} holds the `{source.briefing.options.certificate}` certificate, with a"
         f" capacity of {made.capacity:.4g} S. The header says what that assumes."
     )
+    say(f"Its own margins: {made.margins.text}.")
+    if made.margins.thin:
+        say(f"warning: its margins are thin: {made.margins.thin}", err=True)
     if source.briefing.exact is None:
         say("warning: that certificate is about the design model only, unlike `exact`", err=True)
     if made.float_capacity is None:

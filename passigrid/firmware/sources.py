@@ -41,6 +41,14 @@ class Source:
         unit = self.briefing.unit
         return self.scenario.label(unit) if self.scenario else unit
 
+    def with_delay_and_flaws(self) -> Briefing:
+        """Only `exact` tells them to an agent, but a scenario knows them under any certificate."""
+        if self.briefing.exact or not self.scenario:
+            return self.briefing
+        i = self.scenario.ids.index(self.briefing.unit)
+        exact = Briefer(make_plant(self.scenario)).exact_part(i)
+        return self.briefing.model_copy(update={"exact": exact})
+
 
 def _index(scenario: Scenario, name: str | None) -> int:
     if not scenario.dgu:

@@ -9,9 +9,10 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
+from agents.appraisal import Appraisal, appraise
 from agents.certificate.outcome import check
 from agents.control.converter import recover
-from agents.control.limiter import pace
+from agents.control.limiter_design import limiter_for, refusal
 from agents.design.wishes import OwnGain
 from coordinator.plant.coverage import beyond_certificate, low_voltage
 from passigrid import __version__
@@ -19,10 +20,10 @@ from passigrid.designing.batch import design_one
 from passigrid.errors import UsageError
 from passigrid.firmware.sources import Refused, Source
 from protocol.messages import NO_LIMIT
-from protocol.verdicts import degree
+from protocol.verdicts import degree, explain
 from scenarios.errors import quote
 
-# C99 tells external names apart by 31 characters, and "_init" takes five. Capitals are for macros.
+# Capitals are for macros.
 _NAME = re.compile(r"[a-z][a-z0-9_]{0,25}")
 _LOW_VOLTAGE = 0.8  # of the voltage at rest; any share gives a true example of the bound on power
 
@@ -32,6 +33,7 @@ class Firmware:
     files: dict[str, str]  # by name
     capacity: float
     float_capacity: float | None  # None if the gain, rounded to float, is not certified
+    margins: Appraisal
 
 
 def _as_comment(text: str) -> str:
@@ -96,7 +98,10 @@ def generate(source: Source, name: str = "controller") -> Firmware:
             f"unit {source.label}: the gain is NOT CERTIFIED: it fails the check of the"
             f" `{briefing.options.certificate}` certificate on {', '.join(result.failed)}"
         )
-    in_float, current = _capacity_in_float(source), limits.current if limits else None
+    if refused := refusal(briefing):
+        raise Refused(f"unit {source.label}: {explain(refused.verdict, briefing)}")
+    in_float, limiter = _capacity_in_float(source), limiter_for(briefing)
+    margins = appraise(source.with_delay_and_flaws(), source.controller.K)
     timed = exact or scenario
     facts = {
         "name": name,
@@ -113,9 +118,10 @@ def generate(source: Source, name: str = "controller") -> Firmware:
         "K": source.controller.K[0].tolist(),
         "delay": briefing.delay,
         "limits": limits if limits and limits.high < NO_LIMIT else None,
-        "current": current,
-        "pace": pace(current.delay) if current else None,
-        "remembered": max(briefing.delay, current.delay + 1 if current else 1),
+        "limiter": limiter,
+        "remembered": max(briefing.delay, limiter.delay + 1 if limiter else 1),
+        "margins": margins.text,
+        "thin": margins.thin,
         "degree": degree(briefing.neighbours),
         "capacity": result.capacity,
         "float_capacity": in_float,
@@ -125,7 +131,7 @@ def generate(source: Source, name: str = "controller") -> Firmware:
         f"{name}.{end}": templates.get_template(f"controller.{end}.jinja").render(facts)
         for end in "hc"
     }
-    return Firmware(files, result.capacity, in_float)
+    return Firmware(files, result.capacity, in_float, margins)
 
 
 def write(firmware: Firmware, out: Path) -> None:

@@ -134,7 +134,8 @@ class KeptGains:
             same = known is not None and known.K.tolist() == K.tolist()
             if known and same and (outcome := certified(briefing, known)):
                 return outcome
-        outcome = design_one(briefing, OwnGain(K), advise=False)
+        # The run had its own limiter, so today's has no say.
+        outcome = design_one(briefing.model_copy(update={"limits": None}), OwnGain(K), advise=False)
         return outcome if outcome.verdict.status == "certified" else None
 
 

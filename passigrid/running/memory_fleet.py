@@ -12,6 +12,8 @@ from agents.agent import Agent, kept, summary_period
 from agents.certificate.controller import Controller
 from agents.certificate.outcome import Outcome
 from agents.control.law import Regulator, Seat
+from agents.control.limiter import EarlyLimiter, Limiter
+from agents.control.limiter_design import limiter_for
 from agents.design.wishes import Wish
 from agents.folder import Folder
 from coordinator.fleet import Loss
@@ -77,7 +79,7 @@ class LocalFleet:
         self._prepared: dict[int, Outcome] = {}
         groups = defaultdict(list)
         for i, shape in enumerate(plant.layout.shapes):
-            groups[shape].append(i)
+            groups[shape, isinstance(faults.limiters.get(i), EarlyLimiter)].append(i)
         self._banks = [_Bank(plant, members) for members in groups.values()]
         self._seats = {
             i: Seat(bank.regulator, row)
@@ -95,6 +97,9 @@ class LocalFleet:
         outcome = kept(briefing, held if recalled else None) or self._prepared.pop(i, None)
         return outcome or design_one(briefing, wish)
 
+    def _limiter(self, i: int, briefing: Briefing) -> Limiter | None:
+        return self._faults.limiters.get(i) or limiter_for(briefing)
+
     def _ask(self, i: int, message: Briefing | Proposal) -> Verdict:
         agent, folder = self._agents[i]
         self._recorder.flush()
@@ -105,7 +110,8 @@ class LocalFleet:
 
     def _brief(self, i: int, briefing: Briefing) -> Verdict:
         folder = Folder(self._recorder.folder / "agents" / self._ids[i], self._ids[i], eager=False)
-        self._agents[i] = Agent(folder, partial(self._decide, i), lambda _: self._seats[i]), folder
+        decide, limit = partial(self._decide, i), partial(self._limiter, i)
+        self._agents[i] = Agent(folder, decide, lambda _: self._seats[i], limit), folder
         self._silent[self._layout.u[i]] = False
         return self._ask(i, briefing)
 

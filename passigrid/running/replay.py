@@ -6,6 +6,7 @@ import numpy as np
 
 from coordinator.fleet import Loss
 from coordinator.lockstep import Cut
+from passigrid.results.audit.limiters import limiters_of
 from passigrid.results.record import Record
 from passigrid.running.kept_gains import KeptGains
 from scenarios.grid.behaviour import CURRENT
@@ -43,6 +44,7 @@ class Faults:
     def __init__(self, record: Record | None = None) -> None:
         self.behaviour = record.behaviour if record else CURRENT
         self.gains = KeptGains(record)
+        self.limiters = limiters_of(record) if record else {}
         self.units: dict[tuple[int, str], dict[int, Loss]] = {}
         for entry in record.entries if record else ():
             by_chance = entry.get("phase", "script") != "script"

@@ -54,7 +54,8 @@ class Contents:
         saved = truth.record.controllers.get(i)
         private = [saved[0].K, saved[0].P, saved[0].Gamma] if saved else []
         self._secrets = {n for each in private for n in each.ravel().tolist()} - {0.0, 1.0, -1.0}
-        self.law = Lawful(controllers(truth.record.agent_folder(i), saved[0]) if saved else [])
+        known = controllers(truth.record.agent_folder(i), saved[0]) if saved else []
+        self.law = Lawful(known, saved[1] if saved else {})
         self._designs = 0
         self._unlawful: int | None = None  # the first such step
 

@@ -7,10 +7,15 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
+from typing import Any
 
 from agents.certificate.controller import Controller
 from agents.control.law import Regulator
+from agents.control.limiter import EarlyLimiter, Limiter
+from agents.control.limiter_design import limiter_for
+from agents.control.saved import limiter_in
 from agents.folder import earlier_gains
 from protocol.messages import Briefing, Message, Setpoint, Start
 
@@ -25,10 +30,12 @@ def controllers(folder: Path, latest: Controller) -> list[Controller]:
 class Lawful:
     """No record says which gain took over at a `start`, so each is followed until it departs."""
 
-    def __init__(self, known: list[Controller]) -> None:
-        self.known, self.to_the_bit = known, True
+    def __init__(self, known: list[Controller], saved: dict[str, Any]) -> None:
+        """`saved` is the whole of the agent's controller.json."""
+        self.known, self._saved, self.to_the_bit = known, saved, True
+        self.revisions: set[int] = set()  # of the law, in the processes that kept this folder
         self._briefing: Briefing | None = None
-        self._laws: list[Regulator] = []
+        self._laws: list[tuple[Regulator, Limiter | None]] = []
         self._answers: list[list[float]] = []
 
     def hear(self, message: Message) -> None:
@@ -37,22 +44,33 @@ class Lawful:
         except (ValueError, IndexError):  # a forged shape, which is a breach of its own
             self._laws = []
 
+    def _limiters(self, briefing: Briefing) -> list[Limiter | None]:
+        """Agents of two releases may have followed each other. The file is the last one's."""
+        if not (briefing.limits and (told := briefing.limits.current)):
+            return [None]
+        if len(self.revisions) < 2:
+            return [limiter_in(self._saved, told)]
+        return [limiter_in(self._saved, told), EarlyLimiter.of(told), limiter_for(briefing)]
+
     def _hear(self, message: Message) -> None:
         briefing = self._briefing
         if isinstance(message, Briefing):
             self._briefing, self._laws = message, []
         elif isinstance(message, Start) and briefing is not None:
-            before = self._laws[:1] or [Regulator(1, briefing.model.shape, briefing.delay)]
-            self._laws = [copy.deepcopy(before[0]) for _ in self.known]
-            for law, each in zip(self._laws, self.known, strict=True):
-                law.install(0, briefing, each)
+            fresh = Regulator(1, briefing.model.shape, briefing.delay)
+            before = {limiter: law for law, limiter in reversed(self._laws)}
+            before = before or dict.fromkeys(self._limiters(briefing), fresh)
+            self._laws = []
+            for (limiter, earlier), each in product(before.items(), self.known):
+                self._laws.append((law := copy.deepcopy(earlier), limiter))
+                law.install(0, briefing, each, limiter)
                 law.take_over(0, message.x, message.u, message.target)
         elif isinstance(message, Setpoint):
-            for law in self._laws:
+            for law, _ in self._laws:
                 law.aim(0, message.target)
 
     def step(self, x: Sequence[float], v: Sequence[float]) -> None:
-        self._answers = [law.step(x, v) for law in self._laws]
+        self._answers = [law.step(x, v) for law, _ in self._laws]
 
     def _same(self, answer: list[float], u: Sequence[float]) -> bool:
         if self.to_the_bit or len(answer) != len(u):

@@ -71,6 +71,7 @@ class Records:
                     if event == "started":
                         chain = ""
                         self._contents.law.to_the_bit &= record.get("python") == PYTHON
+                        self._contents.law.revisions.add(record.get("law", 1))
                         if record["unit"] != self._unit:
                             self._breach(f"line {number} of its log is another agent's")
                     if chain is None or stated != checksum(chain, record):

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import subprocess
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from passigrid.firmware.writer import generate
 from scenarios.spelling.names import key
 from tests.passigrid.firmware.compiled import FLOAT, STRICT, call
 from tests.support.cases import bundled, event, save
+from tests.support.processes import log
 
 RELEASED = Path(__file__).parents[2] / "data/format-1/run"
 
@@ -123,18 +125,18 @@ def test_the_header_says_when_the_rounded_gain_fails(own, monkeypatch):
     """A gain on the very edge of what its storage proves, with no other storage to be found."""
     source = from_agent(own, None)
 
-    def scaled(factor):
-        return replace(source.controller, K=source.controller.K * factor)
-
     def header(controller):
         return generate(replace(source, controller=controller)).files["controller.h"]
 
-    inside, outside = 1.0, 2.0
-    for _ in range(42):
-        middle = (inside + outside) / 2
-        passed = check(source.briefing, scaled(middle)).passed
-        inside, outside = (middle, outside) if passed else (inside, middle)
-    near = (scaled(inside - k * 1e-8) for k in range(20))
+    def on_the_edge(direction):
+        inside, outside = source.controller.K, source.controller.K * (1 + 10 * direction)
+        for _ in range(45):
+            middle = (inside + outside) / 2
+            passed = check(source.briefing, replace(source.controller, K=middle)).passed
+            inside, outside = (middle, outside) if passed else (inside, middle)
+        return replace(source.controller, K=inside)
+
+    near = map(on_the_edge, np.random.default_rng(0).standard_normal((20, 4)))
     rounded = ((c, replace(c, K=c.K.astype(np.float32).astype(float))) for c in near)
     edge = next(c for c, r in rounded if not check(source.briefing, r).passed)
     assert "still passes" in header(edge)
@@ -235,6 +237,42 @@ def test_several_link_into_one_program_and_need_nothing_else(two, gcc, tool):
         for name in ("controller", "north"):
             symbols = [line.split()[-2:] for line in call(tool("nm"), f"{name}.o").splitlines()]
             outward = [symbol for symbol in symbols if symbol[0] not in "tr"]
-            assert outward == [["T", f"{name}_init"], ["T", f"{name}_step"]]
+            ends = ["", "_float" if FLOAT in flags else "_double"]
+            assert outward == [["T", f"{name}_{f}{end}"] for f in ("init", "step") for end in ends]
         call(gcc, "main.o", "controller.o", "north.o", "-o", "program")
         call("./program")
+
+
+@pytest.mark.parametrize("in_float", ["controller.c", "main.c"])
+@pytest.mark.parametrize("use", ["controller_step(&state, &now) > 0", "step(&state, &now) > 0"])
+def test_float_in_only_one_file_does_not_link(firmware, own, gcc, in_float, use):
+    assert firmware(own, "--out", ".").code == 0
+    Path("main.c").write_text(
+        '#include "controller.h"\ncontroller_state state; controller_sample now;\n'
+        "int main(void) { controller_real (*step)(controller_state *, const controller_sample *)"
+        f" = controller_step; return {use}; }}"
+    )
+    for file in ("controller.c", "main.c"):
+        call(gcc, "-O2", *[FLOAT] * (file == in_float), "-c", file)
+    linked = subprocess.run([gcc, "main.o", "controller.o"], capture_output=True, timeout=60)
+    assert linked.returncode
+    assert b"controller_step_" + (b"float" if in_float == "main.c" else b"double") in linked.stderr
+
+
+def test_thin_margins_are_told_in_the_terminal_the_header_and_the_log(firmware):
+    """The second release's default gain, which was tuned for speed alone."""
+    folder = RELEASED.parents[1] / "released-runs/redesigns"
+    done = firmware(folder, "--unit", "b", "--out", "thin")
+    assert (done.code, "warning: its margins are thin: a phase margin of" in done.err) == (0, True)
+    assert "WARNING: THE MARGINS ARE THIN: a phase margin of" in prose("thin/controller.h")
+    network = passigrid.load(folder / "scenario.json")
+    K = json.loads((folder / "agents/b/controller.json").read_text())["K"]
+    run = passigrid.simulate(passigrid.design(network, gains={"b": K}), steps=2)
+    thin, sound = (
+        next(each for each in log(run.folder, unit) if "margins" in each) for unit in "ba"
+    )
+    assert ("WARNING" in thin["text"], "WARNING" in sound["text"]) == (True, False)
+    assert thin["margins"]["phase"] < 25 < 44.5 < sound["margins"]["phase"]
+    assert firmware(run.folder, "--unit", "a", "--out", "sound").err == ""
+    assert f"phase {sound['margins']['phase']:.1f} degrees" in prose("sound/controller.h")
+    assert "WARNING" not in prose("sound/controller.h")

@@ -93,10 +93,10 @@ def test_with_no_saturation_nothing_is_clipped(tmp_path):
 
 
 @pytest.mark.parametrize(("flags", "volts"), [((), 1e-9), ((FLOAT,), 2e-5)])
-def test_closed_around_a_published_grid(ring, tmp_path, flags, volts):
-    run = ring.run
-    closed = close_the_loop(run.network, compile_run(run, ring.code, *flags), tmp_path / "closed")
-    assert run.inputs().max() == 1
+def test_closed_around_a_published_grid(clipped_ring, tmp_path, flags, volts):
+    run, code = clipped_ring.run, clipped_ring.code
+    closed = close_the_loop(run.network, compile_run(run, code, *flags), tmp_path / "closed")
+    assert run.inputs().max() == 0.65
     assert np.abs(closed.states() - run.states())[:, ::3].max() < volts
 
 
@@ -123,3 +123,37 @@ def test_a_bad_sample_repeats_the_duty_and_leaves_no_trace(ring, field, bad):
     assert code.step([*rest[:field], bad, *rest[field + 1 :]]) == pytest.approx(0.5, abs=1e-14)
     assert code.step(rest) == pytest.approx(0.5, abs=1e-14)
     assert code.step([47.89, *rest[1:]]) > 0.501
+
+
+@pytest.fixture(scope="module")
+def limited(tmp_path_factory):
+    """With droop, a delay and a current limit, so that every field of a sample is read."""
+    folder = tmp_path_factory.mktemp("limited")
+    return passigrid.simulate(troubled(1), steps=1, out=folder / "run"), folder
+
+
+@pytest.mark.parametrize("flags", [(), (FLOAT,)])
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -3e38, 1e20])
+@pytest.mark.parametrize("field", range(7))
+def test_no_bad_number_outlasts_its_call(limited, flags, field, bad):
+    """In a take-over's sample, as its duty cycle, and in a step: then all goes on as without it."""
+    (ours,), (clean,) = (compile_run(*limited, *flags, units=["small"]) for _ in range(2))
+    dgu = limited[0].network.to_dict()["dgu"][1]
+    V = 380 - 3 * dgu["droop"]
+    rest = [V, 3.0, V, 3.0, 3.0, 380.0, (V + 3 * dgu["resistance"]) / dgu["source_voltage"]]
+    *broken, duty = [*rest[:field], bad, *rest[field + 1 :]]
+    ours.init(broken, duty)
+    clean.init(rest[:6], rest[6])
+    for sample in (broken, rest[:6], broken, rest[:6]):
+        assert ours.step(sample) == pytest.approx(rest[6], abs=1e-5)
+        clean.step(rest[:6])
+    for k in range(1, 30):
+        sample = [V - 0.2 * k, 3 + 0.1 * k, V - 0.2 * k, 3 + 0.1 * k, 3.0, 380.0]
+        assert (answer := ours.step(sample)) == pytest.approx(clean.step(sample), abs=1e-4)
+    assert abs(answer - rest[6]) > 1e-3
+
+
+def test_with_no_good_sample_and_no_duty_the_answer_is_the_lowest(limited):
+    (code,) = compile_run(*limited, units=["small"])
+    code.init([np.nan] * 6, np.nan)
+    assert code.step([np.nan] * 6) == 0.58

@@ -1,0 +1,48 @@
+"""A unit's own margins in words, for its log and its firmware. They never cross the wire."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.certificate.controller import Array
+from agents.control.converter import recover
+from agents.margins.trials import goals_of, own_margins
+from protocol.messages import Briefing, Exact, Model
+
+_SLACK = 0.02  # the default gain lies right at its goals
+
+
+class Appraisal(NamedTuple):
+    figures: dict[str, float | None]
+    text: str
+    thin: str  # those that miss their goals; empty if none does
+
+
+def _as_exact(briefing: Briefing) -> Briefing:
+    """The other certificates tell a unit of no delay, load or flaw. Its time is then in steps."""
+    continuous = None
+    with suppress(ValueError):
+        A, B, F = (each.tolist() for each in np.hsplit(recover(briefing).rates(), [3, 4]))
+        continuous = Model(A=A, B=B, F=F, C=briefing.model.C)
+    exact = Exact(continuous=continuous, sample_time=1.0, delay=0)
+    return briefing.model_copy(update={"exact": exact})
+
+
+def appraise(briefing: Briefing, K: Array) -> Appraisal:
+    whole = briefing if briefing.exact else _as_exact(briefing)
+    try:
+        margins = own_margins(whole, K)
+    except (np.linalg.LinAlgError, ValueError):  # a gain so large that the loop overflows
+        return Appraisal({}, "not known", "they could not be worked out")
+    if not margins.disk:
+        return Appraisal(margins.to_json(), "none", "the loop is unstable in one of its trials")
+    text = (
+        f"phase {margins.phase:.1f} degrees, gain {margins.gain:.3g} times"
+        f" (disk {margins.disk:.2f}), delay {margins.delay:.3g} steps"
+    )
+    if margins.duty_noise is not None:
+        text += f"; duty noise {100 * margins.duty_noise:.3g} % rms with 12-bit sensors"
+    text += "" if briefing.exact else "; all with no delay"
+    thin = ", ".join(goals_of(whole).missed(margins, _SLACK).values())
+    return Appraisal(margins.to_json(), text, thin)

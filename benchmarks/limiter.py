@@ -1,0 +1,123 @@
+"""The current limiter on random overloads, beside the second release's, with the same gains.
+
+python -m benchmarks.limiter [GRIDS]
+"""
+
+import math
+import sys
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import passigrid
+from agents.control.limiter import EarlyLimiter, Limiter
+from benchmarks.tools import machine, print_table
+from coordinator.plant.factory import make_plant
+from passigrid.designs import decided
+from passigrid.running.in_process import Crew, run_in_process
+from passigrid.running.new_folder import claim
+from passigrid.running.replay import Faults
+from tests.support.cases import event, log_uniform
+
+VOLTS, LIMIT, T = 48.0, 10.0, 1e-4
+OVERLOAD, RELIEF, STEPS = 1000, 1800, 4000
+# The angle through which the LC filter rings before a duty cycle has acted, in radians.
+CLASSES = {"under 0.3": 0.3, "0.3 to 1": 1.0, "1 to 2": 2.0, "over 2": math.inf}
+
+
+def random_grid(rng: np.random.Generator) -> tuple[passigrid.Network, float]:
+    """One or two converters, whose load steps from 30 to 60 % of their limits, then to an
+    overload of 1.2 to 1.7 times, and back. Half have wrong data."""
+    units, delay = int(rng.integers(1, 3)), int(rng.choice([0, 1, 1, 2, 3]))
+    angle, impedance = log_uniform(rng, 0.02, 2.5), log_uniform(rng, 0.03, 0.3) * VOLTS / LIMIT
+    dgus, wrong = [], rng.random() < 0.5
+    for i in range(units):
+        L, C = (rng.uniform(0.9, 1.1) * T / angle * impedance**power for power in (1, -1))
+        data = {"inductance": L, "source_voltage": VOLTS * rng.uniform(1.4, 2.5)}
+        actual = {key: value * rng.uniform(0.85, 1.15) for key, value in data.items()}
+        data |= {"capacitance": C, "resistance": impedance * log_uniform(rng, 0.02, 0.3)}
+        data |= {"reference": VOLTS, "droop": 0.1, "current_limit": LIMIT}
+        dgus.append({"id": i, **data, **({"actual": actual} if wrong else {})})
+    R, full = log_uniform(rng, 0.02, 0.3), VOLTS / (LIMIT * units)
+    line = {"between": [0, 1], "resistance": R, "inductance": R * log_uniform(rng, 1e-5, 1e-3)}
+    dgus[0]["load_resistance"] = full / 0.3
+    loads = {10: 0.6, OVERLOAD: rng.uniform(1.2, 1.7), RELIEF: 0.6}
+    network = passigrid.build(
+        format=2,
+        sample_time=T,
+        steps=STEPS,
+        plant={"input_delay": delay},
+        dgu=dgus,
+        line=[line] * (units - 1),
+        event=[event(step, "load-resistance", 0, full / load) for step, load in loads.items()],
+    )
+    return network, angle * (delay + 1)
+
+
+def run_with(design: passigrid.Design, limiters: dict[int, Limiter], folder: Path) -> np.ndarray:
+    """The states. A unit that is not in `limiters` has today's."""
+    scenario, faults = design.network._scenario, Faults()
+    faults.limiters = limiters
+    run_in_process(
+        scenario, claim(scenario, folder), Crew(lambda _: decided(design)[0], faults=faults)
+    )
+    states = passigrid.open_run(folder).states()
+    return np.pad(states, ((0, STEPS - len(states)), (0, 0)), constant_values=np.inf)
+
+
+def figures(states: np.ndarray, free: np.ndarray) -> dict[str, Any]:
+    """`free` is the run with no limit."""
+    current, V = np.abs(states[:, 1::3]).max(axis=1) / LIMIT, states[:, 0]
+    under = np.abs(free[:OVERLOAD, 1::3]).max() < 0.95 * LIMIT
+    return {
+        "touched": not np.array_equal(states[:OVERLOAD], free[:OVERLOAD]) if under else None,
+        "peak": current.max(),
+        "holds": np.abs(current[RELIEF - 100 : RELIEF] - 1).max() < 0.02,
+        "recovers": np.abs(V[-100:] - free[-100:, 0]).max() < 0.01 * VOLTS,
+    }
+
+
+def compare(network: passigrid.Network, folder: Path) -> dict[str, dict[str, Any]] | str:
+    design = passigrid.design(network)
+    if not design.certified:
+        return "refused" if "limit" in str(design.to_dict()["units"]) else "no gain"
+    plant, units = make_plant(network._scenario), range(len(network.ids))
+    early = {i: EarlyLimiter.of(plant.own_limits(i).current) for i in units}
+    free = run_with(design, {i: Limiter(1e30) for i in units}, folder / "free")
+    if not np.abs(free[-100:, 0] - free[-1, 0]).max() < 1e-3 * VOLTS:
+        return "unsettled with no limit"
+    chosen = {"released": early, "today": {}}
+    return {name: figures(run_with(design, chosen[name], folder / name), free) for name in chosen}
+
+
+def main(grids: int = 200) -> None:
+    print(machine(), end="\n\n")
+    found, left_out = defaultdict(list), defaultdict(int)
+    for seed in range(grids):
+        network, angle = random_grid(np.random.default_rng(seed))
+        group = next(name for name, top in CLASSES.items() if angle < top)
+        with tempfile.TemporaryDirectory() as scratch, np.errstate(invalid="ignore"):
+            result = compare(network, Path(scratch))
+        if isinstance(result, str):
+            left_out[f"{group}: {result}"] += 1
+            continue
+        for name, each in result.items():
+            found[group, name].append(each)
+    rows = []
+    for key in ((group, name) for group in CLASSES for name in ("released", "today")):
+        if runs := found[key]:
+            touched = [each["touched"] for each in runs if each["touched"] is not None]
+            peaks = sorted(each["peak"] for each in runs)
+            counts = (sum(each[name] for each in runs) for name in ("holds", "recovers"))
+            spread = f"{np.median(peaks):.2f}, {peaks[-1]:.2f}"
+            rows.append([*key, len(runs), f"{sum(touched)} of {len(touched)}", spread, *counts])
+    titles = ["acts under the limit", "peak over limit: median, worst", "holds", "recovers"]
+    print_table(["angle", "limiter", "grids", *titles], rows)
+    print("left out:", dict(left_out))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
