@@ -60,7 +60,7 @@ def decide(findings: Iterable[Finding], radius: float | None) -> dict[str, Any]:
     found = sorted(findings, key=lambda each: ranks.index(each["verdict"]))
     words = [each["verdict"] for each in found] + ["unchecked" if radius is None else "stable"]
     refuted = any(TABLE[word].refutes for word in words)
-    stable = False if refuted else None if radius is None else True
+    stable = False if refuted else None if "unchecked" in words else True
     return {"verdict": min(words, key=ranks.index), "findings": found, "stable": stable}
 
 

@@ -142,7 +142,7 @@ class GridView(View):
                 born[self.grid.wiring.index[entry["unit"]]] = entry["step"]
         settled = steps > born + delay  # until then, the record's last answers are another agent's
         rows = record.read(max(start - 1, 0), first + count)
-        seen = rows["x"] + rows.get("noise", 0.0)
+        seen = record.sensed(rows) + rows.get("noise", 0.0)
         seen = np.vstack([seen[: start == 0], seen])
         now, before = ((x[:, VOLTAGES], x[:, CURRENTS]) for x in (seen[1:], seen[:-1]))
         applied, *pending = record.answers(start, len(steps), delay + 1)
@@ -222,7 +222,7 @@ class GridView(View):
         x[:, CURRENTS] -= rest.current
         pending = [each - rest.duty for each in pending]
         # The integrator's distance from rest, offset included, follows from the duty's.
-        seen = x + signals.get("noise", 0.0)
+        seen = x + self.record.sensed(signals) - signals["x"] + signals.get("noise", 0.0)
         others = np.stack([seen[:, VOLTAGES], seen[:, CURRENTS], *pending], axis=-1)
         feedback = (others * np.delete(K, 2, axis=1)).sum(axis=-1)
         duty = signals.get("command", signals["u"]) - rest.duty

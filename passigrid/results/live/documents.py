@@ -151,7 +151,7 @@ class Documents:
         if step < 0 or newer or run.plant.modes[i] is not Mode.CONTROLLED:
             return None
         row = self._last_row()
-        x = row["x"].copy()
+        x = run.record.sensed(run.record.read(step, step + 1))[0]
         x[CURRENTS] -= row.get("load", 0.0)
         x += row.get("noise", 0.0)
         told = {"x": _numbers(x[layout.x[i]]), "v": _numbers(row["v"][layout.v[i]])}

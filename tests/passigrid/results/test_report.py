@@ -104,6 +104,7 @@ def test_the_storage_is_measured_from_where_the_grid_comes_to_rest(policy):
     np.testing.assert_allclose(curve.values[:50], expected[:50], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_large_network_is_drawn_as_a_band(cli, tmp_path):
     cli("new", "mesh.toml", "--layout", "mesh", "--units", 60)
     assert cli("run", "mesh.toml", "--in-process", "--steps", 300, "--out", "run").code == 0

@@ -144,3 +144,12 @@ def test_subsystems_show_their_own_signals(tmp_path):
     ]
     assert {"State 1", "input"} <= {panel for panel, _, _ in curves(watched)["curves"]}
     assert sum(not both for _, _, both in watched.answer(Documents._network)["links"]) > 0
+
+
+def test_a_long_profile_is_read_in_one_piece(tmp_path, monkeypatch):
+    """With no time to read on, each request reads one piece."""
+    monkeypatch.setattr("passigrid.results.live.documents._READING_SECONDS", 0.0)
+    rows = [event(2 * k, "load", 1, 5 + k % 3) for k in range(1000)]
+    passigrid.simulate(bundled(event=rows, steps=2000), out=tmp_path / "run")
+    found = Watched(tmp_path / "run").answer(lambda documents: documents.curves(False, None))
+    assert found["read"] == found["stop"] == 2000

@@ -22,6 +22,7 @@ def page(tool):
         yield page
 
 
+@pytest.mark.slow
 def test_the_drill(page, tmp_path):
     data = bundled("ferguson48", event=[], line=[], name=MARKUP, description=MARKUP).to_dict()
     data["dgu"] = [data["dgu"][0] | {"id": LABEL}, data["dgu"][1]]

@@ -94,6 +94,7 @@ def test_no_answer_holds_a_gain_or_a_key(served):
     assert "logged an error" in ask(served.address, "agent?node=0")["messages"][-1]["text"]
 
 
+@pytest.mark.slow
 def test_a_watched_run_leaves_nothing_and_its_latest_exchange_is_the_one_on_the_wire(tmp_path):
     plant = {"input_delay": 1, "voltage_noise": 0.01, "current_noise": 0.01}
     network = bundled("ferguson48", steps=110, plant=plant)

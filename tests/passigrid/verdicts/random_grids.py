@@ -1,0 +1,165 @@
+"""Random grids and events, and whether their verdicts agree with a long simulation.
+
+A family is one grid with many scripts. They share its controllers: events after the last step give
+each script the same largest loads, so that its agents are told the same.
+"""
+
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+
+import passigrid
+from agents.design import synthesis
+from coordinator.verdict import TABLE
+from passigrid.firmware.sources import from_scenario
+from passigrid.firmware.writer import generate, write
+from passigrid.networks import scenario_of
+from tests.passigrid.verdicts.long_simulation import Simulation, shared_library
+from tests.support.cases import event, log_uniform
+
+LONGEST = 1200  # steps
+
+
+def _grid(rng):
+    """Up to three converters on up to two buses, so that no loss splits the grid."""
+    volts, amperes = float(rng.choice([24, 48, 380])), log_uniform(rng, 5, 30)
+    units, buses = int(rng.integers(1, 4)), "ab"[: int(rng.integers(1, 3))]
+    ohms, T = volts / amperes, 1 / float(rng.choice([10e3, 20e3]))
+    dgus = []
+    for i in range(units):
+        source = volts * rng.uniform(1.3, 2.2)
+        dgu = {
+            "id": str(i),
+            "resistance": ohms * log_uniform(rng, 0.005, 0.08),
+            "inductance": ohms * log_uniform(rng, 1e-4, 1e-3),
+            "capacitance": log_uniform(rng, 1e-3, 1e-2) / ohms,
+            "source_voltage": source,
+            "reference": volts,
+            "droop": ohms * log_uniform(rng, 0.01, 0.06) * (rng.random() < 0.7),
+            "load_current": 0.1 * amperes,
+        }
+        dgu |= {"current_limit": amperes} if rng.random() < 0.75 else {}
+        top = volts / source * rng.uniform(1.06, 1.25)
+        dgus.append(dgu | ({"duty_limits": [0.05, top]} if rng.random() < 0.3 else {}))
+    lines = []
+    for pair in [[str(i), str(rng.choice([*buses]))] for i in range(units)] + [[*buses]] * (
+        len(buses) - 1
+    ):
+        R = ohms * log_uniform(rng, 0.015, 0.1)
+        L = R * log_uniform(rng, 2e-4, 6e-3) * (rng.random() < 0.7)
+        lines.append({"between": pair, "resistance": R, "inductance": L})
+    light = {"load_resistance": 10 * ohms}
+    return amperes, {
+        "format": 2,
+        "sample_time": T,
+        "plant": {"input_delay": int(rng.choice([0, 1, 1, 2]))},
+        "dgu": dgus,
+        "bus": [
+            light | {"id": b, "capacitance": log_uniform(rng, 6e-4, 1e-2) / ohms} for b in buses
+        ],
+        "line": lines,
+    }
+
+
+def _script(rng, grid, amperes):
+    units, volts = [dgu["id"] for dgu in grid["dgu"]], grid["dgu"][0]["reference"]
+    nodes, events = units + 2 * [bus["id"] for bus in grid["bus"]], []
+    steps = np.sort(rng.choice(np.arange(20, LONGEST - 200), int(rng.integers(1, 5)), False))
+    for step in steps.tolist():
+        kind = str(
+            rng.choice(["load", "load-power", "load-power", "load-resistance", "reference", "kill"])
+        )
+        node = str(rng.choice(units if kind in ("reference", "kill") else nodes))
+        drawn = amperes * (
+            rng.uniform(0.05, 1) if node in units else rng.uniform(0.05, 1.1) * len(units)
+        )
+        if kind == "kill":
+            may = len(units) > 1 and all(e["kind"] != "kill" for e in events)
+            events += [event(step, kind, node)] * may
+            continue
+        value = {
+            "load": drawn * float(rng.choice([0.7, 0.7, -0.7])),
+            "load-power": drawn * volts * float(rng.choice([0.8, 0.8, 0.8, -0.5])),
+            "load-resistance": volts / drawn / 1.3,
+            "reference": volts * rng.uniform(0.85, 1.1),
+        }[kind]
+        ramp = int(log_uniform(rng, 10, 2000)) * grid["sample_time"]
+        events.append(
+            event(step, kind, node, value) | ({"ramp": ramp} if rng.random() < 0.4 else {})
+        )
+        events[-1] |= {"measured": False} if kind == "load" and rng.random() < 0.5 else {}
+    extremes = [("load-power", 0.8 * amperes * volts), ("load-power", -0.5 * amperes * volts)]
+    extremes += [("load-resistance", volts / amperes / 1.3), ("load", amperes), ("load", -amperes)]
+    extremes += [("reference", 0.85 * volts), ("reference", 1.1 * volts)]
+    events += [
+        event(LONGEST + k, kind, u, value)
+        for k, (kind, value) in enumerate(extremes)
+        for u in units
+    ]
+    cut_short = rng.random() < 0.3
+    return {
+        "steps": int(steps[-1] + rng.integers(1, 60)) if cut_short else LONGEST,
+        "on_loss": str(rng.choice(["isolate", "hold", "trip"])),
+        "event": events,
+    }
+
+
+class Case(NamedTuple):
+    data: dict
+    design: str
+    run: str
+    disagreements: list[str]
+
+
+def _disagreements(simulation, design, summary):
+    end, trace = simulation.run()
+    steps, found = summary["steps"], []
+    fates = {step: simulation.point(step).fate for step in simulation.turns()}
+    fails = any(fate in ("swings", "sunk") for fate in fates.values())
+    expected = "fails" if fails else "limited" if "limited" in fates.values() else "stable"
+    words = {each["verdict"] for each in design["findings"]}
+    said = "fails" if design["stable"] is False else "limited" if "limited" in words else "stable"
+    if said != expected:
+        found.append(f"design says {design['verdict']}, and the points are {fates}")
+    last = simulation.point(simulation.steps - 1)
+    lost = end.fate in ("swings", "sunk") or np.abs(end.V - last.V).max() > 0.05 * last.V.max()
+    if summary["status"] == "aborted":
+        nominal = simulation.settings[:, 3, : trace.shape[1]]
+        away = (np.abs(trace - nominal) > nominal / 2)[max(steps - 300, 0) : steps].any(axis=1)
+        if not (away[:150].any() and away[150:].any() and summary["stable"] is False):
+            found.append(f"the run was aborted as {summary['verdict']}: {summary['reason']}")
+    elif bool(TABLE[summary["verdict"]].status) != (fails or lost):
+        found.append(f"the run is {summary['verdict']}; it {end.fate}, and the points are {fates}")
+    elif not (fails or lost) and summary["verdict"] != expected:
+        found.append(f"the run is {summary['verdict']}, and the points are {fates}")
+    return found
+
+
+def family(seed, scripts, simulate, folder):
+    """The cases of those numbers. A grid that is not certified has none."""
+    amperes, grid = _grid(np.random.default_rng(seed))
+    designs, controllers, search = {}, [], synthesis.synthesise
+
+    def once(briefing, *arguments):
+        told = briefing.model_dump_json(exclude={"steps"})
+        if told not in designs:
+            designs[told] = search(briefing, *arguments[:1], False)
+        return designs[told]
+
+    for number in scripts:
+        data = grid | _script(np.random.default_rng([seed, number]), grid, amperes)
+        with mock.patch.object(synthesis, "synthesise", once):
+            design = passigrid.design(network := passigrid.build(**data))
+            if not design.certified:
+                return
+            for unit in network.ids[len(controllers) :]:
+                write(
+                    generate(from_scenario(scenario_of(network), unit, {})),
+                    out := folder / f"{seed}-{unit}",
+                )
+                controllers.append(shared_library(out / "controller.c", out / "controller.so"))
+        assert len(designs) == len(controllers), "the scripts do not share their controllers"
+        judged, summary = design._judgement, passigrid.simulate(design).summary
+        found = _disagreements(Simulation(data, simulate, controllers), judged, summary)
+        yield Case(data, judged["verdict"], summary["verdict"], found)
