@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from agents.certificate.box import box_margin
 from agents.certificate.controller import Array, Controller
 from agents.certificate.enclosure import Ball, Undecided, identity
 from agents.certificate.lm import Check, exceeds
@@ -167,11 +168,11 @@ def check_disk(unit: Unit, c: float, K: Array, P: Array, Gamma: Array, errors: E
     )
 
 
-def check_exact(unit: Unit, tolerance: float, found: Controller) -> Check:
-    """D = I / (2c) for some c > din + G, Gamma > eps0 T I, and passivity, at each corner too."""
+def check_exact(unit: Unit, corners: list[Unit], ranges: list[Unit], found: Controller) -> Check:
+    """D = I / (2c) for some c > din + G, Gamma > eps0 T I, and passivity: at each of the `corners`
+    too, and all over the box of the `ranges`."""
     N, m, p = unit.size, unit.B.shape[1], len(unit.C)
     cases = [(unit, found.P, found.Gamma)]
-    corners = unit.corners(tolerance)
     cases += [(each, *pair) for each, pair in zip(corners, found.corners, strict=False)]
     squares = [matrix for _, *pair in cases for matrix in pair]
     shapes = [found.K.shape, found.D.shape, *(matrix.shape for matrix in squares)]
@@ -192,4 +193,7 @@ def check_exact(unit: Unit, tolerance: float, found: Controller) -> Check:
     if margins["storage"] > 0:
         own, *others = (passivity(each, c, found.K, P, Gamma) for each, P, Gamma in cases)
         margins |= {"passivity": own, "passivity at the corners": min(others, default=1.0)}
+    if ranges:
+        between = box_margin(ranges, c, found.K, found.box) if found.box else -1.0
+        margins["passivity between the corners"] = between
     return Check(margins, max(c - unit.G, 0.0))

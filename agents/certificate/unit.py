@@ -44,14 +44,27 @@ class Unit:
         """The length of z."""
         return len(self.A) + self.delay * len(self.B.T)
 
-    def corners(self, tolerance: float) -> list["Unit"]:
-        """A DGU with each of C, L and V_in at either end of its tolerance, V_in changing fastest.
 
-        The row of V is divided by C, the row of I by L, and B is proportional to V_in.
-        """
-        found = []
-        ends = (1 - tolerance, 1 + tolerance) if tolerance else ()
-        for C, L, V_in in itertools.product(ends, repeat=3):
-            rows = np.array([[1 / C], [1 / L], [1.0]])
-            found.append(replace(self, A=rows * self.A, B=rows * self.B * V_in, F=rows * self.F))
-        return found
+def ranges_of(briefing: Briefing) -> list[Unit]:
+    """A DGU at the corners of the box that its source and its operating point may lie in."""
+    unit, models = Unit.of(briefing), briefing.exact and briefing.exact.corners
+    return [replace(unit, A=np.array(each.A), B=np.array(each.B)) for each in models or ()]
+
+
+def with_parts(dgu: Unit, C: float, L: float) -> Unit:
+    """With these factors on its capacitance and inductance, which divide the rows of V and I."""
+    rows = np.array([[1 / C], [1 / L], [1.0]])
+    return replace(dgu, A=rows * dgu.A, B=rows * dgu.B, F=rows * dgu.F)
+
+
+def corners_of(briefing: Briefing) -> list[Unit]:
+    """Its ranges' corners, each with C and L at either end of their tolerance, C changing slowest.
+
+    Ranges include the tolerance of V_in. Without them, B is proportional to V_in.
+    """
+    tolerance, ranges = briefing.exact and briefing.exact.tolerance, ranges_of(briefing)
+    if not tolerance:
+        return ranges
+    unit, ends = Unit.of(briefing), (1 - tolerance, 1 + tolerance)
+    sources = ranges or [replace(unit, B=unit.B * V_in) for V_in in ends]
+    return [with_parts(each, C, L) for C, L, each in itertools.product(ends, ends, sources)]

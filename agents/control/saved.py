@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.certificate.controller import MATRICES, Controller
+from agents.certificate.controller import MATRICES, BoxProof, Controller
 from agents.control.limiter import EarlyLimiter, Limiter
 from protocol.durable import replacing
 from protocol.messages import CurrentLimit
@@ -55,6 +55,7 @@ def load(path: Path) -> tuple[Controller, dict[str, Any]]:
             numbers = np.array([*asdict(limiter).values()], dtype=float)
             if not (np.isfinite(numbers).all() and min(limiter.iu, limiter.reach) > 0):
                 raise ValueError("its limiter is damaged")
-        return Controller(K, P, Gamma, D, eps0, optimal, corners), content
+        box = content.get("box") and BoxProof(*(np.array(content["box"][k], float) for k in "SP"))
+        return Controller(K, P, Gamma, D, eps0, optimal, corners, box or None), content
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is not a saved controller: {error}") from None

@@ -51,15 +51,23 @@ def minimise(cost: Array, lmis: Sequence[tuple[Array, Array]]) -> Array | None:
     A = np.vstack(
         [-basis @ N.reshape(len(N), -1).T for basis, (_, N) in zip(bases, lmis, strict=True)]
     )
-    if not (np.isfinite(A).all() and np.isfinite(b).all()):
+    return minimise_packed(cost, A, b, [len(M) for M, _ in lmis], {})
+
+
+def minimise_packed(
+    cost: Array, A: Any, b: Array, sizes: Sequence[int], options: dict[str, Any]
+) -> Array | None:
+    """The same, where b - A x lists matrices of these sizes, each in its `symmetric_basis`."""
+    A = scipy.sparse.csc_array(A)
+    if not (np.isfinite(A.data).all() and np.isfinite(b).all()):
         return None
     settings = clarabel.DefaultSettings()
-    for name, value in {"verbose": False, **SETTINGS}.items():
+    for name, value in {"verbose": False, **SETTINGS, **options}.items():
         setattr(settings, name, value)
-    cones = [clarabel.PSDTriangleConeT(len(M)) for M, _ in lmis]
+    cones = [clarabel.PSDTriangleConeT(size) for size in sizes]
     with surviving_panic():
         solution = clarabel.DefaultSolver(
-            _no_quadratic_cost(len(cost)), cost, scipy.sparse.csc_array(A), b, cones, settings
+            _no_quadratic_cost(len(cost)), cost, A, b, cones, settings
         ).solve()
         if str(solution.status) in _WITH_A_POINT and np.isfinite(solution.x).all():
             return np.array(solution.x)

@@ -7,6 +7,7 @@ import numpy as np
 from agents.certificate.controller import Controller
 from agents.certificate.outcome import Outcome
 from agents.design.exact import search as exact
+from agents.design.exact.reserve import with_reserve
 from agents.design.lm import search as lm
 from agents.design.lm.infeasibility import stuck_mode
 from agents.design.lm.problem import matrices
@@ -26,10 +27,11 @@ def synthesise(briefing: Briefing, wish: Wish | None = None, advise: bool = True
     """Design a controller. With `advise`, a failure comes with ways out that have been solved."""
     search = exact if briefing.exact else lm
     if isinstance(wish, OwnGain):
-        return search.certify(briefing, wish.K.copy()) or _uncertified(briefing, wish)
+        own = search.certify(briefing, wish.K.copy())
+        return with_reserve(briefing, own) if own else _uncertified(briefing, wish)
     found = search.design(briefing, wish)
     if isinstance(found, Outcome):
-        return found
+        return with_reserve(briefing, found)
     mode = stuck_mode(*matrices(briefing)[:2])
     if mode is not None:
         return Outcome(Verdict(status="infeasible", cause="uncontrollable", mode=mode))

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from agents.certificate.controller import Array
-from agents.certificate.unit import Unit
+from agents.certificate.unit import Unit, ranges_of
 from agents.margins.goals import Goals, sensor_noise
 from agents.margins.loop import Loop, Margins, least
 from protocol.messages import Briefing
@@ -69,7 +69,8 @@ class Trial:
         (k, width), m, p = rates.shape, unit.B.shape[1], len(y)
         whole = np.zeros((width + p, width + p))  # with the integral of y as the last states
         whole[:k, :width], whole[width:, :width] = rates * unit.T, y
-        kept = m * (flaws.extra_delay > 0)  # the last input still acts, so it is a state
+        # The last input is a state if it still acts, or if it shows in the sample through an ESR.
+        kept = m * bool(flaws.extra_delay or sensed[:, k : k + m].any())
         x, last, u, v = np.split(np.eye(width + kept), np.cumsum([k, kept, m]))
         now = np.vstack([x, last if kept else u, v, np.zeros((p, width + kept))])
         sensed = sensed @ now[:width]
@@ -155,8 +156,9 @@ def goals_of(briefing: Briefing) -> Goals:
 
 @np.errstate(all="ignore")
 def own_margins(briefing: Briefing, K: Array) -> Margins:
-    """The least over the trials. The briefing must have the part `exact`."""
+    """The least over the trials, at each corner of its ranges. It needs the part `exact`."""
     unit, noise = Unit.of(briefing), noise_of(briefing)
     K = np.pad(K, ((0, 0), (0, unit.size - K.shape[1])))
-    loops = [each.loop(K, noise) for each in trials(unit, Flaws.of(briefing))]
+    flaws, units = Flaws.of(briefing), ranges_of(briefing) or [unit]
+    loops = [trial.loop(K, noise) for each in units for trial in trials(each, flaws)]
     return least([loop.margins(range(len(K))) for loop in loops])

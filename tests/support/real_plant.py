@@ -61,17 +61,17 @@ def radius(data, gains):
     return float(np.abs(np.linalg.eigvals(loop)).max())
 
 
-def substep_margin(data, i, found, c, delay=None, injected=0.0, pieces=100):
+def substep_margin(data, i, found, c, delay=None, injected=0.0, pieces=100, spent=0.0):
     """The least eigenvalue of the passivity inequality, with v held on each of many substeps.
 
     The form is in z and those values of v, and its integrals are exact. The unit's own load feeds
-    in `injected` times y.
+    in `injected` times y, and `spent` times |y|^2 is taken off the supply.
     """
     A, B, F, C = own_matrices(data, (data["dgu"] or data["subsystem"])[i])
     (n, m), p, discrete = B.shape, len(C), data.get("domain") == "discrete"
     delay = data["plant"]["input_delay"] if delay is None else delay
     pieces, links = 1 if discrete else pieces, laplacian(data)
-    e = max(-links[:, i].sum(), 0) / 2
+    e = max(-links[:, i].sum(), 0) / 2 + spent
     # Over [x, u, v]: the rates, and the supply v'y + |v|^2 / (2c) - e |y|^2.
     rates = np.vstack([np.hstack([A + injected * F @ C, B, F]), np.zeros((m + p, n + m + p))])
     y, v = np.hstack([C, np.zeros((p, m + p))]), np.eye(p, n + m + p, n + m)

@@ -33,6 +33,7 @@ _CASCADES = _grid(
     np.log([0.03, 0.08, 0.2, 0.45]), np.log([0.1, 0.3, 0.9]), np.log([0.01, 0.1, 1.0]), (0, 0.6)
 )
 _CASCADE_SPREAD = np.array([0.35, 0.4, 0.7, 0.3])
+_SLIGHT = 1e-12  # a Gamma for when no storage is known yet
 _FEW_ENTRIES = 12
 _SAMPLES, _LEADERS = 24, 6  # in a round of the search; each sample is also tried mirrored
 # A shortfall counts for this many times its worth, round by round. The first rounds find the best
@@ -157,20 +158,24 @@ class Contest:
         spread = np.full(len(entries), 0.2)
         return self._moved(lambda by: K + np.tensordot(by, entries, 1), 0 * spread, spread, start)
 
-    def winner(self, speed: float, is_dgu: bool) -> Candidate | None:
-        start = self.start(refined=False)
-        if start is None:
-            return None
-        best = None
-        if is_dgu and self._sturdy:
-            family = _cascades(self._unit, speed)
-            for first in self._leaders(family(_CASCADES), _CASCADES, _slight(start)):
-                best = self._moved(family, first.parameters, _CASCADE_SPREAD, first)
+    def cascade(self, speed: float, near: Candidate | None, refined: bool) -> Candidate | None:
+        family = _cascades(self._unit, speed)
+        Gamma = _slight(near) if near else _SLIGHT * np.eye(self._unit.size)
+        for first in self._leaders(family(_CASCADES), _CASCADES, Gamma):
+            return (
+                self._moved(family, first.parameters, _CASCADE_SPREAD, first) if refined else first
+            )
+        return None
+
+    def winner(self, speed: float, is_dgu: bool, refined: bool) -> Candidate | None:
+        start, best = self.start(refined=False), None
+        # Over wide ranges, no one corner's Riccati gain may pass at all the others.
+        if is_dgu and (self._sturdy or start is None):
+            best = self.cascade(speed, start, refined)
         # A filter that rings near the sample rate, for one, has its best gain in no cascade.
-        if best is None or best.shortfall or start.score < best.score:
-            start = self.start(refined=True) or start
-            best = _best(best, self._directly(start))
-        return best
+        if refined and start and (best is None or best.shortfall or start.score < best.score):
+            start = self._directly(self.start(refined=True) or start)
+        return _best(best, start)
 
 
 def _slight(near: Candidate) -> Array:

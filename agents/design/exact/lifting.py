@@ -163,7 +163,8 @@ def lift(units: list[Unit], capacities: Array) -> Step:
     unit, c = units[0], capacities[:, None, None, None]
     A, F, C = _stacked(units)
     A, W = A - (c - unit.g / 2) * F @ C, (2 * c + unit.g) * F @ F.mT
-    Q: Array = np.broadcast_to((c / 2 + unit.g / 4 + unit.e) * C.T @ C, A.shape)
+    e = np.array([each.e for each in units])[:, None, None]
+    Q: Array = (c / 2 + unit.g / 4 + e) * C.T @ C
     if unit.T is not None:
         # Over the whole step the exponential would overflow on stiff lines: so halve, then double.
         H, half = np.block([[A, W], [-Q, -A.mT]]) * unit.T, A.shape[-1]

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from agents.certificate.controller import Array, Controller
+from agents.certificate.box import box_margin
+from agents.certificate.controller import Array, BoxProof, Controller
 from agents.certificate.outcome import Outcome, certified
-from agents.certificate.unit import Unit
+from agents.certificate.unit import Unit, corners_of, ranges_of
+from agents.design.exact.box_program import DEGREES, BoxProgram
 from agents.design.exact.default_gain import Candidate, Contest
 from agents.design.exact.lifting import lift, loaded, spectrum
 from agents.design.exact.scores import Scores
@@ -35,7 +38,7 @@ def _speed(exact: Exact, unit: Unit, is_dgu: bool) -> float:
 
 
 class Problem:
-    """Arrays that come in stacks have the unit first, and then each corner of its tolerance."""
+    """Arrays that come in stacks have the unit first, and then each of its corners."""
 
     def __init__(self, briefing: Briefing, slower: float) -> None:
         exact, real = briefing.exact, Unit.of(briefing)
@@ -44,33 +47,35 @@ class Problem:
         self._is_dgu = is_dgu(briefing)
         self._speed = _speed(exact, real, self._is_dgu) / slower
         sizes = self.sizes = Sizes.at(real, self._speed)
-        self._variants = [sizes.scale(each) for each in (real, *real.corners(exact.tolerance))]
-        unit = self.unit = self._variants[0]
+        self.variants = [sizes.scale(each) for each in (real, *corners_of(briefing))]
+        self.ranges = [sizes.scale(each) for each in ranges_of(briefing)]
+        unit = self.unit = self.variants[0]
         # A matrix of the user's is its scaled one times these, entry by entry.
         self.z = sizes.z(real)
         self.of_K = sizes.u[:, None] / self.z
         self.of_P = sizes.energy(real) / np.outer(self.z, self.z)
         self.needed = (unit.din + unit.G) * _BARELY or LEAST_CAPACITY**3
-        self.floors = np.zeros((len(self._variants), unit.size, unit.size))
+        self.floors = np.zeros((len(self.variants), unit.size, unit.size))
         least = (briefing.options.eps0 or 0.0) * _BARELY * self.period
         self.floors[0] = least * np.eye(unit.size) / self.of_P
 
     def _contests(self, sturdy: bool) -> Iterator[Contest]:
         told, sizes = self.briefing, self.sizes
-        own = trials(self.unit, Flaws.of(told) if sturdy else Flaws())
+        flaws = Flaws.of(told) if sturdy else Flaws()
+        own = [trial for each in self.ranges or [self.unit] for trial in trials(each, flaws)]
         noise = noise_of(told) / sizes.x[:, None]
         scores = Scores(own, self._speed, goals_of(told), noise, sizes.u)
         for c in (max(_HEADROOM * self.needed, LEAST_CAPACITY), self.needed):
-            yield Contest(self._variants, c, self.floors, scores, sturdy)
+            yield Contest(self.variants, c, self.floors, scores, sturdy)
+
+    def default_gain(self, sturdy: bool = True, refined: bool = True) -> Candidate | None:
+        """Unless it is to be `sturdy`, the quickest one."""
+        found = (each.winner(self._speed, self._is_dgu, refined) for each in self._contests(sturdy))
+        return next(filter(None, found), None)
 
     def some_gain(self) -> Candidate | None:
         """A certifiable one, with little search."""
-        return next(filter(None, (each.start(False) for each in self._contests(False))), None)
-
-    def default_gain(self, sturdy: bool = True) -> Candidate | None:
-        """Unless it is to be `sturdy`, the quickest one."""
-        found = (each.winner(self._speed, self._is_dgu) for each in self._contests(sturdy))
-        return next(filter(None, found), None)
+        return self.default_gain(sturdy=False, refined=False)
 
     def regulator(self) -> Array:
         """K* for the user's weights: the LQR gain of the unit while its neighbours stand still."""
@@ -83,7 +88,7 @@ class Problem:
 
     def storages(self, K: Array, capacities: Array, spare: Array) -> Array:
         """For Gamma = floor + spare, with as much again as the check's margin."""
-        return lift(self._variants, capacities).storage(K, self.floors + 2 * spare)
+        return lift(self.variants, capacities).storage(K, self.floors + 2 * spare)
 
     def controller(self, K: Array, c: float, storages: Array, Gammas: Array) -> Controller:
         pairs = zip(storages * self.of_P, Gammas * self.of_P, strict=True)
@@ -96,10 +101,9 @@ class Problem:
         D = np.eye(len(self.unit.C)) / (2 * c * self.sizes.v)
         return Controller(K * self.of_K, P, Gamma, D, eps0, corners=tuple(corners))
 
-    def _capacities(self, K: Array, spare: Array) -> list[tuple[float, Array]]:
+    def _capacities(self, K: Array, spare: Array, most: float) -> list[tuple[float, Array]]:
         """Those at which K has storages, with these. The first is within 3 % of the largest."""
         found: list[tuple[float, Array]] = []
-        most = max(4 * self.needed, _MOST_CAPACITY)
         tried = np.geomspace(self.needed, most, 10)
         while True:
             storages = self.storages(K, tried, spare)
@@ -110,14 +114,41 @@ class Problem:
                 return found[::-1]
             tried = found[-1][0] * ratio ** (np.arange(1, 8) / 8)
 
+    def time_constant(self, K: Array) -> float:
+        """Of its slowest mode against its neighbours, in steps."""
+        against = loaded(self.unit, 2 * self.unit.din + self.unit.G).closed(K)
+        return float(-1 / np.log(np.abs(spectrum(against)).max()))
+
+    def unscaled(self, proof: BoxProof) -> BoxProof:
+        xi = np.append(self.z, self.sizes.u)
+        of_S = self.sizes.v * self.period / np.outer(xi, xi)
+        return BoxProof(*((M + M.mT) / 2 for M in (proof.S * of_S, proof.P * self.of_P)))
+
+    def between(self, K: Array, P: Array, near: float) -> tuple[float, BoxProof] | None:
+        """The largest capacity that is proved for the whole box of the ranges, if it is enough."""
+        for degree in DEGREES:
+            found = BoxProgram(self.ranges, K, P, self.time_constant(K), degree).capacity(near)
+            if found and found[0] > self.needed:
+                c, proof = max(found[0] / 1.01, self.needed), self.unscaled(found[1])
+                if box_margin(ranges_of(self.briefing), c * self.sizes.v, K * self.of_K, proof) > 0:
+                    return c, proof
+        return None
+
     def widest(self, K: Array, guess: Candidate) -> Outcome | None:
         """The gain K, with the largest capacity that the check passes. `guess` sizes its Gamma."""
+        most, box = max(4 * self.needed, _MOST_CAPACITY), None
         for decay in _DECAYS:
             spare = np.diag(np.diag(guess.P)) * decay / (1 + guess.time_constant)
-            found = self._capacities(K, spare)
+            found = self._capacities(K, spare, most)
+            if found and self.ranges and box is None:
+                between = self.between(K, found[-1][1][0], min(found[0][0], 10 * self.needed))
+                if between is None:
+                    return None
+                most, box = between
+                found = self._capacities(K, spare, most)
             # A large capacity is stiff, and can leave too little margin for the check's errors.
             for c, storages in found[:-1:4] + found[-1:]:
                 controller = self.controller(K, c, storages, self.floors + spare)
-                if outcome := certified(self.briefing, controller):
+                if outcome := certified(self.briefing, replace(controller, box=box)):
                     return outcome
         return None

@@ -11,7 +11,7 @@ import numpy as np
 
 from agents.certificate.controller import Array
 from agents.certificate.exact import Errors, check_disk
-from agents.certificate.unit import Unit
+from agents.certificate.unit import Unit, ranges_of
 from agents.design.exact.lifting import lift, spectrum
 from agents.design.exact.problem import Problem
 from agents.design.scaling import BREAKDOWN, symmetric
@@ -71,6 +71,8 @@ class _Search:
 def proved_disk(briefing: Briefing, K: Array, enough: float | None = None) -> float:
     """In hundredths, and passed by the separate check; zero if there is none. The search ends at
     once if the disk `enough` passes."""
+    if ranges_of(briefing):  # the unit itself is only one point of them
+        return 0.0
     with suppress(*BREAKDOWN):
         search = _Search(briefing, K)
         return next(filter(None, (search.largest(enough, decay) for decay in _DECAYS)), 0.0)

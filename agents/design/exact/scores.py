@@ -56,7 +56,7 @@ class Scores:
         ringing = _DAMPING / damping.min(axis=(0, 2)).clip(1e-3, _DAMPING)
         effort = np.linalg.norm(K[..., : len(self._x)], axis=(1, 2)) / _EFFORT
         cost = (steps.max(axis=0) + 1 / self._speed) * (1 + effort**4) * ringing**3
-        return np.log(cost), steps[0]
+        return np.log(cost), steps[::2].max(axis=0)
 
     def shortfall(self, K: Array) -> Array:
         """Zero for a gain that meets its goals; else in the terms of `slowness`.

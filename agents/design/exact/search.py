@@ -11,10 +11,10 @@ from functools import partial
 
 import numpy as np
 
-from agents.certificate.controller import Array
+from agents.certificate.controller import Array, Controller
 from agents.certificate.outcome import Outcome, certified
 from agents.certificate.refutation import refuted
-from agents.certificate.unit import Unit
+from agents.certificate.unit import Unit, ranges_of
 from agents.design import costs
 from agents.design.costs import Cost
 from agents.design.exact.default_gain import Candidate
@@ -31,7 +31,8 @@ _SLOWER = (1.0, 30.0, 1000.0)
 def _hopeless(problem: Problem) -> bool:
     briefing, sizes = problem.briefing, problem.sizes
     floor = (briefing.options.eps0 or 0.0) * problem.period * np.eye(len(sizes.x))
-    return refuted(Unit.of(briefing), sizes.x, sizes.v, floor)
+    units = [Unit.of(briefing), *ranges_of(briefing)]
+    return any(refuted(each, sizes.x, sizes.v, floor) for each in units)
 
 
 def _default(problem: Problem, sturdy: bool) -> tuple[Candidate, Outcome] | None:
@@ -40,9 +41,18 @@ def _default(problem: Problem, sturdy: bool) -> tuple[Candidate, Outcome] | None
     searches: list[Callable[[], Candidate | None]]
     searches = [problem.default_gain, partial(problem.default_gain, False), problem.some_gain]
     for search in searches[not sturdy :]:
-        if (guess := search()) and (outcome := problem.widest(guess.K, guess)):
+        if (guess := search()) is None:  # they all start from the same gains
+            break
+        if outcome := problem.widest(guess.K, guess):
             return guess, outcome
     return None
+
+
+def _with_its_box(problem: Problem, found: Controller) -> Outcome | None:
+    if problem.ranges and all(np.isfinite(P).all() for P, _ in found.corners):
+        between = problem.between(found.K / problem.of_K, found.P / problem.of_P, problem.needed)
+        found = replace(found, box=between and between[1])
+    return certified(problem.briefing, found)
 
 
 def _cheapest(problem: Problem, custom: CustomCost | None) -> Outcome | None:
@@ -66,7 +76,7 @@ def _cheapest(problem: Problem, custom: CustomCost | None) -> Outcome | None:
 
     with suppress(*BREAKDOWN):
         for each in optima(problem, guess, default.controller, cost):
-            if outcome := certified(problem.briefing, each):
+            if outcome := _with_its_box(problem, each):
                 # Any other cost has its own use for P and Gamma.
                 free = named in ("lqr-gain", "feasible") and each.optimal
                 return (free and problem.widest(each.K / problem.of_K, guess)) or outcome
