@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 
 from agents.certificate.outcome import Outcome
+from agents.control.limiter_design import refusal
 from agents.design.wishes import Wish
 from passigrid.support.parallel import run_jobs
 from passigrid.support.progress import Meter, unmetered
@@ -15,7 +16,7 @@ MOST_ADVISED = 10  # units; the search for a way out takes some twenty solves fo
 def design_one(briefing: Briefing, wish: Wish | None = None, advise: bool = True) -> Outcome:
     from agents.design.synthesis import synthesise
 
-    return synthesise(briefing, wish, advise)
+    return refusal(briefing) or synthesise(briefing, wish, advise)
 
 
 def design_all(
