@@ -9,7 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Literal
 
-_GLANCE_SECONDS = 2.0  # longer than `is_locked` can hold a file
+_GLANCE_SECONDS = 2.0  # longer than `is_locked` can hold a file, or a reader takes over one
+_IN_USE = (5, 32)  # Windows' errors for a file that another process has open
 
 if sys.platform == "win32":
     import msvcrt
@@ -73,6 +74,19 @@ class Appender:
         self._file.close()
 
 
+def _replace(draft: Path, path: Path) -> None:
+    """Windows replaces no file that is open, so wait for a reader such as the live view."""
+    deadline = time.monotonic() + _GLANCE_SECONDS
+    while True:
+        try:
+            draft.replace(path)
+            return
+        except PermissionError as error:
+            if getattr(error, "winerror", None) not in _IN_USE or time.monotonic() >= deadline:
+                raise
+        time.sleep(0.01)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A draft that takes the place of `path` once it is whole, so no reader meets half of it."""
@@ -80,6 +94,6 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     try:
         with draft.open("xb") as file:
             yield file
-        draft.replace(path)
+        _replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
