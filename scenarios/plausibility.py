@@ -46,10 +46,12 @@ def doubts(scenario: Scenario) -> Iterator[str]:
                 f"{name}: sample_time: {scenario.sample_time:g} s is over half the period"
                 f" of its LC filter ({period:.3g} s)"
             )
-        if dgu.current_limit and scenario.sample_time > period / 10:
+        lateness = (scenario.plant.input_delay + 1) * scenario.sample_time
+        if dgu.current_limit and lateness > period / 8:
             yield (
-                f"{name}: current_limit: its LC filter rings in under ten steps, which is too fast"
-                " for the law to hold the limit closely"
+                f"{name}: current_limit: its LC filter rings so fast for its sample time and delay"
+                " that a load step can take the current well past the limit; `design` says whether"
+                " the limit is accepted"
             )
         if dgu.resistance * abs(dgu.load_current) > 0.25 * dgu.reference:
             yield f"{name}: resistance: it drops over a quarter of the reference at this load"
