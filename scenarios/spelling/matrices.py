@@ -3,6 +3,7 @@
 import io
 import re
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -62,18 +63,48 @@ def _variables(path: Path) -> Any:
         return np.load(io.BytesIO(data), allow_pickle=False)
     if data[_MAT_HEADER - 4 : _MAT_HEADER] == b"\0\2IM":
         raise ScenarioError(f"{path}: is a MAT-file of version 7.3; save it with -v7")
+    if data.startswith((b"# ", b"Octave-1-", b"\x1f\x8b", b"\x89HDF")):
+        raise ScenarioError(f"{path}: is in one of Octave's own formats; save it with -v7")
     from scipy.io import loadmat
 
     _require_small(path, data)
     return {name: each for name, each in loadmat(io.BytesIO(data)).items() if name[:2] != "__"}
 
 
+def _matrix(path: Path, variables: Any, name: str) -> Any:
+    array = variables.get(name)
+    if array is None:
+        raise ScenarioError(
+            f"{path}: has no variable {quote(name)}, but {quote(sorted(variables))};"
+            f' name one as in "{path.name}#NAME"'
+        )
+    if not hasattr(array, "dtype") or array.dtype.kind not in "iuf" or array.ndim > 2:
+        raise ScenarioError(f"{path}: {quote(name)} is not a matrix of real numbers")
+    if max(array.shape, default=1) > limits.STATES:
+        raise ScenarioError(f"{path}: {quote(name)} is {array.shape}; the limit is {limits.STATES}")
+    return (array.toarray() if hasattr(array, "toarray") else array).tolist()
+
+
 class MatrixFiles:
-    """The .mat and .npz files beside a scenario, each read once."""
+    """The .mat and .npz files beside a scenario. Each is unpacked once, even if it is refused."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._opened: dict[Path, Any] = {}
+        self._known: dict[tuple[Path, str], Any] = {}  # a file or a variable, or its error
+
+    def _once(self, path: Path, name: str, read: Callable[[], Any]) -> Any:
+        if (path, name) not in self._known:
+            try:
+                found = read()
+            except ScenarioError as error:
+                found = error
+            except Exception as error:  # noqa: BLE001 (a damaged file raises a dozen kinds)
+                cause = "it holds Python objects" if "pickle" in str(error) else quote(str(error))
+                found = ScenarioError(f"{path}: cannot be read as numbers: {cause}")
+            self._known[path, name] = found
+        if isinstance(found := self._known[path, name], ScenarioError):
+            raise ScenarioError(*found.problems)
+        return found
 
     def fetch(self, key: str, value: Any) -> Any:
         """The variable `key` of "model.mat", or A1 of "model.mat#A1". Any other value stays."""
@@ -81,25 +112,5 @@ class MatrixFiles:
         if found is None:
             return value
         path, name = self._folder / found[1], found[2] or key
-        try:
-            if path not in self._opened:
-                self._opened[path] = _variables(path)
-            variables = self._opened[path]
-            array = variables.get(name)
-        except ScenarioError:
-            raise
-        except Exception as error:  # noqa: BLE001 (a damaged file raises a dozen kinds)
-            cause = "it holds Python objects" if "pickle" in str(error) else quote(str(error))
-            raise ValueError(f"{path}: cannot be read as numbers: {cause}") from None
-        if array is None:
-            raise ValueError(
-                f"{path}: has no variable {quote(name)}, but {quote(sorted(variables))};"
-                f' name one as in "{found[1]}#NAME"'
-            )
-        if not hasattr(array, "dtype") or array.dtype.kind not in "iuf" or array.ndim > 2:
-            raise ValueError(f"{path}: {quote(name)} is not a matrix of real numbers")
-        if max(array.shape, default=1) > limits.STATES:
-            raise ValueError(
-                f"{path}: {quote(name)} is {array.shape}; the limit is {limits.STATES}"
-            )
-        return (array.toarray() if hasattr(array, "toarray") else array).tolist()
+        variables = self._once(path, "", lambda: _variables(path))
+        return self._once(path, name, lambda: _matrix(path, variables, name))

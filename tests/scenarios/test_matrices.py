@@ -69,6 +69,15 @@ def test_matrices_from_files(network, tmp_path):
     assert network({"state_weight": "m.npz#Q"}).design.state_weight == ((1, 0), (0, 1))
 
 
+def test_a_refused_file_is_unpacked_once(network, tmp_path, monkeypatch):
+    (tmp_path / "m.mat").write_bytes(b"damaged" * 30)
+    calls, loadmat = [], scipy.io.loadmat
+    monkeypatch.setattr(scipy.io, "loadmat", lambda file: calls.append(file) or loadmat(file))
+    with pytest.raises(ScenarioError, match=r"x0: .*cannot be read as numbers"):
+        network(**dict.fromkeys(UNIT, "m.mat"))
+    assert len(calls) == 1
+
+
 class Trap:
     def __init__(self, path):
         self.path = path
@@ -77,6 +86,7 @@ class Trap:
         return open, (str(self.path), "w")
 
 
+@pytest.mark.slow
 def test_bad_files_are_refused_and_nothing_is_unpickled(network, tmp_path):
     huge = np.zeros(limits.FILE_BYTES // 8 + 1)
     np.savez(tmp_path / "m.npz", A=np.array([Trap(tmp_path / "ran")]), Z=[[1j]], W=np.eye(33))
@@ -84,7 +94,9 @@ def test_bad_files_are_refused_and_nothing_is_unpickled(network, tmp_path):
     scipy.io.savemat(tmp_path / "huge.mat", {"A": huge}, do_compression=True)
     (tmp_path / "new.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
     (tmp_path / "text.mat").write_bytes(b"0 1\n-2 -1\n")
+    (tmp_path / "octave.mat").write_bytes(b"# Created by Octave\n# name: A\n")
     for name, reason in {
+        "octave.mat": "Octave's own formats; save it with -v7",
         "m.npz": "holds Python objects",
         "m.npz#Z": "not a matrix of real numbers",
         "m.npz#W": "the limit is 32",
