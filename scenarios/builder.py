@@ -4,6 +4,7 @@ The data passes four stages: `entries` reads it, `shorthand` rewrites it, `valid
 entry against the schema, and `rules` checks the entries against each other.
 """
 
+import gc
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 from scenarios import design_rules, limits, rules
 from scenarios.errors import ScenarioError, quote
 from scenarios.reading import entries, shorthand, validation
-from scenarios.reading.findings import Findings
+from scenarios.reading.findings import Findings, Reading
 from scenarios.reading.tables.options import Tables
 from scenarios.schema import ENTRIES, FORMATS, Scenario
 from scenarios.spelling import fields
@@ -69,13 +70,17 @@ def _follow(draft: rules.Draft, folder: Path, tables: Tables, findings: Findings
         return [f"{draft.source}: [tables]: profile: is for a microgrid only"]
     from scenarios.reading.profile import events, points
 
+    collecting = gc.isenabled()
+    gc.disable()  # a year of rows has no cycles, and searching it for them takes half the time
     try:
-        columns, found = points.read_series(folder, tables, draft.named, findings.warnings)
+        profile = points.Profile(folder, tables, draft, findings)
+        events.expand(draft, draft.settings, profile, findings.warnings)
     except ScenarioError as error:
         return error.problems
-    findings.doubts += found.doubts
-    T, linear = draft.settings.sample_time, tables.profile_shape == "linear"
-    return found.problems or events.expand(draft, columns, T, linear, findings.warnings)
+    finally:
+        if collecting:
+            gc.enable()
+    return []
 
 
 def _assemble(draft: rules.Draft) -> Scenario:
@@ -83,6 +88,11 @@ def _assemble(draft: rules.Draft) -> Scenario:
         kind: tuple(entry for _, entry in draft.entries[kind]) for kind in ENTRIES
     }
     scenario = Scenario.model_construct(**dict(draft.settings or ()), **found)
+    if scenario.steps > (known := scenario.known_steps or scenario.steps):
+        raise ScenarioError(
+            f"{draft.source}: steps: its long profile was read only up to step {known:,}; for a"
+            " longer run, set the steps or the duration in the file that names the profile"
+        )
     if problems := [f"{draft.source}: {text}" for text in design_rules.problems(scenario)]:
         raise ScenarioError(*problems)
     return scenario
@@ -93,17 +103,22 @@ def build(
     source: str = "scenario",
     folder: Path = Path(),
     warnings: list[str] | None = None,
+    readings: list[Reading] | None = None,
 ) -> Scenario:
-    """Check `data`. Errors name `source`, and tables are looked for in `folder`."""
+    """Check `data`. Errors name `source`, and tables are looked for in `folder`.
+
+    `warnings` and `readings` are filled even if there is an error, which they may explain.
+    """
     data = _in_a_known_format(data, source)
-    findings = Findings([] if warnings is None else warnings)
+    findings = Findings([] if warnings is None else warnings, [] if readings is None else readings)
     tables, texts = validation.one(Tables, entries.Entry("", source, data.get("tables", {})))
     written: entries.Written = []
     if tables is None:
         written.append(entries.Fault([f"{source}: [tables]: {t}" for t in texts], loses="all"))
 
     written += entries.read(data, source, folder, tables, findings)
-    shorthand.rewrite(written, folder, findings.warnings)
+    # Only `to_dict` writes both kinds of unit. Its ids may name the folders of a recorded run.
+    shorthand.rewrite(written, folder, findings.warnings, {"dgu", "subsystem"} <= data.keys())
     draft, problems = validation.validate(written, source)
     _resolve(draft)
     problems += _schedule(draft, findings.warnings)
@@ -117,8 +132,3 @@ def build(
         raise ScenarioError(*problems, *findings.doubts)
     findings.warnings += rules.doubts(draft)
     return _assemble(draft)
-
-
-def enrolled(data: Mapping[str, Any], folder: Path, tables: Tables) -> rules.Draft:
-    """A draft with the names of a microgrid's DGUs and buses, whatever is wrong with them."""
-    return validation.validate(entries.read(data, "", folder, tables, Findings()), "")[0]

@@ -3,16 +3,13 @@
 import json
 import os
 import tomllib
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
-from scenarios.builder import build, enrolled
+from scenarios.builder import build
 from scenarios.errors import ScenarioError, quote, suggest
+from scenarios.reading.findings import Reading
 from scenarios.reading.shorthand import REPLACES
-from scenarios.reading.tables.options import Tables
 from scenarios.schema import Design, Scenario
 from scenarios.spelling import files
 
@@ -34,33 +31,21 @@ def locate(name: str | os.PathLike[str]) -> Path:
     raise ScenarioError(f"{quote(str(name))} is neither a file nor a bundled scenario{hint}")
 
 
-def load(name: str | os.PathLike[str], warnings: list[str] | None = None) -> Scenario:
-    """Read a TOML scenario, or the JSON form that a run folder keeps."""
+def load(
+    name: str | os.PathLike[str],
+    warnings: list[str] | None = None,
+    readings: list[Reading] | None = None,
+    steps: int | None = None,
+) -> Scenario:
+    """Read a TOML scenario, or the JSON form that a run folder keeps.
+
+    `steps` replaces the file's own before a long profile is cut at the run's end.
+    """
     path, warnings = locate(name), [] if warnings is None else warnings
-    data = _parse(path, _text(path, warnings))
-    return build({"name": path.stem[:200], **data}, str(path), path.parent, warnings)
-
-
-def columns(name: str | os.PathLike[str]) -> dict[str, list[tuple[str, str]]]:
-    """For each table of a scenario, its headers and how each is read. `load` reports the errors."""
-    from scenarios.reading.profile.owners import Owners
-    from scenarios.reading.tables.table import describe
-    from scenarios.reading.vocabulary import TABLES
-
-    found: dict[str, list[tuple[str, str]]] = {}
-    with suppress(ScenarioError, ValidationError):
-        path = locate(name)
-        text = _text(path, []) if path.is_file() else ""  # a pipe can be read only once
-        data = _parse(path, text) if "tables" in text else {}
-        tables = Tables.model_validate(data.get("tables", {}))
-        for kind in TABLES:
-            with suppress(ScenarioError):
-                if kind == "profile" and tables.profile is not None:
-                    draft = enrolled(data, path.parent, tables)
-                    found |= describe(path.parent, kind, tables, draft.labels, Owners(draft.named))
-                elif getattr(tables, kind) is not None:
-                    found |= describe(path.parent, kind, tables, {})
-    return found
+    data = {"name": path.stem[:200], **_parse(path, _text(path, warnings))}
+    if steps is not None and "tables" in data:
+        data = {key: value for key, value in data.items() if key != "duration"} | {"steps": steps}
+    return build(data, str(path), path.parent, warnings, readings)
 
 
 def _text(path: Path, warnings: list[str]) -> str:
@@ -90,7 +75,9 @@ def _hint(text: str, error: Exception) -> str:
     line = text.split("\n")[int(rest.split(",")[0]) - 1].strip()
     value = line.partition("=")[2].partition("#")[0].strip()
     cause = ""
-    if any(mark in line for mark in "“”„‘’"):  # noqa: RUF001
+    if line.startswith("```"):
+        cause = "; remove the lines of the Markdown fence"
+    elif any(mark in line for mark in "“”„‘’"):  # noqa: RUF001
         cause = "; use straight quotes"
     elif "\xa0" in line:
         cause = "; it has a no-break space"

@@ -9,6 +9,7 @@ import typer
 from passigrid.cli.terminal import Bar
 
 if TYPE_CHECKING:
+    from scenarios.reading.findings import Reading
     from scenarios.schema import Scenario
 
 
@@ -58,14 +59,16 @@ RequireAll = Annotated[
 ]
 
 
-def load(name: str, **changes: Any) -> "Scenario":
+def load(name: str, readings: "list[Reading] | None" = None, /, **changes: Any) -> "Scenario":
     """Read a scenario, print the doubts about it, and apply the command line's changes."""
     from scenarios import loader
     from scenarios.plausibility import doubts
 
     warnings: list[str] = []
     with Bar("reading the scenario"):
-        scenario = loader.vary(loader.load(name, warnings), **changes)
+        scenario = loader.vary(
+            loader.load(name, warnings, readings, changes.get("steps")), **changes
+        )
     warnings += [f"{name}: {doubt}" for doubt in doubts(scenario)]
     for warning in warnings[:20] + [f"and {len(warnings) - 20} more"] * (len(warnings) > 20):
         typer.echo(f"warning: {warning}", err=True)

@@ -22,6 +22,7 @@ class Entry:
     place: str
     keys: Any
     is_default: bool = False  # so it may leave out any key
+    alias: str = ""  # an id that had to be replaced, and that other entries may still use
     problems: list[str] = field(default_factory=list)
     refused: set[str] = field(default_factory=set)  # keys that have their problem already
 
@@ -80,10 +81,9 @@ def read(
             if tables is not None and getattr(tables, kind, None) is not None:
                 from scenarios.reading.tables.table import read_table
 
-                table = read_table(folder, kind, tables, findings.warnings)
-                rows += table.entries
-                findings.doubts += table.doubts
-                written += [Fault(table.problems)] if table.problems else []
+                further, problems = read_table(folder, kind, tables, findings)
+                rows += further
+                written += [Fault(problems)] if problems else []
             if len(rows) > (most := _MOST.get(kind, limits.LINKS)):
                 raise ScenarioError(f"{source}: {kind}: the limit is {most:,} entries")
         except ScenarioError as error:

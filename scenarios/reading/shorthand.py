@@ -40,8 +40,8 @@ def _metres(length: Any, per: str) -> Any:
 class _Shorthand:
     """Rewrites entries in place. A value that is refused gives one problem."""
 
-    def __init__(self, folder: Path, warnings: list[str]) -> None:
-        self._files, self._warnings = MatrixFiles(folder), warnings
+    def __init__(self, folder: Path, warnings: list[str], keep_ids: bool) -> None:
+        self._files, self._warnings, self._keep_ids = MatrixFiles(folder), warnings, keep_ids
         self._problems: list[str] = []  # of the entry in hand
         self._refused: set[str] = set()
         self._told_of_length = False
@@ -57,9 +57,9 @@ class _Shorthand:
         elif kind == "line":
             self._length(place, raw, entry.is_default)
         elif kind == "bus":
-            self._name(raw)
+            self._name(entry)
         elif kind in ("dgu", "subsystem"):
-            self._name(raw)
+            self._name(entry)
             self._matrices(raw, _WEIGHTS + ("A", "B", "F", "C", "x0") * (kind == "subsystem"))
             if kind == "dgu" and raw.keys() & DUTY_ENDS:
                 self._duty(raw)
@@ -80,12 +80,17 @@ class _Shorthand:
             if isinstance(raw.get(key), str):
                 raw[key] = self._try(key, self._files.fetch, key, raw[key])
 
-    def _name(self, raw: dict[str, Any]) -> None:
+    def _name(self, entry: Entry) -> None:
+        raw = entry.keys
         text = self._try("id", fields.name, raw["id"]) if "id" in raw else None
-        if text is not None and (key := names.key(text)) != text:
+        if text is None:
+            return
+        if (key := names.key(text)) != text:
             if raw.get("label") not in (None, text):
                 self._problems.append(f"id: beside a label, it must be plain, such as {key!r}")
             raw["id"], raw["label"] = key, text
+        if not self._keep_ids and names.portable(key) != key:
+            raw["id"], raw["label"], entry.alias = names.portable(key), raw.get("label", text), key
 
     def _duty(self, raw: dict[str, Any]) -> None:
         """Each end replaces that end of `duty_limits`, which may be a default."""
@@ -143,8 +148,8 @@ class _Shorthand:
             raw["steps"] = min(max(steps, 1), limits.STEPS)
 
 
-def rewrite(written: Written, folder: Path, warnings: list[str]) -> None:
-    shorthand = _Shorthand(folder, warnings)
+def rewrite(written: Written, folder: Path, warnings: list[str], keep_ids: bool) -> None:
+    shorthand = _Shorthand(folder, warnings, keep_ids)
     for entry in written:
         if isinstance(entry, Entry) and isinstance(entry.keys, dict):
             shorthand.expand(entry)

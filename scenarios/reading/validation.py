@@ -76,16 +76,21 @@ def one(table: type[T], entry: Entry) -> tuple[T | None, list[str]]:
     return None if entry.problems else valid, entry.problems
 
 
-def _enrol(draft: Draft, keys: Any) -> str:
+def _enrol(draft: Draft, entry: Entry) -> str:
     """Note a unit's names, even if it turns out invalid. Returns how messages call it."""
+    keys = entry.keys
+    if not isinstance(keys, Mapping) or "id" not in keys:
+        return ""
     try:
-        typed = fields.name(keys.get("id") if isinstance(keys, Mapping) else None)
+        typed = fields.name(keys["id"])
     except ValueError:
         return ""
     key, label = names.key(typed), typed
     with suppress(ValueError):
         label = fields.name(keys.get("label", typed))
     draft.named[key] = key
+    if entry.alias:
+        draft.named[entry.alias] = key
     if label != key:
         draft.named.setdefault(label, key)
         draft.labels[key] = label
@@ -111,7 +116,7 @@ def validate(written: Written, source: str) -> tuple[Draft, list[str]]:
         elif entry.kind == "settings":
             draft.settings = valid if isinstance(valid, Settings) else None
         else:
-            place += _enrol(draft, entry.keys)
+            place += _enrol(draft, entry)
             texts = [text for text in texts if text not in reported]
             draft.written.add(entry.kind)
             draft.entries[entry.kind] += [] if valid is None else [(place, valid)]

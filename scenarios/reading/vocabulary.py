@@ -9,7 +9,7 @@ from functools import cached_property
 from scenarios.errors import one_slip
 from scenarios.schema import Actual, Bus, Dgu, Line
 
-SKIP = "skip"
+SKIP, KEEP, OTHERS = "skip", "keep", "*"  # in the user's choices of columns
 DUTY_ENDS = ("min_duty", "max_duty")
 
 
@@ -44,10 +44,13 @@ UNITS = {
     "phase_margin": "°",
     "length": "m",
     "time": "s",
+    "end": "s",
     "source_current": "A",
     "source_power": "W",
 }
 UNITS |= {f"actual_{key}": UNITS[key] for key in Actual.model_fields}
+# The columns that tell a profile's times. `end` and `end_date` are those of a row's interval.
+TIMING = ("time", "date", "year", "month", "day", "hour", "minute", "second", "end", "end_date")
 FLAGS = ("present", "closed")
 TEXTS = (
     "id",
@@ -58,7 +61,7 @@ TEXTS = (
     "cost",
     "topology",
     "duty_limits",
-    "date",
+    *("date", "end_date", "year", "month"),
     *FLAGS,
 )
 
@@ -231,12 +234,23 @@ TABLES = {
     ),
     # These words are what is left of a title without the unit or bus that it names.
     "profile": Vocabulary(
-        keys=("time", "date", *PROFILED),
-        needs=(("time",),),
+        keys=(*TIMING, *PROFILED),
+        needs=tuple((key,) for key in TIMING if key not in ("year", "month")),
         sheets=_each("- load", "profile timeseries schedule", "- s"),
         words={
             **_LOADS,
-            "time": "t timestamp datetime elapsed elapsedtime timeofday",
+            "load_power": _LOADS["load_power"] + " usage",
+            "time": _each("- local utc", "time timestamp datetime dateandtime", "- local utc")
+            + _each("- interval period", "start", "- time")
+            + "t elapsed elapsedtime timeofday interval",
+            "date": "startdate",
+            "year": "yr",
+            "month": "mo",
+            "day": "days dy dayofyear doy",
+            "hour": "hours hr",
+            "minute": "minutes",
+            "second": "seconds",
+            "end": _each("- interval period hour", "end ending", "- time"),
             "load_resistance": _LOADS["load_resistance"] + " r rl resistance",
             "reference": _REFERENCE + "v u voltage",
             "source_current": _each(_SOURCES, "current") + _each("i", "g gen pv"),
@@ -245,7 +259,6 @@ TABLES = {
             "load_current source_current": "i current",
             "load_power source_power": "p power",
         },
-        stand_ins={"time": ("date",)},
         describing="step sample",
     ),
 }

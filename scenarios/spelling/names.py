@@ -11,6 +11,7 @@ from scenarios import limits
 from scenarios.errors import quote
 
 KEY = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,31}")
+_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)[0-9]", re.IGNORECASE)  # no folders on Windows
 _WHOLE = re.compile(r"([0-9]+)[.,]0{1,2}")  # "1.000" may be a thousand
 
 
@@ -48,6 +49,11 @@ def key(text: str) -> str:
     if KEY.fullmatch(short) and not any(c.isalnum() and not c.isascii() for c in letters):
         return short
     return f"{short[:23] or 'unit'}_{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+
+def portable(key: str) -> str:
+    """A key that Windows takes for a folder's name too: AUX gives AUX_id."""
+    return f"{key}_id" if _DEVICE.fullmatch(key) else key
 
 
 class Directory:

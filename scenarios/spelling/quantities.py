@@ -14,6 +14,7 @@ DIMENSIONS = {
     "V": "a voltage",
     "A": "a current",
     "W": "a power",
+    "Wh": "an energy",
     "s": "a time",
     "Hz": "a frequency",
     "m": "a length",
@@ -26,6 +27,7 @@ _SPELLINGS = {
     "V": ("v", "vdc", "volt", "volts"),
     "A": ("a", "amp", "amps", "ampere", "amperes"),
     "W": ("w", "watt", "watts"),
+    "Wh": ("wh", "w·h", "watthour", "watthours"),
     "s": ("s", "sec", "second", "seconds"),
     "Hz": ("hz", "hertz"),
     "°": ("°", "º", "deg", "degree", "degrees"),
@@ -149,6 +151,6 @@ def parse(text: str, unit: str | None) -> float:
         raise ValueError(
             f"{quote(text)} is {DIMENSIONS[written[0]]}, but must be {DIMENSIONS[unit]} ({unit})"
         )
-    if written[1] == 6 and (unit in "HFs" or "OHM" in found[2] or found[2] == "M"):
+    if written[1] == 6 and (unit in "HFs" or re.search(r"OHM|^M\b", found[2])):
         raise ValueError(f"{quote(text)} is ambiguous: M is mega; write m for milli or u for micro")
     return float(Decimal(found[1]).scaleb(written[1]))

@@ -33,6 +33,10 @@ def grid(*units, **more):
     ("typed", "key", "label"),
     [
         ("north_2-B", "north_2-B", None),
+        ("AUX", "AUX_id", "AUX"),
+        ("com1", "com1_id", "com1"),
+        ("Aux.", "Aux_id", "Aux."),
+        ("AUX2", "AUX2", None),
         ("007", "007", None),
         (1.0, "1", None),
         ("1.0", "1", None),
@@ -102,6 +106,19 @@ def test_either_name_finds_a_unit_and_labels_survive():
     assert loader.vary(scenario, steps=5).label("DGU_1") == "DGU 1"
     assert scenario.model_copy(update={"dgu": scenario.dgu[1:]}).find("DGU 1") is None
     assert passigrid.design(passigrid.build(**scenario.to_dict())).certified
+
+
+def test_an_id_that_windows_reserves_still_names_its_unit():
+    line = {"between": ["AUX", 2], "resistance": 1}
+    scenario = grid({"id": "AUX", "label": "Auxiliary supply"}, 2, line=[line])
+    assert scenario.line[0].between == ("AUX_id", "2")
+    assert build(scenario.to_dict()) == scenario
+
+
+def test_a_recorded_run_keeps_the_id_that_names_its_folder():
+    recorded = grid("X", 2).to_dict()
+    recorded["dgu"][0]["id"] = "AUX"
+    assert loader.vary(build(recorded), steps=3).ids == ["AUX", "2"]
 
 
 def test_errors_use_labels():

@@ -175,12 +175,13 @@ def test_toml_as_windows_saves_it(tmp_path, encoding):
         (b"sample_time = 1,5", "write the decimal mark as a point"),
         (b"sample_time = 10 us", "in quotes"),
         ("name = “x”".encode(), "straight quotes"),
+        (b"```toml\nformat = 2\n```", "Markdown fence"),
         (b"a = " + b"[" * 5000, "not valid TOML"),
         (b"PK\x03\x04", "workbook"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\r", "not a text file"),
         (b"", "format: is missing"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_file_that_is_no_scenario(cli, content, reason):
     Path("x.toml").write_bytes(content)

@@ -6,18 +6,18 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import combinations_with_replacement
 
-from scenarios.reading.tables.titles import Heading, bare_unit, heading, is_unit
+from scenarios.reading.tables.titles import Heading, bare_unit, factor, heading, is_unit
 from scenarios.reading.vocabulary import PROFILED
+from scenarios.spelling import quantities
 
 _TOKEN = re.compile(r"[^\W\d_]+|\d+")
 _FILLER = re.compile(r"(?<![^\W_])(of|at|for|on|bus|node|dgu|unit|converter)(?![^\W_])|#", re.I)
-_SCALE = re.compile(r"(.*\S)\s*\*\s*([-+]?\d{1,15}(?:\.\d+)?(?:[eE][-+]?\d)?)")
 
 
 def _quantity(text: str, kind: str) -> Heading:
     """A unit alone leaves every quantity open, until its dimension picks some."""
     text = re.sub(r"\(\s*\)|\[\s*\]", " ", _FILLER.sub(" ", text)).strip(" _.,:/-")
-    if not text or is_unit(bare_unit(text)):
+    if not text or (is_unit(bare_unit(text)) and quantities.base_of(bare_unit(text)) != "m"):
         return Heading(text, "", bare_unit(text), PROFILED)
     return heading(text, kind)
 
@@ -42,8 +42,7 @@ class Owners:
                     yield j - i, replace(found, owner=id)
 
     def __call__(self, cell: str, kind: str) -> Heading:
-        scaled = _SCALE.fullmatch(cell[:200])
-        text = scaled[1] if scaled else cell[:200]
+        text, scale = factor(cell)
         found, readings = heading(text, kind), list(self._readings(text, kind))
         longest = max((length for length, _ in readings), default=0)
         best = [each for length, each in readings if length == longest]
@@ -51,6 +50,6 @@ class Owners:
         is_key = text.partition(" ")[0] in found.meanings and is_unit(found.unit or "W")
         if len({each.owner for each in best}) == 1 and not is_key:
             found = best[0]
-        if scaled and set(found.meanings) & set(PROFILED):
-            return replace(found, title=cell, scale=float(scaled[2]))
-        return heading(cell, kind) if scaled else replace(found, title=cell)
+        if scale == 1 or set(found.meanings) & {*PROFILED, "time", "end"}:
+            return replace(found, title=cell, scale=scale)
+        return heading(cell, kind)

@@ -8,7 +8,9 @@ from scenarios.spelling import quantities
 
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}(?![0-9eE])")
 _BOTH_MARKS = re.compile(r"[-+]?[1-9]\d{0,2}(?:([.,])\d{3})+(?!\1)([.,])\d")  # 1,250.5
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,' ’]*(?:[eE][-+]?\d+)? ?[^\d\s:]*")
+_DATE = re.compile(r"\d{1,4}\.\d\d?\.\d")
+_DATE_OR_TIME = re.compile(r"\d:\d\d|\d[-./]\d\d?[-./]\d|\d[- ][A-Za-z]{3,9}[- ]\d\d|\d, \d{4}")
 _FLAGS = {
     **dict.fromkeys(("1.0", "1,0", "on", "closed", "y"), "true"),
     **dict.fromkeys(("0.0", "0,0", "off", "open", "n"), "false"),
@@ -74,8 +76,14 @@ def number(cell: str, mark: str, unit: str) -> str:
     return cell
 
 
-def is_clock(cell: str) -> bool:
-    return ":" in cell or _ISO_DATE.match(cell) is not None
+def is_number(cell: str) -> bool:
+    """With either decimal mark, and with or without a unit."""
+    return len(cell) < 100 and _NUMBER.fullmatch(cell) is not None and not _DATE.match(cell)
+
+
+def is_value(cell: str) -> bool:
+    """A number, a date or a time, as no title is."""
+    return is_number(cell) or _DATE_OR_TIME.search(cell) is not None
 
 
 def flag(cell: str) -> str:

@@ -1,30 +1,30 @@
-"""Finds a table's header, applies the rows of units beside it, and settles what each column is."""
+"""Settles what each column is, from its title, the rows of units beside it and the user's word."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from scenarios.errors import ScenarioError, quote
+from scenarios.errors import ScenarioError, listed, quote
 from scenarios.reading import vocabulary
+from scenarios.reading.tables import cell_text, finding, titles
+from scenarios.reading.tables.choices import Choices, Reader, headings
 from scenarios.reading.tables.rows import Row, Sheet
 from scenarios.reading.tables.stray_units import unapplied
 from scenarios.reading.tables.titles import Heading, bare_unit, heading, is_unit
-from scenarios.reading.vocabulary import SKIP, TABLES, TEXTS, UNITS, fold
+from scenarios.reading.vocabulary import KEEP, OTHERS, SKIP, TABLES, TEXTS, TIMING, UNITS, fold
 from scenarios.spelling import quantities
 
-WITHIN = 30  # rows, comments apart
 DESCRIBES = "it only describes"
-_MOST_COLUMNS = 1000
 _UNIT_ROW_LABELS = ("unit", "units", "text", "string", "str", "int", "bool", "#", "no", "id")
-Choices = Mapping[str, str]  # what the user says that a title means
-Reader = Callable[[str, str], Heading]  # of a title, in a kind of table
 
 
 @dataclass
 class Column:
+    index: int
     heading: Heading
     key: str = ""  # or SKIP; none for a column with no title
     why: str = DESCRIBES  # if it is skipped
+    told: bool = False  # its unit or format is the user's, whatever the file states
 
     @property
     def is_number(self) -> bool:
@@ -35,53 +35,6 @@ class Column:
         """What follows a bare number in it: "Ω/km" for "Resistance per km"."""
         unit, per = self.heading.unit, quantities.per_length(self.heading.unit)
         return f"{per[0] or UNITS.get(self.key, '')}/{per[1]}" if per else unit
-
-
-def _chosen(found: Heading, choices: Choices) -> str | None:
-    return next((t for t in choices if fold(t) in (fold(found.title), found.name)), None)
-
-
-def _headings(row: Row, kind: str, choices: Choices, read: Reader = heading) -> list[Heading]:
-    cells = row.cells[:_MOST_COLUMNS]
-    if row.is_comment and cells[0] != "#":  # as numpy writes a header
-        cells = [cells[0][2:], *cells[1:]]
-    found = [read(cell, kind) for cell in cells]
-    for i, each in enumerate(found):
-        if (title := _chosen(each, choices)) is not None:
-            meant = read(choices[title], kind)
-            unit = each.unit if is_unit(each.unit) or not meant.unit else ""
-            meanings = (SKIP,) if choices[title] == SKIP else meant.meanings
-            owner = meant.owner or each.owner
-            found[i] = Heading(each.title, "", unit or meant.unit, meanings, owner, meant.scale)
-    return found
-
-
-def score(row: Row, kind: str, choices: Choices) -> tuple[bool, bool, int] | None:
-    """How good a header `row` would be: no comment, the keys' own names, and many known ones."""
-    found, words = _headings(row, kind, choices), TABLES[kind]
-    names = {each.name for each in found}
-    keys = {key for each in found for key in each.meanings}
-    count = len(keys - {SKIP})
-    keys |= {key for key, ranks in words.stand_ins.items() if names & set(" ".join(ranks).split())}
-    if not any(keys >= set(needed) for needed in words.needs) or (row.is_comment and not count):
-        return None
-    if kind == "profile":  # its other titles are not known here, but a lone "Time" is no header
-        return not row.is_comment, len(names - {""}) > 1, count
-    return not row.is_comment, names >= set(words.needs[0]), count + len(keys - {SKIP})
-
-
-def find(rows: Sequence[Row], kind: str, choices: Choices) -> tuple[tuple[int, ...], int] | None:
-    """The score and the index of the best header. Of equals, it is the first."""
-    scores = [(each, i) for i, row in enumerate(rows) if (each := score(row, kind, choices))]
-    return max(scores, key=lambda each: each[0], default=None)
-
-
-def missing(place: str, kind: str) -> ScenarioError:
-    needed = TABLES[kind].needs[0]
-    return ScenarioError(
-        f"{place}: found no header row: it needs the column {' and '.join(map(repr, needed))};"
-        f' for another title, put columns.{kind}."TITLE" = "{needed[0]}" under [tables]'
-    )
 
 
 def units_of(row: Row, headings: Sequence[Heading], kind: str) -> dict[int, str] | None:
@@ -108,10 +61,18 @@ def units_of(row: Row, headings: Sequence[Heading], kind: str) -> dict[int, str]
     return units if units and not row.is_comment else None
 
 
+def _any_units(row: Row, headings: Sequence[Heading]) -> dict[int, str] | None:
+    """Under a profile's header, a row with no time and no value has its units, known or not."""
+    cells = {i: row.cell(i) for i, own in enumerate(headings) if own.meanings != (SKIP,)}
+    if any(map(cell_text.is_value, cells.values())) or len(row.cells[0].split()) > 2:
+        return None
+    return {i: bare_unit(c) for i, c in cells.items() if fold(c) not in _UNIT_ROW_LABELS}
+
+
 def _same(one: str, other: str) -> bool:
     def size(unit: str) -> tuple[object, str]:
         whole, per = quantities.per_length(unit) or (unit, "")
-        return quantities.unit_of(whole) or whole, per
+        return titles.seconds_in(whole) or quantities.unit_of(whole) or whole, per
 
     return size(one) == size(other)
 
@@ -120,69 +81,106 @@ class Header:
     """The columns of a sheet, its rows of data, and the rows that are neither."""
 
     def __init__(self, sheet: Sheet, kind: str, choices: Choices, read: Reader = heading) -> None:
-        self._kind, self._words, self._read = kind, TABLES[kind], read
+        self._kind, self._words = kind, TABLES[kind]
         row = sheet.rows[sheet.header]
         self.place = f"{sheet.place}: row {row.number}"
         self.problems: list[str] = []
         self.warnings: list[str] = []
-        self.columns = [Column(each) for each in _headings(row, kind, choices, read)]
-        self._apply(choices)
-        self.skipped = [each for each in sheet.rows[: sheet.header] if not self._take_units(each)]
-        self.data: list[Row] = []
-        for each in sheet.rows[sheet.header + 1 :]:
-            if each.is_comment:
-                self.skipped.append(each)
-            elif self.data or not self._take_units(each):
-                self.data.append(each)
+        self.columns = [Column(*each) for each in enumerate(headings(row, kind, choices, read))]
+        self._told = self._apply(choices, read)
+        self._part(sheet)
         for column in self.columns:
+            if column.index in self._told:
+                self._choose_unit(column, self._told[column.index])
             self._settle(column)
         self._stand_in()
         self._index(sheet)
+        self.problems += self._strangers() if kind == "profile" else ()
         self.problems += self._clashes()
 
-    def _how(self, column: Column, key: str) -> str:
+    def how(self, column: Column, key: str) -> str:
         title = column.heading.title.replace("\\", "\\\\").replace('"', '\\"')
         return f'put columns.{self._kind}."{title[:200]}" = "{key}" under [tables]'
 
-    def _apply(self, choices: Choices) -> None:
-        titles = [self._read(column.heading.title, self._kind) for column in self.columns]
+    def _apply(self, choices: Choices, read: Reader) -> dict[int, str]:
+        """The unit that the user gave, or none, for each column that they gave a key."""
+        told: dict[int, str] = {}
         for title, choice in choices.items():
-            meant, where = self._read(choice, self._kind), f"columns.{self._kind}.{quote(title)}"
-            hits = [
-                i for i, each in enumerate(titles) if _chosen(each, {title: choice}) is not None
-            ]
-            if not hits:
+            meant, where = read(choice, self._kind), f"columns.{self._kind}.{quote(title)}"
+            hits = [column for column in self.columns if column.heading.chosen == title]
+            has_key = choice not in (SKIP, KEEP)
+            if title == OTHERS and choice != SKIP:
+                raise ScenarioError(f'{self.place}: {where}: can only be "{SKIP}"')
+            if not hits and title != OTHERS:
                 self.warnings.append(f"{self.place}: {where} matches no column")
-            elif choice != SKIP and (len(meant.meanings) != 1 or SKIP in meant.meanings):
+            elif has_key and (len(meant.meanings) != 1 or SKIP in meant.meanings):
                 hint = vocabulary.suggest_key(choice, self._words.keys, self._kind)
                 raise ScenarioError(f"{self.place}: {where}: {quote(choice)} is not a key{hint}")
-            for i in hits:
-                self.columns[i].why = "as [tables] says"
-                self._give(self.columns[i], meant.unit, "[tables]")
+            for column in hits:
+                column.why = "as [tables] says"
+                told |= {column.index: meant.unit} if has_key else {}
+        return told
 
-    def _give(self, column: Column, unit: str, source: str) -> None:
+    def _part(self, sheet: Sheet) -> None:
+        """Sort the other rows into units, data, and what is skipped."""
+        self.skipped = [row for row in sheet.rows[: sheet.header] if not self._take_units(row)]
+        self.data: list[Row] = []
+        for row in sheet.rows[sheet.header + 1 :]:
+            if row.is_comment:
+                self.skipped.append(row)
+            elif self.data or not self._take_units(row, self._kind == "profile"):
+                self.data.append(row)
+        times = [c.index for c in self.columns if set(c.heading.meanings) & set(TIMING)]
+        end = finding.footer(self.data, times)
+        self.footer = self.data[end:]
+        self.skipped += self.footer
+        del self.data[end:]
+
+    def _take_units(self, row: Row, any_units: bool = False) -> bool:
+        own = [column.heading for column in self.columns]
+        units = units_of(row, own, self._kind)
+        if units is None and any_units:
+            units = _any_units(row, own)
+        for i, unit in (units or {}).items():
+            self._give(self.columns[i], unit, row.number)
+        return units is not None
+
+    def _give(self, column: Column, unit: str, number: int) -> None:
         own = column.heading.unit
         if (per := quantities.per_length(own)) and not per[0] and is_unit(f"{unit}/{per[1]}"):
             own, unit = "", f"{unit}/{per[1]}"  # "R per km" above "mΩ"
-        if own and unit and not _same(own, unit):
+        if own and unit and not _same(own, unit) and not self._told.get(column.index):
             self.problems.append(
                 f"{self.place}: the column {quote(column.heading.title)} is in {quote(own)},"
-                f" but {source} says {quote(unit)}"
+                f" but row {number} says {quote(unit)}"
             )
         column.heading = replace(column.heading, unit=own or unit)
 
-    def _take_units(self, row: Row) -> bool:
-        units = units_of(row, [column.heading for column in self.columns], self._kind)
-        for i, unit in (units or {}).items():
-            self._give(self.columns[i], unit, f"row {row.number}")
-        return units is not None
+    def _choose_unit(self, column: Column, told: str) -> None:
+        """The user's unit wins. Without one, the file's holds if it can be that of the key."""
+        found, (key,) = column.heading, column.heading.meanings
+        own = found.unit or titles.unit_among_words(found.title, key)
+        base, power = quantities.unit_of(own) or ("", 0)
+        per = quantities.per_length(own)
+        if told and per and not per[0] and not quantities.per_length(told):
+            told = own = f"{told}/{per[1]}"
+        if base and not told and key in UNITS and not titles.fits(own, key) and not power:
+            told = UNITS[key]  # the volts of a current probe, or the A of a phase
+        # A factor is there to turn one quantity into another.
+        converted = found.scale != 1 and not power and not titles.fits(own, key)
+        if told and is_unit(own) and not _same(own, told) and not converted:
+            self.warnings.append(
+                f"{self.place}: the column {quote(found.title)} says {quote(own)}, but is read in"
+                f" {told}, as [tables] says"
+            )
+        column.heading, column.told = replace(found, unit=told or own), bool(told)
 
     def _settle(self, column: Column) -> None:
         found, title = column.heading, quote(column.heading.title)
         base = quantities.base_of(found.unit)
-        keys = [key for key in found.meanings if key == SKIP or UNITS.get(key) == base]
+        keys = [key for key in found.meanings if key == SKIP or titles.fits(found.unit, key)]
         keys = keys if base and keys and len(found.meanings) > 1 else list(found.meanings)
-        skip = f"to skip it, {self._how(column, SKIP)}"
+        skip = f"to skip it, {self.how(column, SKIP)}"
         if keys == ["from", "to"]:  # a line has no direction, so their order will do
             column.key = "to" if any(each.key == "from" for each in self.columns) else "from"
         elif len(keys) == 1:
@@ -191,27 +189,24 @@ class Header:
             options = " or ".join("a rating" if key == SKIP else key for key in keys)
             self.problems.append(
                 f"{self.place}: the column {title} could mean {options}: rename it, or"
-                f" {self._how(column, 'KEY')}, where KEY is {' or '.join(keys)}"
+                f" {self.how(column, 'KEY')}, where KEY is {' or '.join(keys)}"
             )
         elif vocabulary.RATING.fullmatch(found.name):
             column.key, column.why = SKIP, "it is a rating, which is not modelled"
             self.warnings.append(f"{self.place}: the column {title} is skipped: {column.why}")
             if self._kind == "dgu" and re.search(r"current|^i|i$", found.name):
-                self.warnings[-1] += f"; for a limit, {self._how(column, 'current_limit')}"
+                self.warnings[-1] += f"; for a limit, {self.how(column, 'current_limit')}"
         elif vocabulary.not_modelled(found.name, self._kind):
             self.problems.append(f"{self.place}: the column {title} is not modelled; {skip}")
-        elif found.title:
+        elif found.title and self._kind != "profile":
             hint = vocabulary.suggest_key(found.name, self._words.keys, self._kind)
-            if self._kind == "profile":
-                how = self._how(column, "ID load_power (kW)")
-                hint = f": it must name one unit or bus, and a quantity; say, {how}; {skip}"
             self.problems.append(f"{self.place}: unknown column {title}{hint or f'; {skip}'}")
         if column.key in vocabulary.PROFILED and self._kind == "profile" and not found.owner:
             self.problems.append(
                 f"{self.place}: the column {title} names no unit or bus: rename it, or"
-                f" {self._how(column, f'ID {column.key}')}"
+                f" {self.how(column, f'ID {column.key}')}"
             )
-        capitals = (found.title + found.unit).isupper()
+        capitals = (found.title + found.unit).isupper() and not column.told
         if column.is_number and capitals and found.unit.startswith("M") and base not in ("m", None):
             self.problems.append(
                 f"{self.place}: in {title}, all in capitals, M may be milli or mega: spell it out"
@@ -232,12 +227,24 @@ class Header:
 
     def _index(self, sheet: Sheet) -> None:
         """A first column with no title that counts the rows is pandas' or a spreadsheet's."""
-        width = max(i for i, column in enumerate(self.columns) if column.heading.title) + 1
+        first = self.columns[0]
+        width = max((c.index for c in self.columns if c.heading.title), default=0) + 1
         counts = (row.cells[0].isdigit() for row in self.data)
         # If every row were short, the header might be indented and the rows not.
         full = not sheet.delimiter or any(len(row.cells) >= width for row in self.data)
-        if not self.columns[0].heading.title and full and all(counts):
-            self.columns[0].key, self.columns[0].why = SKIP, "it is an index"
+        if not (first.heading.title or first.key) and full and all(counts):
+            first.key, first.why = SKIP, "it is an index"
+
+    def _strangers(self) -> Iterator[str]:
+        """A weather file has dozens of unknown columns, so a profile's are named together."""
+        found = [c for c in self.columns if c.heading.title and not (c.key or c.heading.meanings)]
+        if found:
+            yield (
+                f"{self.place}: unknown column{'s' * (len(found) > 1)}"
+                f" {listed([quote(c.heading.title) for c in found])}: a title must name one unit or"
+                f" bus, and a quantity. To take one, {self.how(found[0], 'ID load_power (kW)')},"
+                f' say; to skip all that are not named there, add columns.profile."*" = "{SKIP}"'
+            )
 
     def _clashes(self) -> Iterator[str]:
         first: dict[str, int] = {}
@@ -247,7 +254,7 @@ class Header:
                 other = self.columns[first[name]].heading.title
                 yield (
                     f"{self.place}: the column {column.key!r} appears twice, as {quote(other)} and"
-                    f" {quote(column.heading.title)}; to skip one, {self._how(column, SKIP)}"
+                    f" {quote(column.heading.title)}; to skip one, {self.how(column, SKIP)}"
                 )
         if "between" in first and first.keys() & {"from", "to"}:
             yield f"{self.place}: give a line's ends either in one column or in two"
@@ -266,5 +273,5 @@ class Header:
             if is_bus and any(bus != unit for bus, unit in pairs):
                 yield (
                     f"{self.place}: lines could name units by {quote(column.heading.title)} or by"
-                    f" {own}; skip the one that they do not use: {self._how(column, SKIP)}"
+                    f" {own}; skip the one that they do not use: {self.how(column, SKIP)}"
                 )

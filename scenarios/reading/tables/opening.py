@@ -2,69 +2,60 @@
 
 import csv
 import re
-from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
 
 from scenarios import limits
 from scenarios.errors import ScenarioError, quote
-from scenarios.reading.tables import header
+from scenarios.reading.tables import finding
 from scenarios.reading.tables.options import Tables
 from scenarios.reading.tables.rows import DELIMITERS, Row, Sheet, csv_rows
 from scenarios.reading.vocabulary import TABLES, fold
 from scenarios.spelling import files
 
-_TOP = 1000  # rows in which the header is looked for, with any comments
-_MOST_ROWS = limits.LINKS + _TOP
-
-
-def choices(options: Tables, kind: str) -> header.Choices:
-    return next((each for name, each in options.columns.items() if name == kind), {})
-
-
-def _find(rows: Iterable[Row], kind: str, options: Tables) -> tuple[tuple[int, ...], int] | None:
-    top, room = [], header.WITHIN
-    for row in islice(rows, _TOP):
-        top.append(row)
-        if not (room := room - (not row.is_comment)):
-            break
-    return header.find(top, kind, choices(options, kind))
+_MOST_ROWS = limits.LINKS + finding.TOP
+_ASIDE_ROWS = 30  # of a sheet with no table, that are searched for units
 
 
 def _csv(path: Path, text: str, kind: str, options: Tables) -> Sheet:
+    if not text.strip():
+        raise ScenarioError(f"{path}: is empty")
     headers, failure = {}, None
     for delimiter in DELIMITERS:
         try:
-            if found := _find(csv_rows(text, delimiter), kind, options):
+            if found := finding.find(csv_rows(text, delimiter), kind, options):
                 headers[delimiter] = found
         except csv.Error as error:
             failure = error
     try:
         if not headers:
-            raise failure or header.missing(str(path), kind)
-        delimiter = max(headers, key=lambda each: headers[each][0])
+            raise failure or finding.missing(str(path), kind)
+        delimiter = max(headers, key=lambda each: headers[each].score)
         rows = list(islice(csv_rows(text, delimiter, strict=True), _MOST_ROWS + 1))
     except csv.Error as error:
         raise ScenarioError(f"{path}: is not a CSV table: {error}") from None
-    return Sheet(str(path), rows, headers[delimiter][1], delimiter)
+    return Sheet(str(path), rows, headers[delimiter].at, delimiter)
+
+
+def _kind_of(name: str, top: list[Row], options: Tables) -> str | None:
+    """The table on a sheet, by the sheet's name or else by its header."""
+    # A table of buses also reads as one of DGUs, so where one is wanted, it wins a tie.
+    wanted = [k for k in ("profile", "bus") if getattr(options, k)] + ["dgu", "line"]
+    found = {k: header for k in wanted if (header := finding.find(top, k, options))}
+    found = {k: found[k] for k in found if fold(name) in TABLES[k].sheets.split()} or found
+    # No other table has a column of times, but "Start" and "End" may also be a line's.
+    is_line = "line" in found and "resistance" in found["line"].keys
+    if "profile" in found and found["profile"].sure and not is_line:
+        return "profile"
+    return max(found, key=lambda k: found[k].score[-1] * (k != "profile"), default=None)
 
 
 def _sheet(path: Path, data: bytes, name: str | None, kind: str, options: Tables) -> Sheet:
     from scenarios.reading.tables.workbook import Workbook
 
     book = Workbook(path, data)
-    tops = {each: book.top(each, header.WITHIN) for each in book.visible}
-    kinds = {}  # of each sheet that has a table
-    # A table of buses also reads as one of DGUs, so where one is wanted, it wins a tie.
-    wanted = [k for k in ("profile", "bus") if getattr(options, k)] + ["dgu", "line"]
-    for each, top in tops.items():
-        scores = {k: found[0][-1] for k in wanted if (found := _find(top, k, options))}
-        if named := [k for k in TABLES if fold(each) in TABLES[k].sheets.split()]:
-            scores = {k: score for k, score in scores.items() if k in named} or scores
-        if "profile" in scores:  # no other table has a column of times
-            kinds[each] = "profile"
-        elif scores:
-            kinds[each] = max(scores, key=scores.__getitem__)
+    tops = {each: book.top(each, finding.TOP) for each in book.visible}
+    kinds = {each: own for each in tops if (own := _kind_of(each, tops[each], options))}
     if name is not None:
         fitting = [each for each in book.names if each.lower() == name.lower()]
     else:
@@ -76,14 +67,16 @@ def _sheet(path: Path, data: bytes, name: str | None, kind: str, options: Tables
             f'{path}: {doubt} Name one of {quote(book.names, 200)}, as in "{path.name}#SHEET"'
         )
     place, rows = f"{path}#{fitting[0]}", book.rows(fitting[0])
-    found = _find(rows, kind, options)
+    found = finding.find(rows, kind, options)
     if found is None:
-        raise header.missing(place, kind)
+        raise finding.missing(place, kind) if rows else ScenarioError(f"{place}: is empty")
     asides = [(f"{place}: the sheet's name", fitting[0])]
     asides += [(f"{path}: a comment", text) for text in book.comments()]
     for each in tops.keys() - kinds.keys() - set(fitting):
-        asides += [(f"{path}#{each}: row {row.number}", row.text) for row in tops[each]]
-    return Sheet(place, rows, found[1], asides=sorted(asides))
+        asides += [
+            (f"{path}#{each}: row {row.number}", row.text) for row in tops[each][:_ASIDE_ROWS]
+        ]
+    return Sheet(place, rows, found.at, asides=sorted(asides))
 
 
 def open_sheet(folder: Path, kind: str, options: Tables, warnings: list[str]) -> Sheet:

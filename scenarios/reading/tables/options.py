@@ -1,11 +1,13 @@
 """The keys of a scenario's [tables]."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from scenarios.schema import Table
 from scenarios.spelling import fields
+
+_Time = Annotated[str, BeforeValidator(str)]  # TOML has dates and times of its own
 
 
 class Tables(Table):
@@ -15,8 +17,11 @@ class Tables(Table):
     bus: str | None = None
     line: str | None = None
     profile: str | None = None
-    profile_shape: Literal["linear", "steps"] = "linear"  # between its rows
+    profile_shape: Literal["linear", "steps"] | None = None  # between its rows
     profile_speed: fields.Positive = 1.0  # seconds of the table in a second of the run
+    profile_from: _Time | None = None
+    profile_to: _Time | None = None
+    profile_timezone: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     columns: dict[Literal["dgu", "bus", "line", "profile"], dict[str, str]] = Field(

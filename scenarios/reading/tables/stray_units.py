@@ -3,11 +3,11 @@
 import re
 from collections.abc import Iterable, Iterator
 
-from scenarios.reading.tables.titles import plain
+from scenarios.reading.tables.titles import ALSO_WORDS, plain
 from scenarios.spelling import quantities
 
 _WORD = re.compile(r"(?P<lead>[\d(\[] ?|\bin )?(?P<word>[^\W\d_]+\??)")
-_ALSO_WORDS = ("us", "na", "pa", "ma", "pv", "second", "mi", "mile", "foot", "meter")
+_ALSO_WORDS = (*ALSO_WORDS, "second")
 _SCALE = re.compile(
     rf"(?:/ ?|\bper[ _])(?:{'|'.join(quantities.METRES)})\b|{quantities.PER_UNIT.pattern}"
     r"|\b(?:milli|micro(?!.?grid)|nano|kilo|mega)\b|\bthousand|[x×*] ?10(?:00|\^|\*\*|[-⁻³⁶])"

@@ -2,66 +2,166 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 from scenarios.errors import ScenarioError, quote
 from scenarios.reading import vocabulary
-from scenarios.reading.tables import cell_text, stray_units
-from scenarios.reading.tables.header import DESCRIBES, Column, Header, Reader, units_of
-from scenarios.reading.tables.opening import choices, open_sheet
+from scenarios.reading.findings import Findings, Reading
+from scenarios.reading.tables import cell_text, choices, finding, stray_units, titles
+from scenarios.reading.tables.header import DESCRIBES, Column, Header, units_of
+from scenarios.reading.tables.opening import open_sheet
 from scenarios.reading.tables.options import Tables
-from scenarios.reading.tables.rows import Row, Sheet, Stored
-from scenarios.reading.tables.titles import heading, is_unit
-from scenarios.reading.vocabulary import FLAGS, SKIP, UNITS
-from scenarios.spelling import names
+from scenarios.reading.tables.rows import Row, Stored
+from scenarios.reading.vocabulary import FLAGS, OTHERS, SKIP, TIMING, UNITS
+from scenarios.spelling import names, quantities
 
-_TOTALS = re.compile(r"(grand )?(totals?|subtotal|sum|average|mean)([ :][^\d]*)?", re.IGNORECASE)
-
-
-@dataclass
-class Contents:
-    """Each row's place and keys. An empty cell is left out, so that its default applies."""
-
-    entries: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
-    problems: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)  # units that were not applied
+Rows = list[tuple[str, dict[str, Any]]]  # each one's place, and its keys
 
 
-def _column(header: Header, index: int) -> Iterator[tuple[int, str]]:
-    for row in header.data:
-        if index < len(row.cells) and row.cells[index]:
-            yield row.number, row.cells[index]
+def _meaning(column: Column) -> str:
+    if column.key == SKIP:
+        return f"skipped: {column.why}"
+    unit = column.unit or UNITS.get(column.key) if column.is_number else None
+    return f"{column.key}, in {unit}" if unit else column.key or "not understood"
 
 
-def _dropped_units(sheet: Sheet, header: Header, kind: str) -> Iterator[str]:
-    """A warning for each text that is not read, and has a unit that is not applied."""
-    applied = [(UNITS[c.key], c.unit or UNITS[c.key]) for c in header.columns if c.key in UNITS]
+class Opened:
+    """A table whose header is understood, and whose decimal mark is known."""
 
-    def warn(place: str, text: str) -> Iterator[str]:
-        if units := stray_units.unapplied(text, applied):
-            yield (
-                f"{place}: {quote(text, 200)} mentions {', '.join(units[:5])}, which is not"
-                ' applied; a unit belongs in the header, as in "R (mOhm)", or in a row of units'
-            )
+    def __init__(
+        self,
+        folder: Path,
+        kind: str,
+        options: Tables,
+        findings: Findings,
+        read: choices.Reader = titles.heading,
+    ) -> None:
+        sheet = self._sheet = open_sheet(folder, kind, options, findings.warnings)
+        header = self.header = Header(sheet, kind, choices.of(options, kind), read)
+        self._kind, self.place = kind, sheet.place
+        self._reading = Reading(sheet.place, [])
+        self._meanings = {column.index: _meaning(column) for column in header.columns}
+        findings.readings.append(self._reading)
+        self.describe({})
+        for text in header.warnings:
+            findings.doubt(text)
+        if header.problems:
+            raise ScenarioError(*header.problems)
+        if header.footer:
+            first = header.footer[0]
+            self.note(f"The rows from {first.number} on are skipped: {quote(first.text)}.")
+        for text in self._dropped_units():
+            findings.doubt(text)
+        numbers = sorted(chain.from_iterable(map(self._numbers, header.columns)))
+        self.mark = options.decimal or cell_text.decimal_mark(self.place, numbers, sheet.delimiter)
 
-    for row in header.skipped:
-        yield from warn(f"{sheet.place}: row {row.number}", row.text)
-    for place, text in sheet.asides:
-        yield from warn(place, text)
-    for i, column in enumerate(header.columns):
-        if column.key == SKIP and column.why != DESCRIBES:  # it has been named already
-            continue
-        if not (column.is_number and column.unit) and column.key != "date":
-            yield from warn(header.place, column.heading.title)
-        if column.key == SKIP:
-            # Notes that differ only in their numbers are searched once.
-            texts = {re.sub(r"\d+", "0", text): (n, text) for n, text in _column(header, i)}
-            found = (warn(f"{sheet.place}: row {n}", text) for n, text in texts.values())
-            yield from islice(chain.from_iterable(found), 1)
+    def describe(self, meanings: dict[int, str]) -> None:
+        """Say more of some columns, by their index."""
+        self._meanings |= meanings
+        shown = [c for c in self.header.columns if c.key or c.heading.title]
+        others = [c for c in shown if c.heading.chosen == OTHERS and c.key == SKIP]
+        others = others if len(others) > 1 else []
+        self._reading.columns = [
+            (c.heading.title or "(no title)", self._meanings[c.index])
+            for c in shown
+            if c not in others
+        ] + [(f"({len(others)} others)", _meaning(c)) for c in others[:1]]
+
+    def note(self, text: str) -> None:
+        self._reading.notes.append(text)
+
+    def _distinct(self, column: Column) -> dict[str, int]:
+        """Each text in a column, with the number of the first row that has it."""
+        cells = ((row.cell(column.index), row.number) for row in reversed(self.header.data))
+        return {cell: number for cell, number in cells if cell and type(cell) is not Stored}
+
+    def _numbers(self, column: Column) -> list[tuple[int, str]]:
+        """The cells that can prove a decimal mark. Those of dates and clocks prove nothing."""
+        if not column.is_number or not self.header.data:
+            return []
+        if column.key in TIMING and not (
+            cell_text.is_number(self.header.data[0].cell(column.index))
+            and (not column.unit or titles.is_unit(column.unit) or titles.seconds_in(column.unit))
+        ):
+            return []
+        return [(number, cell) for cell, number in self._distinct(column).items()]
+
+    def _dropped_units(self) -> Iterator[str]:
+        """A warning for each text that is not read, and has a unit that is not applied."""
+        header = self.header
+        measured = [c for c in header.columns if c.key in UNITS]
+        if self._kind == "profile":
+            # A service's preamble is full of units, which do no harm where each column has its own.
+            bare = [c for c in measured if not c.unit]
+            if not any(c.key not in TIMING or self._numbers(c) for c in bare):
+                return
+        applied = [(UNITS[c.key], c.unit or UNITS[c.key]) for c in measured]
+
+        def warn(place: str, text: str) -> Iterator[str]:
+            if units := stray_units.unapplied(text, applied):
+                yield (
+                    f"{place}: {quote(text, 200)} mentions {', '.join(units[:5])}, which is not"
+                    ' applied; a unit belongs in the header, as in "R (mOhm)", or in a row of units'
+                )
+
+        for row in header.skipped:
+            yield from warn(f"{self.place}: row {row.number}", row.text)
+        for place, text in self._sheet.asides:
+            yield from warn(place, text)
+        for column in header.columns:
+            if column.key == SKIP and column.why != DESCRIBES:  # it has been named already
+                continue
+            if not (column.is_number and column.unit) and column.key not in TIMING[1:]:
+                yield from warn(header.place, column.heading.title)
+            if column.key == SKIP:
+                # Notes that differ only in their numbers are searched once.
+                cells = self._distinct(column).items()
+                texts = {re.sub(r"\d+", "0", text): (n, text) for text, n in cells}
+                found = (warn(f"{self.place}: row {n}", text) for n, text in sorted(texts.values()))
+                yield from islice(chain.from_iterable(found), 1)
+
+    def misfit(self, row: Row) -> str | None:
+        """Why `row` is not a row of this table."""
+        columns, width = self.header.columns, len(self.header.columns)
+        unnamed = [c for i, c in enumerate(row.cells) if c and (i >= width or not columns[i].key)]
+        hint = ": is a decimal comma splitting a number?" if self._sheet.delimiter == "," else ""
+        if unnamed:
+            return f"{quote(unnamed[0])} stands under no header{hint * unnamed[0][0].isdigit()}"
+        if hint and len(row.cells) > width and row.cells[width - 1]:
+            return f"has {len(row.cells)} cells, but the header has {width}{hint}"
+        has_numbers = any(cell[:1].isdigit() for cell in row.cells)
+        if not has_numbers and units_of(row, [column.heading for column in columns], self._kind):
+            return f"{quote(row.text)} is a row of units among the data: put it beside the header"
+        for column, cell in zip(columns, row.cells, strict=False):
+            is_units = column.key == SKIP and column.heading.name in ("unit", "units", "uom")
+            if is_units and titles.is_unit(cell) and not self._all_in(cell):
+                return (
+                    f"{quote(cell)} is in a column of units: put it in the header, or after the"
+                    " number"
+                )
+        return None
+
+    def _all_in(self, unit: str) -> bool:
+        values = (c for c in self.header.columns if c.is_number and c.key not in TIMING)
+        return all(quantities.unit_of(c.unit) == (quantities.unit_of(unit) or unit) for c in values)
+
+
+def _not_an_entry(row: Row, columns: list[Column]) -> str | None:
+    """A row of totals, or one that does not say what it is about."""
+    naming = {c.key: row.cell(c.index) for c in columns if c.key in ("id", "from", "to", "between")}
+    lacking = [key for key, cell in naming.items() if not cell]
+    for cell in row.cells if lacking else [naming.get("id", naming.get("between", ""))]:
+        if finding.TOTALS.fullmatch(cell):
+            return f"{quote(cell)} looks like a row of totals: remove it"
+    if lacking:
+        return (
+            f"{quote(row.text, 200)} has no {lacking[0]!r}; remove a row of totals, and start a"
+            " note with '# '"
+        )
+    return None
 
 
 def _value(column: Column, cell: str, mark: str) -> Any:
@@ -69,7 +169,7 @@ def _value(column: Column, cell: str, mark: str) -> Any:
         return cell_text.number(cell, mark, column.unit)
     if column.key == "between":
         return cell_text.ends(cell)
-    return cell_text.flag(cell) if column.key in FLAGS else str(cell)
+    return cell_text.flag(cell) if column.key in FLAGS else getattr(cell, "shown", "") or str(cell)
 
 
 def _entry(kind: str, keys: dict[str, Any]) -> dict[str, Any]:
@@ -78,31 +178,6 @@ def _entry(kind: str, keys: dict[str, Any]) -> dict[str, Any]:
     for key in [key for key in keys if key.startswith("actual_")]:
         keys.setdefault("actual", {})[key.removeprefix("actual_")] = keys.pop(key)
     return keys
-
-
-def _misfit(row: Row, header: Header, delimiter: str, kind: str) -> str | None:
-    """Why `row` is not a row of this table."""
-    columns, width = header.columns, len(header.columns)
-    unnamed = [c for i, c in enumerate(row.cells) if c and (i >= width or not columns[i].key)]
-    hint = ": is a decimal comma splitting a number?" if delimiter == "," else ""
-    if unnamed:
-        return (
-            f"{quote(unnamed[0])} stands under no header{hint if unnamed[0][0].isdigit() else ''}"
-        )
-    if hint and len(row.cells) > width and row.cells[width - 1]:
-        return f"has {len(row.cells)} cells, but the header has {width}{hint}"
-    has_numbers = any(cell[:1].isdigit() for cell in row.cells)
-    if not has_numbers and units_of(row, [column.heading for column in columns], kind):
-        return f"{quote(row.text)} is a row of units among the data: put it beside the header"
-    for i, column in enumerate(columns):
-        cell = row.cells[i] if i < len(row.cells) else ""
-        if not cell and column.key in ("from", "to", "between", "time"):
-            return f"{quote(row.text, 200)} has no {column.key!r}; start a note with '# '"
-        if column.key == SKIP and column.heading.name in ("unit", "units") and is_unit(cell):
-            return (
-                f"{quote(cell)} is in a column of units: put it in the header, or after the number"
-            )
-    return None
 
 
 def _names_another_converter(column: Column, cell: str) -> bool:
@@ -115,14 +190,12 @@ def _stem(name: str) -> str:
     return re.split(r"[\W\d_]", name)[0]
 
 
-def _not_units(entries: list[tuple[str, dict[str, Any]]], has_numbers: bool) -> Iterator[str]:
-    """Almost any text is an id, so a total or a footnote must not pass for a unit."""
+def _notes(entries: Rows, has_numbers: bool) -> Iterator[str]:
+    """Almost any text is an id, so a footnote must not pass for a unit."""
     stems = Counter(_stem(keys.get("id", "")) for _, keys in entries)
     for place, keys in entries:
         name = keys.get("id", "")
-        if _TOTALS.fullmatch(name):
-            yield f"{place}: {name!r} looks like a row of totals: remove it"
-        elif len(keys) == 1 and name and not names.KEY.fullmatch(name):
+        if len(keys) == 1 and name and not names.KEY.fullmatch(name):
             alone = stems[_stem(name)] == 1 and not name[0].isdigit() and len(entries) > 1
             if (alone and has_numbers) or ": " in name or stray_units.unapplied(name, []):
                 yield (
@@ -131,73 +204,28 @@ def _not_units(entries: list[tuple[str, dict[str, Any]]], has_numbers: bool) -> 
                 )
 
 
-class Opened:
-    """A table whose header is understood, and whose decimal mark is known."""
-
-    def __init__(
-        self, folder: Path, kind: str, options: Tables, warnings: list[str], read: Reader = heading
-    ) -> None:
-        sheet = self._sheet = open_sheet(folder, kind, options, warnings)
-        header = self.header = Header(sheet, kind, choices(options, kind), read)
-        if header.problems:
-            raise ScenarioError(*header.problems)
-        self._kind, self.place = kind, sheet.place
-        self.found = Contents(doubts=list(_dropped_units(sheet, header, kind)))
-        warnings += header.warnings + self.found.doubts
-        texts = sorted(
-            (number, cell)
-            for i, column in enumerate(header.columns)
-            for number, cell in (_column(header, i) if column.is_number else ())
-            if type(cell) is not Stored and ":" not in cell  # a clock's marks prove nothing
-        )
-        self.mark = options.decimal or cell_text.decimal_mark(sheet.place, texts, sheet.delimiter)
-
-    def rows(self) -> Iterator[tuple[str, list[tuple[Column, str]]]]:
-        """The place and the cells of each row that fits. Any other is a problem."""
-        for row in self.header.data:
-            place = f"{self.place}: row {row.number}"
-            if cause := _misfit(row, self.header, self._sheet.delimiter, self._kind):
-                self.found.problems.append(f"{place}: {cause}")
-            else:
-                yield place, list(zip(self.header.columns, row.cells, strict=False))
-
-
-def read_table(folder: Path, kind: str, options: Tables, warnings: list[str]) -> Contents:
-    table = Opened(folder, kind, options, warnings)
-    found, mark = table.found, table.mark
-    for place, row in table.rows():
-        keys = {}
-        for column, cell in row:
+def read_table(
+    folder: Path, kind: str, options: Tables, findings: Findings
+) -> tuple[Rows, list[str]]:
+    """The entries and the problems. An empty cell is left out, so that its default applies."""
+    table = Opened(folder, kind, options, findings)
+    columns, entries, problems = table.header.columns, [], []
+    if not table.header.data:
+        findings.doubt(f"{table.header.place}: the table has a header, but no rows under it")
+    for row in table.header.data:
+        place, keys = f"{table.place}: row {row.number}", {}
+        if cause := table.misfit(row) or _not_an_entry(row, columns):
+            problems.append(f"{place}: {cause}")
+            continue
+        for column, cell in zip(columns, row.cells, strict=False):
             if cell and column.key != SKIP:
                 try:
-                    keys[column.key] = _value(column, cell, mark)
+                    keys[column.key] = _value(column, cell, table.mark)
                 except ValueError as error:
-                    found.problems.append(f"{place}: {column.key}: {error}")
+                    problems.append(f"{place}: {column.key}: {error}")
                     keys[column.key] = "1"  # stands in, so that it is not also reported missing
             elif kind == "dgu" and _names_another_converter(column, cell):
                 keys["type"] = cell
         if keys.get("between") != "1":
-            found.entries.append((place, _entry(kind, keys)))
-    found.problems += _not_units(found.entries, any(c.is_number for c in table.header.columns))
-    return found
-
-
-def describe(
-    folder: Path, kind: str, options: Tables, labels: Mapping[str, str], read: Reader = heading
-) -> dict[str, list[tuple[str, str]]]:
-    """Under the table's place, each column's title and how it is read."""
-    sheet = open_sheet(folder, kind, options, [])
-    readings = []
-    header = Header(sheet, kind, choices(options, kind), read)
-    for i, column in enumerate(header.columns):
-        unit = column.unit or UNITS.get(column.key) if column.is_number else None
-        reading = f"skipped: {column.why}" if column.key == SKIP else column.key or "not understood"
-        if column.is_number and column.heading.owner:
-            reading += f" of {labels.get(column.heading.owner, column.heading.owner)}"
-            unit = f"{unit}, times {column.heading.scale:g}" if column.heading.scale != 1 else unit
-        if column.key == "time" and any(cell_text.is_clock(cell) for _, cell in _column(header, i)):
-            reading, unit = "time, by the clock (hours first), from the first row on", None
-        if column.key or column.heading.title:
-            title = column.heading.title or "(no title)"
-            readings.append((title, f"{reading}, in {unit}" if unit else reading))
-    return {sheet.place: readings}
+            entries.append((place, _entry(kind, keys)))
+    return entries, [*problems, *_notes(entries, any(c.is_number for c in columns))]

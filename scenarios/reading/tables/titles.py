@@ -2,15 +2,19 @@
 
 import re
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import lru_cache
 
-from scenarios.reading.vocabulary import SKIP, TABLES, fold
+from scenarios.reading.vocabulary import SKIP, TABLES, TIMING, UNITS, fold
 from scenarios.spelling import quantities
 
 _LATEX = {r"\\Omega": "Ω", r"\\mu ?": "μ", r"\\(text|math)\w*|\\[,;]|[${}^\\]": ""}
 _FULL_WIDTH = {0xFF08: "(", 0xFF09: ")"}
 _BRACKETS = re.compile(r"\(([^()]*)\)|\[([^\[\]]*)\]")
+_NO_UNITS_WORD = re.compile(r"(?i)(\b\d+[ -]?|(?<![a-z])(of|per|since)( the)?[ _])[^\W\d_]+")
+_FACTOR = re.compile(r"(.*\S)\s*\*\s*([-+]?(?:\d{1,15}(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d\d?)?)")
 _MOST_WORDS = 5  # of a name, and of a unit
+ALSO_WORDS = ("us", "na", "pa", "ma", "pv", "mi", "mile", "foot", "meter")
 _NO_UNIT = ("", "-", "--", "–", "—", "n/a")
 
 
@@ -22,6 +26,7 @@ class Heading:
     meanings: tuple[str, ...]  # none if the name is unknown
     owner: str = ""  # in a profile, the id of the unit or bus that the title names
     scale: float = 1.0  # in a profile, what the column's numbers are multiplied by
+    chosen: str | None = None  # the title under which the user says what it means
 
 
 def plain(cell: str) -> str:
@@ -32,6 +37,12 @@ def plain(cell: str) -> str:
     return text
 
 
+def factor(cell: str) -> tuple[str, float]:
+    """ "time (s)" and 0.001, from "time (s) * 0.001"."""
+    found = _FACTOR.fullmatch(cell[:200])
+    return (found[1], float(found[2])) if found else (cell[:200], 1.0)
+
+
 def is_unit(text: str) -> bool:
     per = quantities.per_length(text)
     return bool(
@@ -40,6 +51,29 @@ def is_unit(text: str) -> bool:
         or text in ("%", "min", "minutes", "hours", "days")
         or quantities.PER_UNIT.fullmatch(text.rstrip("."))
     )
+
+
+def seconds_in(unit: str) -> Decimal | None:
+    """The size of a unit of time."""
+    if unit.lower() in quantities.LONG_TIMES:
+        return Decimal(quantities.LONG_TIMES[unit.lower()])
+    base, power = quantities.unit_of(unit) or ("", 0)
+    return Decimal(1).scaleb(power) if base == "s" and power <= 0 else None
+
+
+def fits(unit: str, key: str) -> bool:
+    """Whether `unit` can be that of a column of `key`. A profile turns energy into power."""
+    if key in TIMING:
+        return seconds_in(unit) is not None
+    base = quantities.base_of(unit)
+    return UNITS.get(key) == ("W" if base == "Wh" else base or "?")
+
+
+def unit_among_words(title: str, key: str) -> str:
+    """The unit of "Hour" or "kWh used", but none in "Phase A", "Time of day" or "5 kW heater"."""
+    words = re.findall(r"[^\W\d_]{2,}", _NO_UNITS_WORD.sub(" ", plain(title[:200])))
+    found = [word for word in words if fits(word, key) and word.lower() not in ALSO_WORDS]
+    return " or ".join(dict.fromkeys(found))
 
 
 def bare_unit(cell: str) -> str:

@@ -3,44 +3,95 @@
 import io
 import re
 import warnings
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import datetime, time, timedelta
 from decimal import Decimal
-from functools import cache
+from functools import cache, lru_cache
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import openpyxl
 from openpyxl.utils import range_boundaries
+from openpyxl.utils.datetime import to_excel
+from openpyxl.utils.escape import unescape
 
 from scenarios import limits
 from scenarios.errors import ScenarioError, quote
-from scenarios.reading.tables.rows import DATE, Row, Stored, clean
+from scenarios.reading.tables.rows import DATE, Row, Stored, clean, says_something
 from scenarios.spelling import files, quantities
 
 _LAST_ROW = 1_048_576
 
 
-def _shown_unit(number_format: str) -> str:
-    """The unit that a format such as 0.0 "mΩ" shows after the number."""
+# The parts of a number format: literal text in its four forms, what is never shown, and codes.
+_PART = re.compile(r'"([^"]*)"|\\(.)|\[\$([^\]-]*)[^\]]*\]|([^\x00-\x7f])|\[[^\]]*\]|[_*].|(.)')
+
+
+class _Format(NamedTuple):
+    codes: str  # such as 0.0% or h:mm
+    before: str  # the literal text before the number
+    after: str
+    unit: str  # all the literal text, as the mΩ of 0.0 "mΩ"
+
+
+@lru_cache(maxsize=1024)
+def _format(number_format: str) -> _Format:
     first = number_format.partition(";")[0]
-    literals = re.findall(
-        r'"([^"]*)"|\\(.)|\[\$([^\]-]*)[^\]]*\]|\[[^\]]*\]|_.|([^\x00-\x7f])', first
-    )
-    unit = quantities.tidy("".join(map("".join, literals)))
-    if not re.search(r"[^\W\d]", unit):
-        return ""
+    codes = before = after = text = ""
+    for *literal, code in _PART.findall(first):
+        if not re.search("[0#?]", codes):
+            before += "".join(literal) or code * (code in " -")
+        else:
+            after += "".join(literal)
+        codes, text = codes + code, text + "".join(literal)
+    unit = quantities.tidy(text) if re.search(r"[^\W\d]|%", text) else ""
     # Such a format shows 4700 as 4.7 k: the unit is not that of the stored number.
-    scaled = re.search(r"[0#],+(?![0#,])|\[[<>=]", first)
-    return f"in the scaling format {number_format}" if scaled else unit
+    if unit and re.search(r"[0#],+(?![0#,])|\[[<>=]", first):
+        unit = f"in the scaling format {number_format}"
+    return _Format(codes.lower(), before if re.search(r"[^\W\d]", before) else "", after, unit)
+
+
+def _number(value: float, shown: _Format) -> Stored:
+    if "%" in shown.codes:  # 0.95 is stored, and 95 % shown
+        return Stored(f"{Decimal(repr(value)).scaleb(2)} %")
+    cell = Stored(f"{value!r} {shown.unit}".strip())
+    if shown.before and value == int(value):
+        digits = f"{int(value):0{shown.codes.count('0')}}"
+        cell.shown = clean(shown.before + digits + shown.after)
+    return cell
+
+
+def _moment(value: Any, shown: _Format, epoch: datetime) -> str:
+    """A date, or hours and minutes. The seconds are left out only where the cell hides them."""
+    if isinstance(value, datetime) and (
+        value.year > epoch.year + 1 or re.search("[dy]", shown.codes)
+    ):
+        return str(value)
+    if isinstance(value, datetime | time | timedelta):  # 24:00 comes as the calendar's first day
+        days = to_excel(value, epoch)  # type: ignore[no-untyped-call]
+        minutes, milliseconds = divmod(round(days * 86_400_000), 60_000)
+        seconds = f":{milliseconds / 1000:06.3f}" if milliseconds or "s" in shown.codes else ""
+        return f"{minutes // 60}:{minutes % 60:02}{seconds.removesuffix('.000')}"
+    return str(value)
 
 
 class Workbook:
     def __init__(self, path: Path, data: bytes) -> None:
         self._path, self._archive = path, files.archive(path, data)
-        self._clean, self._unit = cache(clean), cache(_shown_unit)
+        self._clean = cache(lambda text: clean(unescape(text)))
         with self._reading():
+            names = (name for name in self._archive.namelist() if name.endswith("workbook.xml"))
+            index = b"".join(map(self._archive.read, names))
+            if b"purl.oclc.org/ooxml/spreadsheetml" in index:
+                raise ScenarioError(
+                    f'{path}: is a "Strict Open XML Spreadsheet"; save it as an "Excel Workbook"'
+                    " (.xlsx), or as CSV"
+                )
+            # A program that cannot calculate stores 0, and asks for this.
+            self._uncalculated = re.search(rb'fullCalcOnLoad="(1|true)"', index) is not None
             self._values, self._formulas = (
                 openpyxl.load_workbook(
                     io.BytesIO(data), read_only=True, data_only=stored, keep_links=False
@@ -49,12 +100,6 @@ class Workbook:
             )
             self.names = [sheet.title for sheet in self._values.worksheets]
             self.visible = [s.title for s in self._values.worksheets if s.sheet_state == "visible"]
-            # A program that cannot calculate stores 0, and asks for this.
-            self._uncalculated = any(
-                re.search(rb'fullCalcOnLoad="(1|true)"', self._archive.read(name))
-                for name in self._archive.namelist()
-                if name.endswith("workbook.xml")
-            )
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -88,16 +133,15 @@ class Workbook:
             return self._clean(value or "")
         if isinstance(value, bool):
             return str(value).lower()
+        shown = _format(cell.number_format or "")
         if isinstance(value, int | float):
-            if re.search(r"[0#] ?%", cell.number_format or ""):  # 0.95 is stored, and 95% shown
-                return Stored(f"{Decimal(repr(value)).scaleb(2)} %")
-            return Stored(f"{value!r} {self._unit(cell.number_format or '')}".strip())
-        return f"{DATE[0]}{value}{DATE[1]}"
+            return _number(value, shown)
+        return f"{DATE[0]}{_moment(value, shown, self._values.epoch)}{DATE[1]}"
 
     def _rows(self, name: str) -> Iterator[Row]:
         for number, row in enumerate(self._cells(self._values, name), 1):
             cells = [self._text(cell) for cell in row]
-            if any(cells):
+            if cells and says_something(cells):
                 yield Row(number, cells)
 
     def top(self, name: str, count: int) -> list[Row]:
@@ -129,17 +173,16 @@ class Workbook:
 
     def _spread(self, name: str, rows: list[Row], merged: list[bytes]) -> None:
         """A merged cell holds for every row and column that it covers."""
-        by_number, room = dict(rows), limits.CELLS
+        numbers, by_number, room = [row.number for row in rows], dict(rows), limits.CELLS
         for each in merged:
             left, top, right, bottom = (n or 1 for n in range_boundaries(each.decode()))
-            room -= right * (abs(bottom - top) + 1)
-            if room < 0:
-                raise self._too_many(name)
             value = by_number.get(top, [])[left - 1 : left]
-            for number in range(top, bottom + 1) if any(value) else ():
-                if cells := by_number.get(number):
-                    cells += [""] * (right - len(cells))
-                    cells[left - 1 : right] = value * (right - left + 1)
+            covered = slice(bisect_left(numbers, top), bisect_right(numbers, bottom))
+            for _, cells in rows[covered] if any(value) else ():
+                if (room := room - right) < 0:
+                    raise self._too_many(name)
+                cells += [""] * (right - len(cells))
+                cells[left - 1 : right] = value * (right - left + 1)
 
     def comments(self) -> list[str]:
         """The text of the notes on cells, and of text boxes."""

@@ -58,7 +58,8 @@ def test_a_table_of_buses(read, tmp_path):
     assert (bus.capacitance, bus.load_power, bus.load_resistance) == (0.0022, 500, 14)
     assert found.scenario.find("Main bus") == bus.id == "Main_bus"
     assert found.scenario.label(bus.id) == "Main bus"
-    assert ("Load (kW)", "load_power, in kW") in loader.columns(found.path)[f"{tmp_path}/bus.csv"]
+    loader.load(found.path, readings=(readings := []))
+    assert ("Load (kW)", "load_power, in kW") in readings[0].columns
 
 
 def test_each_sheet_is_found_by_its_header(read, tmp_path):

@@ -30,9 +30,14 @@ from passigrid.cli.checking import check
         "from,to,L (m),R' (mΩ/m)\n1,2,50,0.4\n",
         "from,to,Length,Resistance per km\n1,2,50 m,0.4\n",
         "from,to,L,R per km\n,,m,mΩ\n1,2,50,400\n",
+        "```csv\nfrom,to,R\n1,2,0.02\n```\n",
+        "| from | to | R (mΩ) |\n|:---|---|---:|\n| 1 | 2 | 20 |\n",
+        "from,to,R\n-,-,--\n1,2,0.02\n",
+        "from,to,R\n1,2,0.02\n\nSource: the site survey\nAll were measured when cold\n",
+        "".join(f"setting {k},x\n" for k in range(200)) + "from,to,R\n1,2,0.02\n",
         "from,to,Length (ft),R (Ohm/kft)\n1,2,100,0.2\n",
     ],
-    ids=range(20),
+    ids=range(25),
 )
 def test_a_line_of_20_milliohms(read, table):
     found = read(line=table)
@@ -118,9 +123,15 @@ def test_ordinary_titles_are_quiet(read):
         ("dgu", "id,R\n1,2\nAll values in mOhm\n", "looks like a note"),
         ("dgu", "id,R\n1,2\nFrom the data sheet,\n", "looks like a note"),
         ("dgu", "id,R\n1,2\nGrand total,2\n", "looks like a row of totals"),
+        ("dgu", "id,Name,R\n1,a,2\n,Total,2\n", "'Total' looks like a row of totals"),
+        ("dgu", "id,R\n1,2\nTotal (1 unit),2\n", "looks like a row of totals"),
+        ("line", "from,to,R\n1,2,2\nSum,,2\n", "'Sum' looks like a row of totals"),
+        ("line", "from,to,R (M Ohm)\n1,2,2\n", "is ambiguous: M is mega"),
+        ("dgu", "id,R\n", "has a header, but no rows"),
+        ("dgu", " \n", "dgu.csv: is empty"),
         ("dgu", ",id,load_current\n1,5\n", "'1' stands under no header"),
     ],
-    ids=range(24),
+    ids=range(30),
 )
 def test_a_doubt_is_an_error_that_names_it(read, kind, table, reason):
     with pytest.raises(ScenarioError, match=re.escape(reason)):
@@ -139,8 +150,16 @@ def test_the_way_out_that_an_error_offers_works(read):
 def test_titles_in_another_language(read):
     options = '[tables.columns.line]\nvon = "from"\nnach = "to"\nWiderstand = "resistance (mOhm)"'
     assert read(line="von;nach;Widerstand\n1;2;20\n", options=options).line[0].resistance == 0.02
-    with pytest.raises(ScenarioError, match=r"is in 'kΩ', but \[tables\] says 'mOhm'"):
-        read(line="von;nach;Widerstand_kΩ\n1;2;20\n", options=options)
+    found = read(line="von;nach;Widerstand_kΩ\n1;2;20\n", options=options)
+    assert found.line[0].resistance == 0.02
+    assert ["says 'kΩ', but is read in mOhm" in each for each in found.warnings] == [True]
+
+
+def test_the_columns_to_take_can_be_named(read):
+    options = '[tables.columns.dgu]\n"*" = "skip"\nL = "keep"\nX1 = "droop"'
+    found = read("DGU,L (mH),C (mF),X1,X2,X3\n7,3,9,0.5,a,b\n", options=options)
+    (dgu,) = found.dgu
+    assert (dgu.id, dgu.inductance, dgu.capacitance, dgu.droop) == ("7", 3e-3, 0.0022, 0.5)
 
 
 def test_a_line_in_both_directions_counts_twice_with_a_warning(read):

@@ -7,6 +7,7 @@ import re
 from decimal import Decimal
 
 import openpyxl
+import pytest
 
 from passigrid import ScenarioError
 
@@ -85,6 +86,7 @@ def as_csv(rng, rows):
     return text.getvalue()
 
 
+@pytest.mark.slow
 def test_every_style_gives_the_same_grid(read, tmp_path):
     same = 0
     for seed in range(200):

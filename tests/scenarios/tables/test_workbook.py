@@ -96,6 +96,37 @@ def test_a_merged_cell_holds_wherever_it_reaches(read, save):
     assert found == [(800, 400), (800, 300)]
 
 
+@pytest.mark.parametrize(
+    ("stored", "shown"),
+    [(0.1, "0%"), (0.1, r"0\ %"), (0.1, '0.0" "%'), (10, '0" %"'), (10, r"0\%")],
+)
+def test_a_cell_that_shows_ten_percent(read, save, stored, shown):
+    for title in ("tolerance", "tolerance (%)"):
+        book = workbook(DGUs=[["id", title], [1, stored]])
+        book["DGUs"]["B2"].number_format = shown
+        assert read(save(book)).dgu[0].tolerance == 0.1
+
+
+def test_ids_are_read_as_they_are_shown(read, save):
+    book = workbook(DGUs=[["id"], [1], [2], ["North_x000D_\nroof"]])
+    book["DGUs"]["A2"].number_format = '"DGU "0'
+    book["DGUs"]["A3"].number_format = '"PV"-00'
+    found = read(save(book)).scenario
+    assert [found.label(each) for each in found.ids] == ["DGU 1", "PV-02", "North roof"]
+
+
+def test_a_whole_column_may_be_merged(read, save):
+    merged = b'</sheetData><mergeCells><mergeCell ref="J1:J1048576"/></mergeCells>'
+    assert len(read(line=save(lines(), (SHEET, b"</sheetData>", merged))).line) == 1
+
+
+def test_a_strict_workbook_is_told_how_to_be_saved(read, save):
+    usual = b"schemas.openxmlformats.org/spreadsheetml/2006/main"
+    name = save(lines(), ("xl/workbook.xml", usual, b"purl.oclc.org/ooxml/spreadsheetml/main"))
+    with pytest.raises(ScenarioError, match='save it as an "Excel Workbook"'):
+        read(line=name)
+
+
 def test_wrong_stated_dimensions_lose_no_row(read, save):
     assert len(read(line=save(lines(), (SHEET, b'"A1:C2"', b'"A1:A1"'))).line) == 1
 

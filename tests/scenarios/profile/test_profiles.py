@@ -13,25 +13,7 @@ from coordinator.plant.factory import make_plant
 from scenarios import loader
 from scenarios.builder import build
 from scenarios.errors import ScenarioError
-
-HARDWARE = {"resistance": 0.2, "inductance": 1.8e-3, "capacitance": 2.2e-3, "source_voltage": 100}
-GRID = {
-    "format": 2,
-    "sample_time": 1e-4,
-    "steps": 60,
-    "defaults": {"dgu": HARDWARE | {"reference": 48}},
-    "dgu": [{"id": 1}, {"id": "DGU 1"}, {"id": "A"}],
-    "bus": [{"id": "PV (roof)", "capacitance": 1e-3}],
-    "line": [{"between": [1, "PV (roof)"], "resistance": 0.1}],
-}
-
-
-def load(folder, table, warnings=None, event=(), **options):
-    if table is not None:
-        (folder / "day.csv").write_text(table, encoding="utf-8")
-    data = GRID | {"event": list(event), "tables": {"profile": "day.csv", **options}}
-    (folder / "grid.json").write_text(json.dumps(data))
-    return loader.load(folder / "grid.json", warnings)
+from tests.scenarios.profile.support import load
 
 
 def played(scenario):
@@ -45,6 +27,7 @@ def played(scenario):
     return found
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(st.dictionaries(st.integers(1, 70), st.none() | st.integers(-3, 3), min_size=1))
 def test_the_plant_follows_the_table(tmp_path_factory, cells):
@@ -130,10 +113,11 @@ def test_columns_are_chosen_scaled_netted_and_shown(tmp_path):
     columns = {"profile": {"GHI": "PV (roof) source_power (W) * 0.7"}}
     grid = load(tmp_path, "t,GHI (W/m^2),PV (roof) load (kW)\n0,100,0.1\n", columns=columns)
     assert grid.bus[0].load_power == 30
-    assert [reading for _, reading in loader.columns(tmp_path / "grid.json").popitem()[1]] == [
+    loader.load(tmp_path / "grid.json", readings=(readings := []))
+    assert [reading for _, reading in readings[0].columns] == [
         "time, in s",
-        "source_power of PV (roof), in W, times 0.7",
-        "load_power of PV (roof), in kW",
+        "source_power of PV (roof), in W, times 0.7: 100 to 100, which gives 70 to 70 W",
+        "load_power of PV (roof), in kW: 0.1 to 0.1, which gives 100 to 100 W",
     ]
 
 
@@ -154,8 +138,7 @@ def test_a_unit_in_a_title_is_not_dropped(tmp_path, title):
         ("t,1 Vref,Vref 1\n0,1,1\n", "appears twice"),
         ("t,PV (roof) Vref\n0,1\n", "is a bus, so it has no reference"),
         ("t,1 Vref\n0,48\n1,120\n", "row 3: value: the 100 V source cannot reach 120 V"),
-        ("t,1 Vref\n2,48\n1,48\n", "row 3: '1' is earlier than"),
-        ("t,1 Vref\n-1,48\n", "must not be negative"),
+        ("t,1 Vref\n2,48\n1,48\n", "row 3: 1 s is earlier than"),
         ("t,1 Vref\n,48\n", "has no 'time'"),
         ("t,1 Vref\n0,NaN\n", "'1 Vref': 'NaN' is not a number"),
         ("t,1 Vref\n", "has no value"),
@@ -166,7 +149,7 @@ def test_a_unit_in_a_title_is_not_dropped(tmp_path, title):
         ("Timestamp,1 Vref\n45382.5,48\n", "may count days"),
         ('t,1 P_load\n0,"1,250.5"\n1,"2,5"\n', "'2,5' is not a number"),
     ],
-    ids=range(19),
+    ids=range(18),
 )
 def test_a_doubt_is_an_error_that_names_it(tmp_path, table, reason):
     with pytest.raises(ScenarioError, match=reason):
