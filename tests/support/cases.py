@@ -144,3 +144,56 @@ def ordinary_grid(rng):
         line=lines,
         event=[event(10, "load", 0, 5.0)],
     )
+
+
+def battery_grid(rng):
+    """2 to 5 converters, 70 % of them boosts, with sources of +-15 %, on a random tree."""
+    size, volts = int(rng.integers(2, 6)), float(rng.choice([48, 380, 750]))
+    T, droop, dgus = 1 / log_uniform(rng, 10e3, 50e3), rng.choice([0, 0.02, 0.05]), []
+    ratings = [volts * log_uniform(rng, 10, 100) for _ in range(size)]
+    for i, watts in enumerate(ratings):
+        boost = rng.random() < 0.7
+        source = volts * (rng.uniform(0.4, 0.75) if boost else rng.uniform(1.3, 2.2))
+        low, high = sorted((source, volts))
+        amperes, ripple = watts / low, log_uniform(rng, 0.05, 0.4)
+        dgus.append(
+            {
+                "id": i,
+                "converter": "boost" if boost else "buck",
+                "resistance": log_uniform(rng, 0.003, 0.02) * low / amperes,
+                "inductance": low * (1 - low / high) * T / (ripple * amperes),
+                "capacitance": 2 * log_uniform(rng, 2e-3, 30e-3) * watts / volts**2,
+                "source_voltage": source,
+                "source_range": [0.85 * source, 1.15 * source],
+                "reference": volts,
+                "current_limit": 1.5 * amperes,
+                "droop": droop * volts**2 / watts,
+                "load_power": rng.uniform(0.1, 0.6) * watts,
+            }
+        )
+    lines = []
+    for a, b in ((int(rng.integers(i)), i) for i in range(1, size)):
+        R = log_uniform(rng, 0.003, 0.03) * volts**2 / min(ratings[a], ratings[b])
+        inductance = R * log_uniform(rng, 1e-5, 1e-3)
+        lines.append({"between": [a, b], "resistance": R, "inductance": inductance})
+    return passigrid.build(format=2, sample_time=T, plant={"input_delay": 1}, dgu=dgus, line=lines)
+
+
+def somewhere_in_range(data, rng):
+    """Other sources, constant currents and line inductances, which the certificate allows."""
+    dgus = [
+        unit
+        | {
+            "source_voltage": rng.uniform(*unit["source_range"]),
+            "load_power": unit["load_power"] * rng.random(),
+            "load_current": rng.uniform(-0.5, 0.2)
+            * unit["current_limit"]
+            * min(1, unit["source_voltage"] / unit["reference"]),
+        }
+        for unit in data["dgu"]
+    ]
+    factor = rng.choice([0, 1, 10, 100])
+    return data | {
+        "dgu": dgus,
+        "line": [k | {"inductance": factor * k["inductance"]} for k in data["line"]],
+    }

@@ -36,11 +36,14 @@ def _bode(top: Any, bottom: Any, loop: Loop, inputs: range, angles: Any, T: floa
         L = -response / (1 + response)
         decibels, phase = 20 * np.log10(np.abs(L)), np.degrees(np.unwrap(np.angle(L)))
         crossovers = _crossings(angles, decibels)
-        # Of the phase's equal branches, the one that passes nearest to -180 at the last crossover.
-        phase -= 360 * np.round((np.interp(max(crossovers, default=0), angles, phase) + 179) / 360)
         top.semilogx(angles * hertz, decibels, color=colour, label=f"input {j - inputs.start + 1}")
+        phases = [(abs(np.interp(each, angles, phase) % 360 - 180), each) for each in crossovers]
+        # Of the phase's equal branches, the one that passes nearest to -180 at that crossover.
+        phase -= 360 * np.round(
+            (np.interp(min(phases)[1] if phases else 0, angles, phase) + 179) / 360
+        )
         bottom.semilogx(angles * hertz, phase, color=colour)
-        for angle in crossovers[-1:]:
+        for _, angle in sorted(phases)[:1]:
             degrees = np.interp(angle, angles, phase)
             top.plot(angle * hertz, 0, "o", color=colour, markersize=4)
             bottom.plot([angle * hertz] * 2, [-180, degrees], "o-", color=_GREY, markersize=3)
@@ -84,7 +87,7 @@ def _impedance(
         # The bound is often a hundredth of the peak, so the axis is linear only around zero.
         needed, linear = unit.din + unit.G, 10 ** math.ceil(math.log10(1 / (2 * c)))
         bottom.set_yscale("symlog", linthresh=linear, linscale=1.5)
-        floor = min(bottom.get_ylim()[0], -3 / (2 * (needed or c)))
+        floor = min(bottom.get_ylim()[0], -10 / (2 * (needed or c)))
         bottom.axhspan(floor, -1 / (2 * c), color=_FORBIDDEN, zorder=0)
         label = f"certified bound: {quantity(-1 / (2 * c), ohms)}"
         bottom.axhline(-1 / (2 * c), color=_ALARM, linewidth=1, label=label)
@@ -92,7 +95,7 @@ def _impedance(
             label = f"needed here: {quantity(-1 / (2 * needed), ohms)}"
             bottom.axhline(-1 / (2 * needed), color=_ALARM, linewidth=1, linestyle=":", label=label)
         bottom.set_ylim(bottom=floor)
-        bottom.legend(loc="upper right")
+        bottom.legend(loc="lower left", ncols=2, borderaxespad=0)
     bottom.yaxis.set_major_formatter(FuncFormatter(lambda value, _: quantity(value, ohms)))
 
 
