@@ -11,7 +11,10 @@ from typing import Any, cast
 
 from agents.certificate.controller import Controller
 from agents.certificate.outcome import Outcome, certified
+from agents.control.limiter import Limiter
+from agents.control.limiter_design import limiter_for
 from agents.design.wishes import Wish
+from coordinator.briefing import Briefer
 from coordinator.fleet import Fleet
 from coordinator.membership import Membership
 from coordinator.plant.channel import Channel
@@ -35,6 +38,7 @@ class Course:
     steps: int
     entries: Sequence[Entry]  # of the journal
     history: History
+    limiters: Mapping[int, Limiter]
     behaviour: Behaviour = CURRENT
 
     @property
@@ -111,10 +115,16 @@ def foreseen(
         e for e in scenario.event if e.kind not in SETTINGS and (e.step or 0) < scenario.steps
     ]
     first = {i: each for i, each in outcomes.items() if scenario.units[i].present}
+    plant = make_plant(scenario)
+    briefer, limited = (
+        Briefer(plant),
+        [i for i, dgu in enumerate(scenario.dgu) if dgu.current_limit],
+    )
+    limiters = {i: found for i in limited if (found := limiter_for(briefer.briefing(i)))}
     if not events:
         history = {i: [(0, each.controller)] for i, each in first.items() if each.controller}
-        return Course(scenario, scenario.steps, (), history)
-    plant, sight = make_plant(scenario), _Foresight(first, wishes)
+        return Course(scenario, scenario.steps, (), history, limiters)
+    sight = _Foresight(first, wishes)
     members = Membership(plant, Channel(plant), cast(Fleet, sight), cast(Recorder, sight))
     members.allow_uncertified = any(each.verdict.status != "certified" for each in first.values())
     members.begin(require_all=False)
@@ -137,7 +147,7 @@ def foreseen(
         if i in members.served and not plant.wiring.attached[i]:  # past its soft start
             plant.attach(i)
             sight.note("attached", "", unit=event.unit)
-    return Course(scenario, scenario.steps, sight.entries, sight.history)
+    return Course(scenario, scenario.steps, sight.entries, sight.history, limiters)
 
 
 def refusals(course: Course) -> list[str]:

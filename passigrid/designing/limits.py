@@ -5,13 +5,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from agents.control.limiter import duty_range, pace, residual
+from agents.control.limiter import Limiter
 from coordinator.plant.base import Mode
 from coordinator.plant.coverage import current_limits, duty_limits
 from coordinator.plant.microgrid import Microgrid
 from passigrid.designing.stability import Gains, Loop, stacked_gain
-from protocol.messages import CurrentLimit
-from scenarios.grid.models import Array
 from scenarios.grid.powerflow import Equilibrium
 from scenarios.kinds import DGU
 
@@ -70,19 +68,9 @@ def limited_rest(grid: Microgrid) -> tuple[Equilibrium | None, Pins]:
     return None, pins
 
 
-def linear_form(limit: CurrentLimit) -> tuple[Array, Array, Array, Array]:
-    """A, B, C and D from V and I to the duty cycle. The state is their last values, the estimate
-    of what the model misses, and the latest answers."""
-    rule, pace_ = (0.0, limit.a, limit.b, limit.c), pace(limit.delay)
-    *before, missed, applied = np.eye(limit.delay + 6)[:4]
-    *pending, V, current = np.eye(limit.delay + 6)[4:]
-    missed = missed + pace_ * (residual(rule, (V, current), before, applied) - missed)
-    u = duty_range(rule, (V, current), before, pending, missed)[1]
-    step = np.array([V, current, missed, *pending, u])
-    return step[:, :-2], step[:, -2:], u[None, :-2], u[None, -2:]
-
-
-def limited_radius(grid: Microgrid, gains: Gains, rest: Equilibrium, pins: Pins) -> float:
+def limited_radius(
+    grid: Microgrid, gains: Gains, rest: Equilibrium, pins: Pins, limiters: Mapping[int, Limiter]
+) -> float:
     """A converter at a duty limit has no feedback, and one at its current limit the limiter's.
 
     Its integrator then runs free, but anti-windup keeps that from the law, so it is left out.
@@ -94,9 +82,7 @@ def limited_radius(grid: Microgrid, gains: Gains, rest: Equilibrium, pins: Pins)
         for pick in np.eye(2, 3)
     )
     for i in (i for i, pin in pins.items() if pin.what == "current"):
-        limits = grid.own_limits(i)
-        assert limits and limits.current
-        a, b, c, d = linear_form(limits.current)
+        a, b, c, d = limiters[i].at_rest()
         size = len(A)
         sensed = np.pad([voltage[i], current[i]], ((0, 0), (0, size - len(B))))
         acting = np.pad(B[:, [i]], ((0, size - len(B)), (0, 0)))

@@ -95,7 +95,9 @@ def points(course: Course) -> Iterator[Point]:
                     plant, point.rest
                 )
             elif isinstance(plant, Microgrid) and point.rest and len(plant.z) <= DENSE_UP_TO:
-                point.radius = Radius(limited_radius(plant, gains, point.rest, point.pins), True)
+                point.radius = Radius(
+                    limited_radius(plant, gains, point.rest, point.pins, course.limiters), True
+                )
             elif point.rest:
                 text = "a grid of this size has no spectral radius with a limit acting"
                 point.findings.append(finding("unchecked", text, step))

@@ -5,13 +5,12 @@ operating point is stable. So the real law is run on the real plant, with the lo
 and no noise.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from agents.certificate.controller import Controller
 from agents.control.law import Regulator
 from coordinator.briefing import Briefer
 from coordinator.plant.base import Mode
@@ -67,13 +66,16 @@ class Rehearsal:
     """Takes the grid over as it stands. `answers` are on their way to it, oldest first."""
 
     def __init__(
-        self, grid: Microgrid, controllers: Mapping[int, Controller], answers: Sequence[Array]
+        self, grid: Microgrid, course: Course, step: int, answers: Sequence[Array]
     ) -> None:
         self.grid, self._queue, briefer = grid, list(answers), Briefer(grid)
         self._law = Regulator(len(grid.V), grid.layout.shapes[0], known_delay(grid.scenario))
         x, latest = grid.measure()[0], answers[-1] if answers else grid.u
+        controllers, limiters = course.controllers(step), course.limiters
+        if len({type(each) for each in limiters.values()}) > 1:  # agents of two releases
+            limiters = {}
         for i in np.flatnonzero(grid.having(Mode.CONTROLLED)).tolist():
-            self._law.install(i, briefer.briefing(i), controllers[i])
+            self._law.install(i, briefer.briefing(i), controllers[i], limiters.get(i))
             self._law.take_over(i, x[grid.layout.x[i]].tolist(), [latest[i]], grid.target(i))
         self.limited = False  # whether the latest block came near a limit
         self.overloaded = False  # whether any came near a current limit
@@ -142,7 +144,7 @@ def _tried(course: Course, point: Point) -> tuple[Finding, str] | None:
         return None
     grid.place(start.voltage, start.current, None, np.where(ruled, start.duty, grid.u))
     pending = [grid.u.copy()] * course.scenario.plant.input_delay
-    rehearsal = Rehearsal(grid, course.controllers(point.step), pending)
+    rehearsal = Rehearsal(grid, course, point.step, pending)
     retraced.reach(point.step)
     if (grid.driven > ruled).any():  # a soft start is no step
         return None

@@ -17,7 +17,7 @@ from passigrid.designing.stability import Radius
 from passigrid.designing.ways_out import exact_offer
 from passigrid.results.record import Record
 from passigrid.results.stretches import stretches
-from passigrid.results.views import GridView
+from passigrid.results.views import GridView, limiters
 
 _SHORTEST, _LONGEST = 50, 2000  # steps in a quarter of the time in which a swing is looked for
 _MOST_REHEARSED = 3  # stretches before the last
@@ -49,7 +49,7 @@ def _carried_on(record: Record, course: Course, point: Point) -> Finding | None:
     V, current = np.split(GridView(record, grid).physical(row)[0], [len(grid.wanted)])
     grid.place(V, current, row["line"][0] if "line" in row else None, row["u"][0])
     answers = [each[0] for each in record.answers(step, 1, record.scenario.plant.input_delay)]
-    return Rehearsal(grid, course.controllers(step), answers).failure(point)
+    return Rehearsal(grid, course, step, answers).failure(point)
 
 
 def _large_signals(record: Record, course: Course, last: Point) -> Iterator[Finding]:
@@ -92,7 +92,9 @@ def judge(record: Record, with_gains: bool = True) -> dict[str, Any]:
     if not record.steps:
         return judged(summary)
     history = _history(record) if with_gains else {}
-    course = Course(record.scenario, record.steps, record.entries, history, record.behaviour)
+    course = Course(
+        record.scenario, record.steps, record.entries, history, limiters(record), record.behaviour
+    )
     found = list(points(course))
     if worst := not history and summary["least_stable_point"]:
         found.insert(0, Point(worst["step"], radius=Radius(worst["spectral_radius"], True)))

@@ -1,28 +1,38 @@
 """How a trajectory is judged and drawn, for each kind of unit. A view is of one stretch."""
 
-import math
 from functools import cached_property
 from itertools import accumulate, chain, pairwise
 from typing import Any
 
 import numpy as np
 
-from agents.control.limiter import duty_range, pace, residual
+from agents.control.limiter import Limiter
 from coordinator.plant.base import RAMP_STEPS, Mode, Plant
 from coordinator.plant.coverage import duty_limits, low_voltages
 from coordinator.plant.microgrid import Microgrid
 from coordinator.plant.wiring import Mask
 from passigrid.designing.limits import limited_rest
 from passigrid.designing.rehearsal import natural_sizes
+from passigrid.results.audit.limiters import acted, limiters_of
 from passigrid.results.record import Record, Signals
 from scenarios.design_rules import is_exact
-from scenarios.grid.models import Array, inductor_step
+from scenarios.grid.models import Array
 from scenarios.grid.powerflow import Equilibrium
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
+from scenarios.schema import Scenario
 
 Panels = dict[str, tuple[Array, list[slice]]]  # each one's values, and each unit's columns in them
 _STATE_PANELS = 4
-_AT_BOUND = 1e-9  # of a duty cycle
+_latest: tuple[Scenario, object, dict[int, Limiter]] | None = None
+
+
+def limiters(record: Record) -> dict[int, Limiter]:
+    """The last are kept: each stretch has a view, and each look at a live run a record."""
+    global _latest
+    known, key = _latest, (record.folder, record.behaviour, len(record.controllers))
+    if known is None or known[0] is not record.scenario or known[1] != key:
+        known = _latest = record.scenario, key, limiters_of(record)
+    return known[2]
 
 
 class View:
@@ -127,33 +137,6 @@ class GridView(View):
         V = self.physical(signals)[:, : -len(self.parts)]
         return np.where(self.grid.wiring.attached & (self.grid.share > 0), V, np.nan)
 
-    def _at_current_limit(self, first: int, signals: Signals) -> Mask:
-        """The limiter needs no gain, so its bounds follow from what the agents saw and answered."""
-        record, dgus, count = self.record, self.grid.scenario.dgu, len(signals["u"])
-        if not any(dgu.current_limit for dgu in dgus):
-            return np.zeros(signals["u"].shape, dtype=bool)
-        T, delay = record.scenario.sample_time, record.scenario.plant.input_delay
-        rule = np.array([[dgu.current_limit or np.inf, *inductor_step(dgu, T)] for dgu in dgus]).T
-        # The estimate has forgotten all that lies so far back, and starts anew with each agent.
-        start = max(first - math.ceil(30 / pace(delay)), 0)
-        steps, born = np.arange(start, first + count)[:, None], np.full(len(dgus), -delay - 2)
-        for entry in record.entries:
-            if entry["kind"] in ("rejoined", "added") and entry["step"] <= first:
-                born[self.grid.wiring.index[entry["unit"]]] = entry["step"]
-        settled = steps > born + delay  # until then, the record's last answers are another agent's
-        rows = record.read(max(start - 1, 0), first + count)
-        seen = record.sensed(rows) + rows.get("noise", 0.0)
-        seen = np.vstack([seen[: start == 0], seen])
-        now, before = ((x[:, VOLTAGES], x[:, CURRENTS]) for x in (seen[1:], seen[:-1]))
-        applied, *pending = record.answers(start, len(steps), delay + 1)
-        missed = residual(list(rule), now, before, applied) * settled * pace(delay)
-        for k in range(1, len(missed)):
-            missed[k] += (1 - pace(delay)) * missed[k - 1]
-        low, high = (end[-count:] for end in duty_range(list(rule), now, before, pending, missed))
-        answer = signals.get("command", signals["u"])
-        at_bound = (answer <= low + _AT_BOUND) | (answer >= high - _AT_BOUND)
-        return np.asarray(at_bound & settled[-count:])
-
     @cached_property
     def _ranges(self) -> tuple[Array, Array]:
         return duty_limits(self.grid.scenario), low_voltages(self.grid.scenario)
@@ -169,7 +152,7 @@ class GridView(View):
         watched = (power != 0) & is_exact(scenario)
         return {
             "clipping": clipped & controlled,
-            "current_limit": self._at_current_limit(first, signals) & controlled,
+            "current_limit": acted(self.record, limiters(self.record), first, len(u)) & controlled,
             "low_voltage": (self._voltages(signals) < share * wanted) & watched,
         }
 

@@ -89,7 +89,3 @@ def scope(result: dict[str, Any]) -> list[str]:
     if result["beyond_certificate"]:
         lines.append(f"Outside the certificate: {', '.join(result['beyond_certificate'])}.")
     return lines
-
-
-def coverage(summary: dict[str, Any]) -> list[str]:
-    return verdict(summary) + scope(summary)

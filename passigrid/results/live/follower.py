@@ -18,10 +18,16 @@ from passigrid.results.live.tail import Tail
 from passigrid.results.record import CRASHED, Record
 from passigrid.results.stretches import Disturbed
 from protocol.durable import is_locked
-from scenarios.schema import SETTINGS
+from scenarios.schema import SETTINGS, Scenario
 
 Phase = Literal["starting", "running", "completed", "aborted", "crashed"]
 _SILENCE = 5.0  # seconds without a sign of life, where no lock tells of the plant server
+
+
+def _without_gains(folder: Path, scenario: Scenario | None = None) -> Record:
+    record = Record(folder, scenario)
+    record.controllers = {}  # the live view opens no agent's controller
+    return record
 
 
 class _Life:
@@ -59,7 +65,7 @@ class Follower:
 
     def __init__(self, folder: Path) -> None:
         self.token = secrets.token_hex(8)  # by which a page tells that the run is another
-        self.record = Record(folder)
+        self.record = _without_gains(folder)
         self.scenario = self.record.scenario
         self.phase: Phase = "starting"
         self.reason: str | None = None
@@ -96,7 +102,7 @@ class Follower:
         with suppress(FileNotFoundError):
             found = (folder / SUMMARY).stat()
             if self._summary_file != (found.st_ino, found.st_mtime_ns):
-                record = Record(folder, self.scenario)
+                record = _without_gains(folder, self.scenario)
                 self.judged = record.summary if is_judged(record) else judge(record, False)
                 self._summary_file = found.st_ino, found.st_mtime_ns
 
@@ -107,7 +113,7 @@ class Follower:
             return
         folder, alive = self.record.folder, self._life.goes_on()
         closed, begun = (folder / SUMMARY).exists(), (folder / HEADER).exists()
-        self.record = Record(folder, self.scenario)
+        self.record = _without_gains(folder, self.scenario)
         self.record.steps *= begun  # without the header, the width of a row is a guess
         if not self._damage:
             self._read_journal()

@@ -133,6 +133,26 @@ def test_a_released_run_that_rings_gets_its_verdict_when_it_is_opened(tmp_path, 
     assert state(Watched(folder))["verdict"]["word"] == "oscillating"
 
 
+def test_a_load_under_the_limit_settles_or_the_limit_is_refused():
+    slow = dgu(0.02, 1e-4, 3.65e-4, 40, 24, load_current=0.5, current_limit=5)
+    step = event(100, "load", 1, 3) | {"measured": False}
+    fast = [dgu(0.04, 1.65e-5, 1.222e-4, 40, 12, current_limit=3) | {"id": i} for i in (1, 2, 3)]
+    fast = [unit | {"load_resistance": R} for unit, R in zip(fast, (1000, 10, 1000), strict=True)]
+    lines = [{"between": [i, 2], "resistance": 0.05} for i in (1, 3)]
+    for network in (
+        grid([slow], step, plant={"input_delay": 3}),
+        grid(fast, event(100, "load-resistance", 2, 5), line=lines),
+    ):
+        design = passigrid.design(network)
+        if design.verdict == "infeasible":
+            assert {unit["cause"] for unit in design.to_dict()["units"].values()} == {"limiter"}
+        else:
+            run = passigrid.simulate(design)
+            assert (
+                run.verdict == "stable" and np.ptp(run.states()[-200:, 1::3], axis=0).max() < 1e-3
+            )
+
+
 def test_twelve_bit_noise_never_drives_the_duty_cycle_to_a_rail():
     plant = {"input_delay": 1, "voltage_noise": 0.03, "current_noise": 0.018}
     unit = dgu(0.1, 1.8e-3, 2.2e-3, 100, 48, load_power=300)
