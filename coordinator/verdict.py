@@ -28,7 +28,7 @@ TABLE = {
     "unchecked": Row(
         0, False, "warn", "Stability is not known: the check needs every agent's gain."
     ),
-    "fragile": Row(0, False, "warn", "Its operating points are stable, but a step is too much."),
+    "fragile": Row(0, False, "warn", "It is stable at rest, but a step or a tolerance upsets it."),
     "limited": Row(0, False, "warn", "It is stable, but a converter rests at its limit."),
     "stable": Row(0, False, "good", "Every operating point that was checked is stable."),
 }

@@ -14,11 +14,12 @@ from agents.certificate.controller import MATRICES
 from agents.certificate.outcome import Outcome
 from agents.design.wishes import CustomCost, Wish
 from coordinator.briefing import Briefer, admission
-from coordinator.plant.coverage import beyond_certificate, nominal, scope, tolerance_caveat
+from coordinator.plant.coverage import beyond_certificate, nominal, scope
 from coordinator.plant.factory import make_plant
-from coordinator.verdict import Finding, decide, lacking
+from coordinator.verdict import decide, lacking
 from passigrid.designing import own_gains
 from passigrid.designing.batch import MOST_ADVISED, design_all
+from passigrid.designing.between_corners import claims, tolerances
 from passigrid.designing.course import foreseen, refusals
 from passigrid.designing.margins import Assessment
 from passigrid.designing.operating_points import UNSURVEYED, points, radius_keys, survey
@@ -104,13 +105,13 @@ class Design:
             i: workable_sample_time(briefer, scenario, i) for i in failed[: MOST_ADVISED * advise]
         }
         self._offer = exact_offer(scenario, failed) if failed and advise else None
-        self._briefings = briefings
+        self._briefings, self._meter = briefings, meter
         self._gains = {i: o.controller.K for i, o in self._outcomes.items() if o.controller}
         self._radii = Radii(self._gains)
         self._assessment = Assessment(self._plant, self._gains, meter)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_assessment": None}  # it holds the meter, and its own caches
+        return vars(self) | {"_meter": unmetered, "_assessment": None}  # these do not pickle
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _assessment=Assessment(state["_plant"], state["_gains"]))
@@ -170,16 +171,25 @@ class Design:
         return self._radius.value if self._radius else None
 
     @cached_property
+    def _tolerances(self) -> dict[int, dict[str, Any]]:
+        return tolerances(self._briefings, self._outcomes, self._meter)
+
+    @cached_property
     def _judgement(self) -> dict[str, Any]:
         scenario, radius = self._scenario, self.spectral_radius
         keys: dict[str, Any] = dict(UNSURVEYED)
-        findings, warnings = list[Finding](), tolerance_caveat(scenario)
+        findings, warnings = claims(
+            {scenario.label(scenario.units[i].id): each for i, each in self._tolerances.items()}
+        )
         if self._closes:
             course = foreseen(scenario, self._outcomes, self._wishes)
             found = list(points(course))
-            keys, findings = survey(found, radius)
+            keys, surveyed = survey(found, radius)
             failures, advice = dips(course, found)
-            findings, warnings = findings + failures, warnings + refusals(course) + advice
+            findings, warnings = (
+                surveyed + failures + findings,
+                warnings + refusals(course) + advice,
+            )
         statuses = {i: self._outcomes[i].verdict.status for i in self._plant.wiring.present_units()}
         findings += lacking({scenario.label(scenario.units[i].id): s for i, s in statuses.items()})
         keys |= decide(findings, radius)
@@ -249,8 +259,10 @@ class Design:
             } | verdict.model_dump(include={"cause", "mode", "workable_coupling", "workable_eps0"})
             units[name]["workable_sample_time"] = self._sample_times.get(i)
             units[name] |= self._assessment.unit_json(i)
+            units[name]["tolerance"] = copy.deepcopy(self._tolerances.get(i))
             if name != (own := self._scenario.units[i].id):
                 units[name]["key"] = own
+        proved = bool(self._tolerances) and all(t["proved"] for t in self._tolerances.values())
         beyond, within = beyond_certificate(self._scenario), self.spectral_radius
         if beyond and self._closes:
             within = self._radii.of(make_plant(nominal(self._scenario))).value
@@ -262,7 +274,7 @@ class Design:
             **copy.deepcopy(self._assessment.to_json()),
             "nominal_spectral_radius": within,
             "certificate": admission(self._scenario),
-            "scope": scope(self._scenario),
+            "scope": scope(self._scenario, proved),
             "beyond_certificate": beyond,
         }
 

@@ -9,6 +9,8 @@ from scenarios.grid.powerflow import Loads, equilibrium, first_loads
 from scenarios.grid.timeline import timeline_of
 from scenarios.schema import Actual, Bus, Dgu, Imperfections, Scenario
 
+ONLY_CORNERS = "Only the corners of the tolerance pass: hardware between them may be unstable."
+WHOLE_TOLERANCE = "The gains are proved for the whole tolerance."
 _FLAWLESS = {"actual": Actual(), "esr": None, "sensor_lag": None, "extra_delay": None}
 
 
@@ -80,7 +82,7 @@ def beyond_certificate(scenario: Scenario) -> list[str]:
     return [name for name, present in found.items() if present]
 
 
-def scope(scenario: Scenario) -> str:
+def scope(scenario: Scenario, proved_between: bool = False) -> str:
     """What the units' certificates are about, in a sentence or two."""
     delay = scenario.plant.input_delay
     if not is_exact(scenario):
@@ -96,12 +98,9 @@ def scope(scenario: Scenario) -> str:
         " It holds while no duty cycle or current is at its limit, and no constant power is under"
         f" {100 * low:g} % of its reference."
     )
-    return " ".join([text, *tolerance_caveat(scenario)])
-
-
-def tolerance_caveat(scenario: Scenario) -> list[str]:
-    text = "Only the corners of the tolerance pass: hardware between them may be unstable."
-    return [text] * any(scenario.option(dgu, "tolerance") for dgu in scenario.dgu)
+    if any(scenario.option(dgu, "tolerance") for dgu in scenario.dgu):
+        text += f" {WHOLE_TOLERANCE if proved_between else ONLY_CORNERS}"
+    return text
 
 
 def nominal(scenario: Scenario) -> Scenario:

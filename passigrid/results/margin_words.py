@@ -36,11 +36,11 @@ def degrees(phase: float) -> str:
     return f"{math.floor(10 * phase) / 10:.1f}°"
 
 
-def lines(result: dict[str, Any]) -> list[str]:
+def lines(result: dict[str, Any], when: str = "") -> list[str]:
     """The modes and the proved margin of a design's or a run's `result`; not its warnings."""
     found, modes = [], result.get("modes")
     if modes:
-        about = " (an estimate)" * modes["is_estimate"]
+        about = when + " (an estimate)" * modes["is_estimate"]
         same = modes["slowest"] == modes["least_damped"]
         rings = modes["least_damped"]["frequency"]
         title = "Slowest and least damped" if same and rings else "Slowest"

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from coordinator.plant.coverage import ONLY_CORNERS, WHOLE_TOLERANCE
 from passigrid.results import margin_words
 from passigrid.results.wording import EXCURSIONS, MOST_LINES, label, quantity, scope
 from scenarios.errors import listed
@@ -26,10 +27,6 @@ def _points(result: dict[str, Any]) -> list[str]:
         lines.append(f"Spectral radius: {about}{radius:.6f}{later}.")
         if len(steps_checked := result.get("steps_checked") or ()) > 2:
             lines[-1] += f" The loads and switches of {len(steps_checked)} steps were checked."
-            if result.get("modes"):
-                lines.append(
-                    f"Margins and modes are those of the {'end' if 'lost' in result else 'start'}."
-                )
     return lines[-MOST_LINES:]
 
 
@@ -48,11 +45,21 @@ def _course(summary: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _when(result: dict[str, Any]) -> str:
+    """Modes are of one point, which needs saying where the events lead to others."""
+    moves = len(result.get("steps_checked") or ()) > 2
+    return (" at the end" if "lost" in result else " at the start") * moves
+
+
 def warnings(result: dict[str, Any]) -> list[str]:
     return [*result.get("warnings", ()), *result.get("margin_warnings", ())]
 
 
 def remarks(result: dict[str, Any]) -> list[str]:
     lines = _course(result) if "lost" in result else []
-    lines += scope(result) + _points(result) + margin_words.lines(result)
+    lines += scope(result) + _points(result) + margin_words.lines(result, _when(result))
+    said = " ".join(warnings(result))
+    lines += [
+        t for t in (WHOLE_TOLERANCE, ONLY_CORNERS) if t in result.get("scope", "") and t not in said
+    ]
     return lines + [f"Warning: {text}" for text in warnings(result)]

@@ -140,6 +140,7 @@ class Simulation:
         ruled = [i for i in range(len(self.dgus)) if grid.lost_at[i] < 0]
         off = [i for i in range(len(self.dgus)) if i not in ruled and grid.policy == 1]
         sunk = (V <= 0) | ((power != 0) & (np.array(grid.V) < nominal / 2))[: len(V)]
+        V[off] = 0.0
         if np.delete(sunk, off).any():
             return End("sunk", V)
         errors = [V[i] - nominal[i] + self.dgus[i].get("droop", 0) * grid.I[i] for i in ruled]

@@ -14,6 +14,7 @@ from tests.support.built_grid import Grid
 from tests.support.cases import event, save
 
 RINGING = Path(__file__).parents[2] / "data/verdicts/ringing"
+CORNERS_ONLY = [-0.00578, -0.00109, -0.00422, 0.44404]  # a released default
 KEYS = "resistance", "inductance", "capacitance", "source_voltage", "reference"
 
 
@@ -179,8 +180,22 @@ def test_a_ring_that_takes_a_minute_to_decay_is_no_oscillation():
 @pytest.mark.slow
 def test_tolerance_is_not_offered_between_the_corners(cli, tmp_path):
     unit = dgu(0.002, 1.65e-5, 5.3e-5, 40, 12, load_power=5)
-    result = cli("design", save(grid([unit], design={"tolerance": 0.2}), tmp_path))
-    assert result.code == 1 or "Only the corners of the tolerance pass" in result.out
+    network = grid([unit], design={"tolerance": 0.2})
+    Path("gains.json").write_text(json.dumps({"1": CORNERS_ONLY}))
+    result = cli("design", save(network, tmp_path), "--gains", "gains.json", "--json")
+    found = json.loads(result.out)
+    example = found["units"]["1"]["tolerance"]["counter_example"]
+    assert (found["certified"], found["verdict"]) == (True, "fragile")
+    assert all("Only the corners of the tolerance pass" in t for t in (result.err, found["scope"]))
+    built = unit | {key: unit[key] * example[key] for key in KEYS[1:4]}
+    assert passigrid.design(grid([built]), gains={1: CORNERS_ONLY}).spectral_radius > 1
+
+
+@pytest.mark.slow
+def test_a_tolerance_that_is_proved_is_said_to_be(cli, tmp_path):
+    network = grid([dgu(0.1, 1.8e-3, 2.2e-3, 100, 48)], design={"tolerance": 0.2})
+    out = cli("design", save(network, tmp_path)).out
+    assert "proved for the whole tolerance" in out and "corners" not in out
 
 
 @pytest.mark.slow
