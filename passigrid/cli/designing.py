@@ -30,13 +30,13 @@ def _show_units(units: dict[str, Any]) -> None:
         [
             name,
             unit["status"],
-            *(wording.quantity(unit[key]) for key in ("degree", "capacity")),
+            " of ".join(wording.quantity(unit[key]) for key in ("degree", "capacity")),
             *(cell.removesuffix(" steps") for cell in margin_words.cells(unit["margins"])),
             "; ".join(" ".join(f"{k:.3g}" for k in row) for row in unit["K"] or ()) or "-",
         ]
         for name, unit in units.items()
     ]
-    table(["unit", "status", "degree", "capacity", "phase", "gain", "delay", "noise", "K"], rows)
+    table(["unit", "status", "capacity used", "phase", "gain", "delay", "noise", "K"], rows)
     say("Phase, gain and delay (in steps) are margins; noise is that of the duty cycle.")
 
 

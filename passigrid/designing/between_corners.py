@@ -43,7 +43,7 @@ def tolerances(
 
 def claims(by_name: Mapping[str, dict[str, Any]]) -> tuple[list[Finding], list[str]]:
     """A finding for the first counter-example, and a warning of all that is not proved."""
-    findings = []
+    findings: list[Finding] = []
     for name, each in by_name.items():
         if (example := each["counter_example"]) and not findings:
             parts = [f"{sign} at {example[k]:.0%}" for k, sign in _PARTS.items() if example[k]]
