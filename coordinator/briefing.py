@@ -1,6 +1,7 @@
 """Writes briefings. This file alone decides what an agent learns before the first step."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -13,13 +14,20 @@ from coordinator.plant.microgrid import Microgrid
 from protocol.messages import Briefing, Certificate, Exact, Model, Neighbour, Options
 from scenarios.design_rules import is_exact
 from scenarios.errors import ScenarioError
-from scenarios.grid.bounds import load_bounds
+from scenarios.grid.bounds import corners, load_bounds
+from scenarios.grid.converters import Matrices, converter
 from scenarios.grid.models import Array, matrices
+from scenarios.grid.powerflow import Equilibrium
 from scenarios.schema import Dgu, Scenario, Subsystem
 
 CENTRAL_UP_TO = 1500  # states: the central Riccati equation is dense
 _GOALS = ("bandwidth", "phase_margin", "duty_noise")
 _FLAWS = ("esr", "sensor_lag", "extra_delay")
+
+
+def _model(matrices: Matrices) -> Model:
+    A, B, F, C = (each.tolist() for each in matrices)
+    return Model(A=A, B=B, F=F, C=C)
 
 
 def design_model(scenario: Scenario, unit: Dgu | Subsystem) -> Model:
@@ -108,14 +116,27 @@ class Briefer:
             ),
         )
 
+    def at_rest(self, i: int, rest: Equilibrium | None = None) -> Model:
+        """Unit i's own matrices where the grid now rests, which no agent is told.
+
+        Only a boost's depend on that; a buck's follow its source. `rest` saves a power flow.
+        """
+        plant, unit, T = self._plant, self._scenario.units[i], self._scenario.sample_time
+        if not (isinstance(plant, Microgrid) and isinstance(unit, Dgu)):
+            return _model(matrices(unit, T))
+        rest, source = rest or plant.steady_state(), float(plant.circuit.source[i])
+        own = converter(unit, source=None if source == unit.real("source_voltage") else source)
+        return _model(own.around(T, float(rest.voltage[i]), float(rest.output[i])))
+
     def exact_part(self, i: int, scenario: Scenario | None = None) -> Exact:
-        scenario = scenario or self._scenario
-        unit, G, g = scenario.units[i], 0.0, 0.0
-        A, B, F, C = (each.tolist() for each in matrices(unit, scenario.sample_time))
-        if isinstance(self._plant, Microgrid):
-            G, g = load_bounds(self._plant.timeline, i, scenario.option(unit, "low_voltage"))
+        scenario, timeline = scenario or self._scenario, self._plant.timeline
+        unit, T, G, g, ends = scenario.units[i], scenario.sample_time, 0.0, 0.0, None
+        if isinstance(unit, Dgu):
+            G, g = load_bounds(timeline, i, scenario.option(unit, "low_voltage"))
+            ends = corners(timeline, i, T, unit)
         return Exact(
-            continuous=None if scenario.domain == "discrete" else Model(A=A, B=B, F=F, C=C),
+            continuous=None if scenario.domain == "discrete" else _model(matrices(unit, T)),
+            corners=None if ends is None else [_model(each) for each in ends],
             sample_time=scenario.sample_time,
             delay=scenario.plant.input_delay,
             conductance=G,
@@ -125,7 +146,7 @@ class Briefer:
             **{key: getattr(unit, key, None) or None for key in _FLAWS},
         )
 
-    def briefing(self, i: int, sample_time: float | None = None, **own: float) -> Briefing:
+    def briefing(self, i: int, sample_time: float | None = None, **own: Any) -> Briefing:
         """With a `sample_time`, or other values of a DGU's `own`, what the briefing would be."""
         scenario = self._scenario
         if sample_time is not None:
@@ -139,7 +160,7 @@ class Briefer:
             steps=scenario.steps,
             model=design_model(scenario, scenario.units[i]),
             target=self._plant.target(i),
-            limits=self._plant.own_limits(i),
+            limits=self._plant.own_limits(i, scenario),
             options=self.options(i),
             neighbours=self.neighbours(i),
             exact=self.exact_part(i, scenario) if self._admission == "exact" else None,

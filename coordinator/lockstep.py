@@ -18,7 +18,13 @@ from scenarios.errors import ScenarioError
 from scenarios.schema import SETTINGS, Event
 
 _PROGRESS_SECONDS = 0.1
-_UNITS = {"load": " A", "load-power": " W", "load-resistance": " Ohm", "reference": " V"}
+_UNITS = {
+    "load": " A",
+    "load-power": " W",
+    "load-resistance": " Ohm",
+    "reference": " V",
+    "source": " V",
+}
 
 
 class Cut(NamedTuple):

@@ -1,7 +1,10 @@
 """Which design options go together."""
 
 from collections.abc import Iterator
+from itertools import islice
 
+from scenarios.grid.bounds import source_range
+from scenarios.grid.timeline import timeline_of
 from scenarios.schema import Scenario
 
 MOST_CONTROLLER_STATES = 64  # under `exact`: a unit's own, and the inputs on their way
@@ -22,6 +25,24 @@ def _given(scenario: Scenario, key: str) -> bool:
     return any(getattr(each, key) is not None for each in (scenario.design, *scenario.units))
 
 
+def _boosts(scenario: Scenario) -> Iterator[str]:
+    for i, dgu in enumerate(scenario.dgu):
+        name, limit = f"unit {dgu.label or dgu.id}", dgu.current_limit or 0.0
+        if dgu.converter != "boost":
+            continue
+        if scenario.option(dgu, "certificate") != "exact":
+            yield f'{name}: certificate: a boost needs "exact": the others know one operating point'
+        if not scenario.saturation:
+            yield f"{name}: saturation: must be true with a boost, whose equations need 0 <= d <= 1"
+        tolerance = scenario.option(dgu, "tolerance") or 0.0
+        source = source_range(timeline_of(scenario), i)[0] * (1 - tolerance)
+        if 2 * dgu.resistance * limit >= source:
+            yield (
+                f"{name}: current_limit: must be under {source / 2 / dgu.resistance:.4g} A. From"
+                f" there on, more current from a source of {source:g} V gives the bus less power"
+            )
+
+
 def problems(scenario: Scenario) -> Iterator[str]:
     """The first unit that breaks a rule is named; the others usually share its cause."""
     certificates = {
@@ -29,6 +50,7 @@ def problems(scenario: Scenario) -> Iterator[str]:
     }
     if scenario.bus and any(scenario.option(u, "cost") == "lqr-storage" for u in scenario.units):
         yield "cost: `lqr-storage` is not for a grid with a [[bus]]"
+    yield from islice(_boosts(scenario), 1)
     if "exact" not in certificates:
         return
     if other := min(certificates.keys() - {"exact"}, default=None):
@@ -59,3 +81,5 @@ def doubts(scenario: Scenario) -> Iterator[str]:
         for key in _EXACT_ONLY:
             if _given(scenario, key):
                 yield f"{key}: has no effect, because the certificate is not `exact`"
+        if any(dgu.source_range for dgu in scenario.dgu):
+            yield "source_range: has no effect, because the certificate is not `exact`"

@@ -2,12 +2,13 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from scenarios import limits
-from scenarios.errors import ONLY_BUCK, suggest
+from scenarios.errors import suggest
+from scenarios.grid.converters import converter
 from scenarios.grid.powerflow import NoPowerFlow, equilibrium, islands
 from scenarios.schema import SETTINGS, Dgu, Event, Settings, Subsystem
 
@@ -59,7 +60,7 @@ def problems(draft: Draft) -> list[str]:
         found += _at_rest(draft, draft.settings.saturation, draft.whole and not found)
         found += _hardware(draft, draft.settings.sample_time)
         found += _junctions(draft) if draft.whole and not found else ()
-        found += _reachable(draft) if draft.settings.saturation else ()
+        found += _reachable(draft, draft.settings.saturation)
     return found
 
 
@@ -184,13 +185,6 @@ def _sequence(draft: Draft) -> Iterator[str]:
             states[key] = state
 
 
-def _step_up(source: float, reference: float) -> str:
-    return (
-        f"the {source:g} V source cannot reach {reference:g} V: a boost converter is not modelled;"
-        f" {ONLY_BUCK}, and they step down"
-    )
-
-
 def _at_rest(draft: Draft, saturation: bool, whole: bool) -> Iterator[str]:
     """A run starts at the power flow. Unless the draft is `whole`, each DGU is judged alone."""
     dgus: list[tuple[str, Dgu]] = draft.entries["dgu"]
@@ -203,8 +197,11 @@ def _at_rest(draft: Draft, saturation: bool, whole: bool) -> Iterator[str]:
         return
     for (place, dgu), current, duty in zip(dgus, rest.current, rest.duty, strict=True):
         low, high = dgu.duty_limits or ((0, 1) if saturation else (-math.inf, math.inf))
-        source = _source(dgu)
-        if dgu.present and not low <= duty <= high and not (saturation and dgu.reference >= source):
+        source, wrong_side = (
+            dgu.real("source_voltage"),
+            saturation and _wrong_side(dgu, [dgu.reference]),
+        )
+        if dgu.present and not low <= duty <= high and not wrong_side:
             outside = f", outside its limits of {low:g} and {high:g}" * bool(dgu.duty_limits)
             yield (
                 f"{place}: reference: the {source:g} V source cannot reach {dgu.reference:g} V"
@@ -248,16 +245,35 @@ def _junctions(draft: Draft) -> Iterator[str]:
             )
 
 
-def _source(dgu: Dgu) -> float:
-    return min(dgu.source_voltage, dgu.real("source_voltage"))
+def _wrong_side(dgu: Dgu, references: list[float], sources: Sequence[float] = ()) -> str | None:
+    """Why a source, by default the first, cannot give one of these references."""
+    for source in sources or sorted({dgu.source_voltage, dgu.real("source_voltage")}):
+        for V in references:
+            if not (own := converter(dgu, source=source)).can_hold(V):
+                return f"the {source:g} V source cannot reach {V:g} V: {own.needs}"
+    return None
 
 
-def _reachable(draft: Draft) -> Iterator[str]:
-    """A buck converter only steps down."""
+def _reachable(draft: Draft, saturation: bool) -> Iterator[str]:
+    """A source may pass the reference for a while, by an event. Its range may not."""
+    dgus = {
+        dgu.id: dgu for _, dgu in draft.entries["dgu"] if saturation or dgu.converter == "boost"
+    }
     for place, dgu in draft.entries["dgu"]:
-        if dgu.reference >= _source(dgu):
-            yield f"{place}: reference: {_step_up(_source(dgu), dgu.reference)}"
-    sources = {dgu.id: _source(dgu) for _, dgu in draft.entries["dgu"]}
+        low, high = dgu.source_range or (dgu.source_voltage,) * 2
+        if dgu.id in dgus and (cause := _wrong_side(dgu, [dgu.reference])):
+            yield f"{place}: reference: {cause}"
+        elif not low <= dgu.source_voltage <= high:
+            yield f"{place}: source_range: must rise, and include its {dgu.source_voltage:g} V"
+        elif dgu.id in dgus and (cause := _wrong_side(dgu, [dgu.reference], (low, high))):
+            yield f"{place}: source_range: {cause}"
+        if dgu.converter == "boost" and not dgu.current_limit:
+            yield (
+                f"{place}: current_limit: is missing: a boost's gain is certified for every"
+                " current within its limit"
+            )
+    moving = {event.unit for _, event in draft.entries["event"] if event.kind == "source"}
     for place, event in draft.entries["event"]:
-        if event.kind == "reference" and event.value >= sources.get(event.unit, math.inf):
-            yield f"{place}: value: {_step_up(sources[event.unit], event.value)}"
+        judged = event.kind == "reference" and event.unit in dgus and event.unit not in moving
+        if judged and (cause := _wrong_side(dgus[event.unit], [event.value])):
+            yield f"{place}: value: {cause}"

@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from scenarios import kinds, limits
+from scenarios.errors import quote
 from scenarios.spelling import fields, names
 from scenarios.spelling.fields import Flag, Id, Matrix, Name, Pair, counting
 
@@ -29,6 +30,7 @@ SETTING_KEYS = {  # the key of a DGU that each such kind of event sets
     "load-power": "load_power",
     "load-resistance": "load_resistance",
     "reference": "reference",
+    "source": "source_voltage",
 }
 SETTINGS = tuple(SETTING_KEYS)
 SWITCHINGS = ("open", "close")
@@ -79,10 +81,12 @@ class Actual(Table):
 
 
 class Dgu(Unit):
+    converter: Literal["buck", "boost"] | None = None
     resistance: fields.IdealOhms
     inductance: fields.Henries
     capacitance: fields.Farads
     source_voltage: fields.Volts
+    source_range: tuple[fields.Volts, fields.Volts] | None = None
     reference: fields.Volts
     load_current: fields.Amperes = 0.0
     load_resistance: fields.Ohms | None = None
@@ -94,6 +98,24 @@ class Dgu(Unit):
     sensor_lag: fields.Moment | None = None  # first order, on the measured current
     extra_delay: fields.Moment | None = None  # under one step, beyond input_delay
     actual: Actual = Actual()
+
+    @field_validator("converter", mode="before")
+    @classmethod
+    def _modelled(cls, value: Any) -> Any:
+        if isinstance(value, str) and (value := value.strip().lower()) not in ("buck", "boost"):
+            raise ValueError(
+                f'{quote(value)} is not modelled, only "buck" and "boost". Do not write it as a'
+                " buck: the gain would be certified for another circuit, and may be unstable"
+            )
+        return value
+
+    @field_validator("source_range", mode="before")
+    @classmethod
+    def _two_voltages(cls, ends: Any) -> Any:
+        ends = fields.plain(ends)
+        if ends is not None and not (isinstance(ends, list | tuple) and len(ends) == 2):
+            raise ValueError("must be the lowest and the highest voltage, as in [200, 280]")
+        return ends
 
     @field_validator("duty_limits")
     @classmethod
@@ -179,6 +201,7 @@ class Event(Table):
         "load-power",
         "load-resistance",
         "reference",
+        "source",
         "kill",
         "restart",
         "add",
@@ -204,7 +227,7 @@ class Event(Table):
                 return fields.number(value, "W")
             case "load-resistance":
                 return value if value == "open" else fields.positive(value, "Ω")
-            case "reference":
+            case "reference" | "source":
                 return fields.positive(value, "V")
             case None:
                 return None  # the kind has its own error

@@ -15,7 +15,7 @@ from scenarios.grid.behaviour import Behaviour
 from scenarios.grid.models import Array
 from scenarios.grid.powerflow import Equilibrium
 from scenarios.grid.timeline import Change, timeline_of
-from scenarios.schema import Event, Scenario
+from scenarios.schema import Scenario
 
 RAMP_STEPS = 200
 
@@ -46,7 +46,8 @@ Step = Callable[[Array, Array], Array]  # z, u -> the next z; on vectors, or on 
 class Linear:
     """The plant in deviations from a rest, for the states that `moving` selects."""
 
-    A: Any  # of its equations; two plants of one scenario that have the same are alike
+    A: Any  # of its equations, with B; two plants of one scenario with the same are alike
+    B: Any
     make_step: Callable[..., Step]  # exact, unless it is given an error to allow
     moving: Mask
 
@@ -99,18 +100,14 @@ class Plant(ABC):
         """What to record besides x, u and v. The arrays are live: they change in place."""
         return {}
 
-    def own_limits(self, i: int) -> Limits | None:
-        """Those that unit i's law is to keep."""
+    def own_limits(self, i: int, scenario: Scenario | None = None) -> Limits | None:
+        """Those that unit i's law is to keep; or would be, in a variant of the scenario."""
         return None
 
     def tick(self) -> Sequence[tuple[str, int]]:
         """Before each measurement: go on with the ramps, and switch loads that have lost or got
         back their supply. Returns the journal's kind and the node for each of those."""
         return ()
-
-    def set(self, i: int, event: Event) -> None:
-        """Act on a load or reference event at node i."""
-        raise ValueError(f"a {event.kind} event is for DGUs only")
 
     def follow(self, change: Change) -> None:
         """Begin the timeline's next change, in its step. `tick` goes on with a ramp."""

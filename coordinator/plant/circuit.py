@@ -1,10 +1,10 @@
 """The equations of a DC microgrid, with the hardware as it really is.
 
-    C dV_c/dt = I + v - (the loads' current)      at each node; a bus with no converter has no I
+    C dV_c/dt = q I + v - (the loads' current)    at each node; a bus with no converter has no I
     V = V_c + ESR C dV_c/dt                       at its terminals
-    L dI/dt = V_in d - R I - V
+    L dI/dt = p V_in - R I - q V                  with the converter's p(d) and q(d)
     lag dI_m/dt = I - I_m                         the current as it is measured
-    T_s ds/dt = V - V_ref + droop I_m
+    T_s ds/dt = V - V_ref + droop q I_m
     L_ab di/dt = V_a - V_b - R_ab i               for a line with inductance
 
 z holds V, I and s of each DGU, then the currents of those lines, then the other buses' voltages.
@@ -13,6 +13,7 @@ cycle of each DGU with an extra delay, which acts for that long in this step.
 """
 
 import math
+from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -23,6 +24,7 @@ from coordinator.plant.base import Step
 from coordinator.plant.discretisation import EXACT, compact
 from coordinator.plant.equations import Constrained, Equations
 from coordinator.plant.wiring import Mask, Wiring
+from scenarios.grid.converters import Converter, converter
 from scenarios.grid.models import Array
 from scenarios.grid.powerflow import islands
 from scenarios.schema import Scenario
@@ -35,6 +37,14 @@ class Circuit:
             np.array([dgu.real(key) for dgu in dgus])
             for key in ("resistance", "inductance", "capacitance", "source_voltage")
         )
+        self._converters = [converter(dgu, real=True) for dgu in dgus]
+        self._p, self._q = (np.array([getattr(k, key) for k in self._converters]).T for key in "pq")
+        self.boosts = np.flatnonzero(self._q[1])
+        idle = [
+            each.rest(dgu.reference, 0.0)[1]
+            for each, dgu in zip(self._converters, dgus, strict=True)
+        ]
+        self.usual = self.ratio(np.array(idle))  # each converter's q at its first reference
         self.droop = np.array([dgu.droop or 0.0 for dgu in dgus])
         self.C = np.concatenate([own, [bus.capacitance for bus in scenario.bus]])
         self.mass = np.where(self.C > 0, self.C, self.C[self.C > 0].min())  # divides a node's row
@@ -62,6 +72,16 @@ class Circuit:
         self._waiting = np.zeros(len(dgus), dtype=int)
         self._waiting[self.delayed] = np.r_[self.duties]
 
+    def converter(self, i: int) -> Converter:
+        """As it really is, with its source of the moment."""
+        if self._converters[i].source != self.source[i]:
+            self._converters[i] = replace(self._converters[i], source=float(self.source[i]))
+        return self._converters[i]
+
+    def ratio(self, duty: Array) -> Array:
+        """q: the share of each inductor's current that reaches the bus."""
+        return np.asarray(self._q[0] + self._q[1] * duty)
+
     def owners(self) -> Any:
         """The node that each entry of z belongs to, or -1 for a line's current."""
         units, extra = len(self.R), (self.resisted, self.lagging, self.delayed)
@@ -75,8 +95,8 @@ class Circuit:
             u[late] = z[self._waiting[late]]
         return u
 
-    def assemble(self, running: Mask, controlled: Mask) -> tuple[Any, Any]:
-        """The system matrix without the loads, and the map from z to the DGUs' v."""
+    def assemble(self, running: Mask, controlled: Mask, q: Array) -> tuple[Any, Any]:
+        """The system matrix at these q and without the loads, and the map from z to the DGUs' v."""
         wiring, at, units = self._wiring, self.places, len(running)
         live = wiring.live()
         coils = self.coils[live[self.coils]]
@@ -91,11 +111,11 @@ class Circuit:
         per_step, speed = np.full(len(capacitor), 1 / self.T), 1 / self._lag[self.lagging]
         entries = [
             (at[node], column, inflow / self.mass[node]),
-            (V, I, running / self.C[:units]),
-            (I, V, -1.0 * running / self.L),
+            (V, I, running * q / self.C[:units]),
+            (I, V, -q * running / self.L),
             (I, I, -self.R * running / self.L),
             (s, V, controlled / self.T),
-            (s, self.meters, controlled * self.droop / self.T),
+            (s, self.meters, controlled * self.droop * q / self.T),
             (state, at[a], inverse_L),
             (state, at[b], -inverse_L),
             (state, state, -inverse_L / wiring.weight[coils]),
@@ -146,11 +166,16 @@ class Circuit:
         entries = np.ones(len(nodes)), (number, self.places[nodes])
         return floating, scipy.sparse.csr_array(entries, (len(first), self.size))
 
-    def step(self, equations: Equations, controlled: Mask, error: float = EXACT) -> Step:
+    def inputs(self, controlled: Mask, V: Array, current: Array) -> Any:
+        """What each duty cycle adds to the rates, around these voltages and inductor currents."""
+        units, lost = np.arange(len(controlled)), self._q[1] * current
+        drive = self._p[1] * self.source - self._q[1] * V[units]
+        values = np.array([lost / self.C[units], drive / self.L, self.droop * lost / self.T])
+        entries = (values * controlled).T.ravel(), (np.arange(values.size), np.repeat(units, 3))
+        return compact(scipy.sparse.csr_array(entries, shape=(self.size, len(units))))
+
+    def step(self, equations: Equations, B: Any, error: float = EXACT) -> Step:
         """A whole step in deviations, with no load but those in the equations."""
-        units = np.arange(len(controlled))
-        entries = controlled * self.source / self.L, (self.places[units] + 1, units)
-        B = compact(scipy.sparse.csr_array(entries, shape=(self.size, len(units))))
         flows = {length: equations.flow(length, error) for length, _ in self.pieces}
 
         def step(z: Array, u: Array) -> Array:

@@ -42,7 +42,10 @@ class Watch:
         self._shares: Array | None = None  # of the references, where the bands have moved
         self._calm = np.maximum(period, 20.0)
         self._patience = np.maximum(_PERIODS * period, _LEAST_STEPS)
-        self._limit = _DIVERGED * max(dgu.real("source_voltage") for dgu in scenario.dgu)
+        self._limit = _DIVERGED * max(
+            max(dgu.real("source_voltage"), dgu.reference * (dgu.converter == "boost"))
+            for dgu in scenario.dgu
+        )
         self._may_charge = any(dgu.current_limit for dgu in scenario.dgu)
         self._before: Array = np.zeros(len(period))
         self._step = 0

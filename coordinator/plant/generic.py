@@ -47,7 +47,7 @@ class GenericPlant(Plant):
             move = np.asarray if discrete else flow(A, self.scenario.sample_time, error)
             return lambda z, u: z + move(A @ z + B @ u)
 
-        self._linear, self._coupling = Linear(A, make_step, moving), compact(coupling)
+        self._linear, self._coupling = Linear(A, B, make_step, moving), compact(coupling)
         self.stale = False
 
     def target(self, i: int) -> Target:

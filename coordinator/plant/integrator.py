@@ -13,10 +13,12 @@ import numpy as np
 from coordinator.plant.circuit import Circuit
 from coordinator.plant.equations import Constrained, Equations
 from coordinator.plant.stepper import Stepper
+from coordinator.plant.switches import Switches
 from scenarios.grid.behaviour import Behaviour
 from scenarios.grid.models import Array
 
 _DRIFT = 0.05  # the most of its voltage that the difference may take from a node in a step
+_SLICES = 128  # of a step in which a diode starts or stops
 
 
 class Integrator:
@@ -26,27 +28,32 @@ class Integrator:
         self._drift: Array | None = None
         self._reach = np.where(circuit.C > 0, circuit.T / circuit.mass + circuit.esr, 1e300)
 
-    def rewire(self, unloaded: Any, conductance: Array) -> None:
+    def rewire(self, unloaded: Any, conductance: Array, switches: Switches | None) -> None:
         """`power` must follow this, and also `resist`."""
-        self._unloaded, self._conductance, self._drift = unloaded, conductance, None
-        self._equations = self._circuit.equations(unloaded, conductance)
+        self._unloaded, self._switches = unloaded, switches
+        self._rebase(conductance)
+
+    def _rebase(self, conductance: Array) -> None:
+        self._conductance, self._drift = conductance, None
+        self._equations = self._circuit.equations(self._unloaded, conductance)
         self._use(self._equations)
 
     def _use(self, equations: Equations) -> None:
-        circuit, collocates = self._circuit, self._behaviour.collocation
-        steppers = {
-            length: Stepper(equations, length, circuit.places, collocates)
-            for length, _ in circuit.pieces
-        }
-        self._steppers = list(steppers.values())
-        self._pieces = [(steppers[length], late) for length, late in circuit.pieces]
+        self._used, self._steppers = equations, dict[float, Stepper]()
+
+    def _stepper(self, length: float) -> Stepper:
+        if length not in self._steppers:
+            places, collocates = self._circuit.places, self._behaviour.collocation
+            self._steppers[length] = Stepper(self._used, length, places, collocates, self._switches)
+            self._steppers[length].load(*self._power, self._drift)
+        return self._steppers[length]
 
     def resist(self, conductance: Array) -> None:
         difference = conductance - self._conductance
         ramping = self._behaviour.drifting_resistors and self._changed >= self._step - 1
         self._changed, self._latest = self._step, conductance
         if not ramping or (np.abs(difference) * self._reach).max() > _DRIFT:
-            self.rewire(self._unloaded, conductance)
+            self._rebase(conductance)
             return
         circuit = self._circuit
         rates = np.zeros(circuit.size)
@@ -58,7 +65,7 @@ class Integrator:
 
     def power(self, drain: Array, knee: Array) -> None:
         self._power = drain, knee
-        for stepper in self._steppers:
+        for stepper in self._steppers.values():
             stepper.load(drain, knee, self._drift)
 
     def stranded(self) -> list[int]:
@@ -70,17 +77,35 @@ class Integrator:
 
     def settle(self, z: Array, held: Array) -> None:
         """In place: put the algebraic voltages where the states and the loads have them."""
-        self._steppers[0].settle(z, held)
+        self._stepper(self._circuit.pieces[0][0]).settle(z, held)
 
     def advance(self, z: Array, held: Array, gain: Array, u: Array) -> None:
         """In place. `held` is the constant part of E dz/dt, to which each DGU adds `gain` u."""
         if self._drift is not None and self._changed < self._step:
-            self.rewire(self._unloaded, self._latest)
-            self.power(*self._power)
+            self._rebase(self._latest)
         circuit = self._circuit
-        for stepper, late in self._pieces:
-            np.multiply(gain, circuit.duty(z, u, late), held[circuit.currents])
-            stepper.advance(z, held)
+        for length, late in circuit.pieces:
+            duty = circuit.duty(z, u, late)
+            np.multiply(gain, duty, held[circuit.currents])
+            if self._switches:
+                self._switched(self._switches, z, held, duty, length)
+            else:
+                self._stepper(length).advance(z, held)
         if len(circuit.delayed):
             z[circuit.duties] = u[circuit.delayed]
         self._step += 1
+
+    def _switched(
+        self, switches: Switches, z: Array, held: Array, duty: Array, length: float
+    ) -> None:
+        """If a diode starts or stops within that time, it is taken again in short slices."""
+        diodes = switches.diodes
+        start = z.copy() if len(diodes) else z
+        switches.set(z, duty, held)
+        self._stepper(length).advance(z, held)
+        if len(diodes) and not switches.still_fits(z):
+            z[:] = start
+            for _ in range(_SLICES):
+                switches.set(z, duty, held)
+                self._stepper(length / _SLICES).advance(z, held)
+                z[diodes] = np.maximum(z[diodes], 0.0)

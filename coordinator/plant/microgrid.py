@@ -1,7 +1,6 @@
 """The plant of a DC microgrid: its circuit, with the switches and settings of the moment."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,20 +9,21 @@ from coordinator.plant.base import RAMP_STEPS, Linear, Mode, Plant
 from coordinator.plant.circuit import Circuit
 from coordinator.plant.collapse import Watch
 from coordinator.plant.integrator import Integrator
+from coordinator.plant.rest import Standing
 from coordinator.plant.softstart import soft_start
+from coordinator.plant.switches import Switches
 from coordinator.plant.wiring import Mask
 from protocol.messages import NO_LIMIT, CurrentLimit, Limits, Target
 from scenarios.grid import powerflow
 from scenarios.grid.behaviour import CURRENT, Behaviour
-from scenarios.grid.models import KNEE, Array, inductor_step, set_point
+from scenarios.grid.models import KNEE, Array, inductor_step, set_current, set_point
 from scenarios.grid.powerflow import Equilibrium, Loads
 from scenarios.grid.timeline import ROWS, Change
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
-from scenarios.schema import Event, Scenario
+from scenarios.schema import Scenario
 
 _DROP_OUT = 0.1  # under this share of the reference, a tripped unit's load switches off
 _PICK_UP = 0.8  # from this share of its nominal voltage, a dark bus's load comes back
-_LEAK = 1e-9  # siemens; it gives a node that nothing feeds a voltage to rest at
 
 
 class Microgrid(Plant):
@@ -56,14 +56,25 @@ class Microgrid(Plant):
         self.place(start.voltage, start.current, None, start.duty)
 
         self._told = np.zeros(size)  # z less this is the x that the agents see
-        self._load = self._told[CURRENTS]
-        self._load[:] = (self.share * self._measured)[: len(dgus)]
+        self._load = np.zeros(len(dgus))  # the part of each DGU's load that its agent knows of
+        self._tell_all()
         self._held = np.zeros(circuit.size)  # the part of dz/dt that is constant over a step
+        self._gain = np.zeros(len(dgus))  # of a buck's duty cycle on its current's rate
         self._integrator = Integrator(circuit, behaviour)
         self._reloaded = True  # the resistive loads have changed
         self._repowered = True  # the constant powers have changed
         self._unfed: set[int] | None = None  # the buses that no converter reaches, if known
         self._watch = Watch(self.timeline, circuit.period, self._is_regulated, self.steady_state)
+
+    def _tell(self, i: int) -> None:
+        load = self._load[i] = self.share[i] * self._measured[i]
+        dgu = self.scenario.dgu[i]
+        self._told[3 * i + 1] = set_current(dgu, self.reference[i], load) if dgu.converter else load
+
+    def _tell_all(self) -> None:
+        self._told[CURRENTS] = self._load[:] = (self.share * self._measured)[: len(self.V)]
+        for i in self.circuit.boosts.tolist():
+            self._tell(i)
 
     def owners(self) -> Any:
         return self.circuit.owners()
@@ -74,8 +85,9 @@ class Microgrid(Plant):
         present = {name: values for name, values in extra.items() if len(values)}
         return {"reference": self.reference, "load": self._load, **present}
 
-    def own_limits(self, i: int) -> Limits | None:
-        scenario, dgu = self.scenario, self.scenario.dgu[i]
+    def own_limits(self, i: int, scenario: Scenario | None = None) -> Limits | None:
+        scenario = scenario or self.scenario
+        dgu = scenario.dgu[i]
         ends, current = scenario.duty_limits(dgu), None
         if dgu.current_limit:
             a, b, c = inductor_step(dgu, scenario.sample_time)
@@ -87,7 +99,7 @@ class Microgrid(Plant):
     def target(self, i: int) -> Target:
         dgu, load = self.scenario.dgu[i], float(self._load[i])
         V, duty = set_point(dgu, float(self.reference[i]), load)
-        told = load if dgu.current_limit else None
+        told = float(self._told[CURRENTS][i]) if dgu.current_limit else None
         return Target(reference=[V, 0.0, 0.0], feedforward=[duty], load_current=told)
 
     def loads(self) -> Loads:
@@ -108,13 +120,20 @@ class Microgrid(Plant):
         """Set a DGU's reference and the share of its load that is on."""
         before, controlled = (self.reference[i], self._load[i]), self.modes[i] is Mode.CONTROLLED
         self.switch_load(i, share)
-        self.reference[i], self._load[i] = reference, share * self._measured[i]
+        self.reference[i] = reference
+        self._tell(i)
         self._held[self.circuit.places[i] + 2] = -reference / self.circuit.T if controlled else 0.0
         if before != (reference, self._load[i]):
             self.retargeted[i] = ramp and self.retargeted.get(i, True)
 
     def _put(self, change: Change, value: float, ramp: bool) -> None:
         kind, i = change.kind, change.node
+        if kind == "source":  # no agent is told
+            self.circuit.source[i] = value
+            self._gain[i] = (
+                (self.modes[i] in (Mode.CONTROLLED, Mode.HOLD)) * value / self.circuit.L[i]
+            )
+            return
         self.settings[ROWS[kind]][i] = value
         if kind == "load" and change.measured:
             self._measured[i] = value
@@ -142,16 +161,13 @@ class Microgrid(Plant):
         else:
             self._put(change, change.goal, ramp=False)
 
-    def set(self, i: int, event: Event) -> None:
-        next(self._ramps.pop((i, event.kind), iter(())), None)
-        self.follow(self.timeline.change(event, float(self.settings[ROWS[event.kind]][i])))
-
     def jump(self, step: int) -> Self:
         for own, values in zip(self.settings, self.timeline.at(step), strict=True):
             own[:] = values
         units = len(self.V)
         self._measured[:], self.reference[:] = self.timeline.measured(step), self.wanted[:units]
-        self._load[:] = (self.share * self._measured)[:units]
+        self.circuit.source[:] = self.timeline.sources(step)
+        self._tell_all()
         self._ramps = {key: ramp for key, ramp in self._ramps.items() if key[1] not in ROWS}
         self.stale = True
         return self
@@ -161,6 +177,7 @@ class Microgrid(Plant):
         currents of the lines with inductance, which by default are those at rest."""
         circuit, wiring = self.circuit, self.wiring
         self.z[circuit.places], self.I[:], self.u[:] = V, current, u
+        self._last, self.stale = u.copy(), True  # the duty cycles at the end of the last step
         flows = (V[wiring.source] - V[wiring.sink]) * wiring.weight
         self._lines[:] = (flows * wiring.live())[circuit.coils] if lines is None else lines
         self.z[circuit.sensed], self.z[circuit.duties] = (
@@ -168,7 +185,7 @@ class Microgrid(Plant):
             u[circuit.delayed],
         )
         flows[circuit.coils] = self._lines
-        charging = np.pad(current, (0, len(V) - len(u))) - self.loads().drawn(V)
+        charging = np.pad(circuit.ratio(u) * current, (0, len(V) - len(u))) - self.loads().drawn(V)
         np.add.at(charging, wiring.sink, flows * wiring.live())
         np.add.at(charging, wiring.source, -flows * wiring.live())
         self.z[circuit.capacitors] = (V - circuit.esr * charging)[circuit.resisted]
@@ -179,7 +196,7 @@ class Microgrid(Plant):
         self.starting.discard(i)
         self._idle.discard(i)
         if mode in (Mode.OFF, Mode.TRIP):
-            self.I[i] = 0.0
+            self.I[i] = max(self.I[i], 0.0) if self._diodes()[i] else 0.0
         self._tripped = [j for j in self._tripped if j != i] + [i] * (mode is Mode.TRIP)
         self.steer(i, self.wanted[i], 0.0 if mode is Mode.OFF else self.share[i])
 
@@ -214,10 +231,10 @@ class Microgrid(Plant):
                 yield "bus-fed", i
 
     def fed(self) -> Mask:
-        """Whether live lines join each node to a converter that runs."""
+        """Whether live lines join each node to a converter that runs, or to a boost's diode."""
         wiring, live = self.wiring, self.wiring.live()
         island = powerflow.islands(len(self.share), wiring.source[live], wiring.sink[live])
-        return np.isin(island, island[np.flatnonzero(self._running())])
+        return np.isin(island, island[np.flatnonzero(self._running() | self._diodes())])
 
     def tick(self) -> Sequence[tuple[str, int]]:
         if not (self._ramps or self._tripped or self._has_buses):
@@ -231,8 +248,8 @@ class Microgrid(Plant):
     def _set_idle(self, i: int) -> None:
         """To the duty cycle at which no current starts to flow."""
         circuit, (low, high) = self.circuit, self.scenario.dgu[i].duty_limits or (0.0, 1.0)
-        self.u[i] = min(max(self.V[i] / circuit.source[i], low), high)
-        self.z[circuit.duties][circuit.delayed == i] = self.u[i]
+        self.u[i] = min(max(circuit.converter(i).rest(self.V[i], 0.0)[1], low), high)
+        self.z[circuit.duties][circuit.delayed == i] = self._last[i] = self.u[i]
 
     def resume(self, i: int) -> Iterator[bool]:
         circuit, held = self.circuit, self.modes[i] is Mode.HOLD
@@ -241,17 +258,31 @@ class Microgrid(Plant):
             self._set_idle(i)
             self._idle.add(i)
         self.starting.add(i)
-        drop = circuit.droop[i] * self.z[circuit.meters[i]]
+        drop = circuit.droop[i] * circuit.converter(i).output(self.z[circuit.meters[i]], self.u[i])
         self.steer(i, float(self.V[i] + drop), self.share[i])
         return soft_start(self, i)
 
     def _running(self) -> Mask:
         return self.having(Mode.CONTROLLED, Mode.HOLD)
 
+    def _diodes(self) -> Mask:
+        """The boosts that are tripped. One that is isolated has its diode too, but feeds nobody."""
+        found = np.zeros(len(self.V), dtype=bool)
+        for i in self.circuit.boosts.tolist():
+            found[i] = self.modes[i] is Mode.TRIP
+        return found
+
     def _rebuild(self) -> None:
         circuit, loads, controlled = self.circuit, self.loads(), self.having(Mode.CONTROLLED)
         self._lines[~self.wiring.live()[circuit.coils]] = 0.0
-        self._unloaded, self._coupling = circuit.assemble(self._running(), controlled)
+        self._unloaded, self._coupling = circuit.assemble(
+            self._running(), controlled, circuit.usual
+        )
+        self._switches = (
+            Switches(circuit, self._running(), controlled) if len(circuit.boosts) else None
+        )
+        if self._switches:
+            self._switches.set(self.z, self._last, self._held)
         self._gain = self._running() * circuit.source / circuit.L
         self._held[circuit.places] = -loads.current / circuit.mass
         self._held[: self.layout.states][INTEGRALS] = -self.reference * controlled / circuit.T
@@ -263,7 +294,7 @@ class Microgrid(Plant):
         if self._rewired or self._reloaded:
             conductance = self.share * self.settings.conductance
             if self._rewired:
-                integrator.rewire(self._unloaded, conductance)
+                integrator.rewire(self._unloaded, conductance, self._switches)
             else:
                 integrator.resist(conductance)
             self._rewired, self._reloaded, self._repowered = False, False, True
@@ -291,6 +322,7 @@ class Microgrid(Plant):
         self._prepare()
         self._integrator.advance(self.z, self._held, self._gain, self.u)
         self._settled = False
+        self._last[:] = self.u
         self._idle.clear()
 
     def _is_regulated(self, i: int) -> bool:
@@ -308,6 +340,10 @@ class Microgrid(Plant):
         reference = np.concatenate([self.reference, self.wanted[len(self.V) :]])
         return self._watch.look(self.z[self.circuit.places], reference, self.wanted)
 
+    def _standing(self) -> Standing:
+        masks = self.fed(), self.having(Mode.CONTROLLED), self._running(), self._diodes()
+        return Standing(self.circuit, self.wiring, self.loads(), *masks)
+
     def steady_state(
         self, current: Mapping[int, float] | None = None, duty: Mapping[int, float] | None = None
     ) -> Equilibrium:
@@ -315,35 +351,8 @@ class Microgrid(Plant):
 
         No limit acts, but the converters that are named stay at that `current` or `duty` cycle.
         """
-        circuit, units, fed = self.circuit, len(self.V), self.fed()
-        *drawing, nominal = self.loads()
-        loads = Loads._make([*(each * fed for each in drawing), nominal])
-        laplacian = self.wiring.laplacian(self.wiring.live())
-        source, resistance = self.wanted.copy(), np.full(len(fed), np.inf)
-        resistance[:units] = circuit.droop * self.having(Mode.CONTROLLED)
-        resistance[:units][self.having(Mode.TRIP)] = np.inf
         held = {i: self.u[i] for i in np.flatnonzero(self.having(Mode.HOLD)).tolist()}
-        for i, d in (held | dict(duty or {})).items():
-            source[i], resistance[i] = circuit.source[i] * d, circuit.R[i]
-        net = loads._replace(
-            current=loads.current.copy(), conductance=loads.conductance + _LEAK * ~fed
-        )
-        for i, amperes in (current or {}).items():
-            net.current[i] -= amperes
-            resistance[i] = np.inf
-        V, found = powerflow.voltages(laplacian, net, source, resistance)
-        given = (loads.drawn(V) + laplacian @ V)[:units]
-        duties = (V[:units] + circuit.R * given) / circuit.source
-        return Equilibrium(V, given, duties, exists=found and not loads.give_way(V))
+        return self._standing().rest(current or {}, held | dict(duty or {}))
 
     def linearise(self, rest: Equilibrium | None = None) -> Linear:
-        circuit, controlled, running = self.circuit, self.having(Mode.CONTROLLED), self._running()
-        slope = self.loads().slope((rest or self.steady_state()).voltage)
-        equations = circuit.equations(circuit.assemble(running, controlled)[0], slope)
-        # A node that nothing feeds only keeps its charge, and so do the lines between such.
-        fed, wiring = self.fed(), self.wiring
-        parts = np.column_stack([fed[: len(self.V)], running, controlled]).ravel()
-        lines = (wiring.live() & (fed[wiring.source] | fed[wiring.sink]))[circuit.coils]
-        extra = fed[circuit.resisted], controlled[circuit.lagging], controlled[circuit.delayed]
-        moving = np.concatenate([parts, lines, fed[len(self.V) :], *extra])
-        return Linear(equations.A, partial(circuit.step, equations, controlled), moving)
+        return self._standing().linearised(rest or self.steady_state())

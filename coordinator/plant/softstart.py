@@ -51,15 +51,28 @@ def _grid_voltage(grid: Grid, i: int) -> float:
     return math.fsum(l_ij * float(grid.z[at[j]]) for j, (l_ij, _) in links.items()) / total
 
 
+def _reach(grid: Grid, i: int) -> tuple[float, float]:
+    low, high = grid.scenario.dgu[i].duty_limits or (0.0, 1.0)
+    return grid.circuit.converter(i).reach((low, high))
+
+
+def _meeting(grid: Grid, i: int) -> float:
+    """The voltage at which its lines close. A boost cannot come down to a bus under its source."""
+    V = _grid_voltage(grid, i)
+    return max(V, _reach(grid, i)[0]) if grid.circuit.converter(i).has_diode else V
+
+
 def _alone(grid: Grid, i: int) -> tuple[float, float]:
     """The reference at which unit i, alone, rests at the grid's voltage, and its load's share.
 
     A load that is too much for it waits for the neighbours' help, if there are any.
     """
-    V = min(max(_grid_voltage(grid, i), 0.0), 0.98 * float(grid.circuit.source[i]))
+    low, high = _reach(grid, i)
+    V = min(max(_grid_voltage(grid, i), low), high)
     load = float(grid.settings.drawn(np.array(V))[i])
     limit = grid.scenario.dgu[i].current_limit or math.inf
-    if abs(load) > _HEADROOM * limit and grid.wiring.links(i, grid.wiring.attached):
+    current = grid.circuit.converter(i).rest(V, load)[0]
+    if abs(current) > _HEADROOM * limit and grid.wiring.links(i, grid.wiring.attached):
         return V, 0.0
     return V + float(grid.circuit.droop[i]) * load, 1.0
 
@@ -84,7 +97,7 @@ def soft_start(grid: Grid, i: int) -> Iterator[bool]:
         before = math.inf
         for _ in range(steps):
             V = float(grid.V[i])
-            if abs(V - _grid_voltage(grid, i)) <= tolerance and abs(V - before) <= tolerance / 10:
+            if abs(V - _meeting(grid, i)) <= tolerance and abs(V - before) <= tolerance / 10:
                 grid.attach(i)
                 yield True
                 break

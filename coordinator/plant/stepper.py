@@ -1,4 +1,5 @@
-"""One step of E dz/dt = A z + b + p(z), where b is held and p is the constant-power loads.
+"""One step of E dz/dt = A z + b + p(z), where b is held and p is what A leaves out: constant
+power, the change of a resistor that ramps, and the boosts' switches.
 
 Without p, the step is exact. With it, a small network takes the step whole, by collocation.
 Substeps are for the rest: a large network, and whatever no low polynomial follows.
@@ -13,13 +14,14 @@ from numpy.typing import NDArray
 from coordinator.plant.collocation import Collocation
 from coordinator.plant.discretisation import Flow
 from coordinator.plant.equations import Constrained, Equations
+from coordinator.plant.switches import Switches
 from scenarios.grid.models import Array
 
 # Steps that A must last before a collocation is built. Building takes long, and substeps are
 # better at the jolt of a line that closes.
 WARM_UP = 32
 # The most that collocation takes.
-_LOADS = 40  # with more, its matrices make it no faster than substeps
+_LOADS = 40  # and as many boosts; with more, its matrices make it no faster than substeps
 _PACE = 0.4  # time constants of a load at its knee, in a step
 _RADIANS = 5.0  # of a mode that rings, in a step
 # Of the iteration for algebraic voltages: the most rounds, and its last move over the knee.
@@ -31,10 +33,16 @@ class Stepper:
     """`places` are those of the nodes' voltages in z."""
 
     def __init__(
-        self, equations: Equations, T: float, places: NDArray[np.int_], collocates: bool = True
+        self,
+        equations: Equations,
+        T: float,
+        places: NDArray[np.int_],
+        collocates: bool = True,
+        switches: Switches | None = None,
     ) -> None:
         self._equations, self._A, self._T = equations, equations.A, T
         self._places, self._collocates = places, collocates
+        self._switches = switches
         self._drifted = np.zeros(len(places), dtype=bool)
         self._steps = 0
         self._flows: dict[int, Flow] = {}
@@ -59,7 +67,7 @@ class Stepper:
         if not self._built or self._built[0] != nodes.tobytes():
             self._built = (
                 nodes.tobytes(),
-                Collocation(self._equations, self._T, self._places, nodes),
+                Collocation(self._equations, self._T, self._places, nodes, self._switches),
             )
         return self._built[1]
 
@@ -73,13 +81,16 @@ class Stepper:
         if drift is not None:
             self._drifted |= drift != 0
             loaded, rates = self._drifted | (drain != 0), rates + np.abs(drift)
-        if len(nodes := loaded.nonzero()[0]):
-            pace = float(rates.max()) * self._T
+        nodes, switches = loaded.nonzero()[0], self._switches
+        if len(nodes) or switches:
+            own = float(rates.max()) * self._T
+            pace = own + (switches.most_rate * self._T if switches else 0.0)
+            few = len(nodes) <= _LOADS and (not switches or len(switches.rows) <= 3 * _LOADS)
             self._substeps = min(max(8, math.ceil(40 * pace)), 1000)
-            within = self._collocates and len(nodes) <= _LOADS and pace <= _PACE
+            within = self._collocates and few and pace <= _PACE
             if within and self._steps >= WARM_UP and self._is_smooth:
                 self._collocation = self._collocate(nodes)
-                self._collocation.load(drain, knee, drift, pace)
+                self._collocation.load(drain, knee, drift, own)
         else:
             self._exact = self._flow(1)
 
@@ -88,16 +99,21 @@ class Stepper:
         if not self._substeps:
             z += self._exact(self._A.dot(z) + b)
         elif not (self._collocation and self._collocation.advance(z, self._A.dot(z) + b)):
-            self._in_substeps(z, b)
+            if self._switches:
+                self._extrapolated(z, b)
+            else:
+                self._in_substeps(z, b, self._substeps)
         self._steps += 1
         if self._steps == WARM_UP:
             self.load(self._drain, self._knee, self._drift)
 
-    def _power_term(self, z: Array) -> Array:
+    def _left_out(self, z: Array) -> Array:
         V, term = z[self._places], np.zeros(len(z))
         term[self._places] = -self._drain * V / np.maximum(V * V, self._knee_squared)
         if self._drift is not None:
             term[self._places] -= self._drift * V
+        if self._switches:
+            self._switches.add(z, term)
         return term
 
     @cached_property
@@ -126,17 +142,24 @@ class Stepper:
                 slope[at] = np.maximum(rising, 0.0) / np.maximum(V * V, squared)
                 steep = (slope[at] * self._impedance).max() > _STEEP
                 jump = equations.jump_with(slope) if steep else equations.jump
-            move = jump(self._A.dot(z) + b + self._power_term(z))
+            move = jump(self._A.dot(z) + b + self._left_out(z))
             z += move
             if not (np.abs(move[at]) > _CLOSE * self._knee).any():
                 break
 
-    def _in_substeps(self, z: Array, b: Array) -> None:
-        """The exponential midpoint rule: exact in all but the constant-power term."""
-        whole, half = self._flow(self._substeps), self._flow(2 * self._substeps)
-        for _ in range(self._substeps):
+    def _extrapolated(self, z: Array, b: Array) -> None:
+        """A boost's terms are far larger than a load's, so Richardson's rule gains an order."""
+        coarse, count = z.copy(), math.ceil(self._substeps / 3)
+        self._in_substeps(coarse, b, count)
+        self._in_substeps(z, b, 2 * count)
+        z += (z - coarse) / 3
+
+    def _in_substeps(self, z: Array, b: Array, count: int) -> None:
+        """The exponential midpoint rule: exact in all but p."""
+        whole, half = self._flow(count), self._flow(2 * count)
+        for _ in range(count):
             rate = self._A.dot(z) + b
-            middle = z + half(rate + self._power_term(z))
+            middle = z + half(rate + self._left_out(z))
             self.settle(middle, b)
-            z += whole(rate + self._power_term(middle))
+            z += whole(rate + self._left_out(middle))
             self.settle(z, b)

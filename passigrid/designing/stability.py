@@ -194,8 +194,10 @@ class Radii:
 
     def of(self, plant: Plant, rest: Equilibrium | None = None) -> Radius:
         linear = plant.linearise(rest)
-        A = scipy.sparse.csr_array(linear.A)
-        key = tuple(each.tobytes() for each in (A.data, A.indices, linear.moving, plant.driven))
+        A, B = map(scipy.sparse.csr_array, (linear.A, linear.B))
+        key = tuple(
+            each.tobytes() for each in (A.data, A.indices, B.data, linear.moving, plant.driven)
+        )
         if key not in self._known:
             self._known[key] = spectral_radius(plant, self._gains, rest=rest)
         return self._known[key]

@@ -21,12 +21,15 @@ from scenarios.grid.models import Array
 
 
 def _columns(record: Record, name: Callable[[str], str]) -> tuple[list[str], list[int]]:
-    """The names after step and time, and each one's place in a row of x, u and the buses."""
+    """The names after step and time, and each one's place in a row of x, u, buses and outputs."""
     layout, names, places = record.layout, [], []
     for i, (unit, (n, m, _)) in enumerate(zip(record.ids, layout.shapes, strict=True)):
         names += [f"{s}_{name(unit)}" for s in record.scenario.kind.names(n, m)]
         places += [layout.x[i].start + k for k in range(n)]
         places += [layout.states + layout.u[i].start + k for k in range(m)]
+        if getattr(record.scenario.units[i], "converter", None) == "boost":
+            names.append(f"Iout_{name(unit)}")
+            places.append(layout.states + layout.inputs + len(record.scenario.bus) + i)
     for k, bus in enumerate(record.scenario.bus):
         names.append(f"V_{name(bus.id)}")
         places.append(layout.states + layout.inputs + k)
@@ -44,7 +47,8 @@ def _header(names: list[str]) -> bytes:
 def _blocks(record: Record, places: list[int], meter: Meter) -> Iterator[tuple[int, Array]]:
     for first, signals in record.chunks():
         meter("exporting", first, record.steps)
-        values = np.hstack([signals[k] for k in ("x", "u", "bus") if k in signals])[:, places]
+        parts = [signals[k] for k in ("x", "u", "bus") if k in signals]
+        values = np.hstack(parts + [record.output(signals)] * bool(record.scenario.dgu))[:, places]
         time = np.arange(first, first + len(values)) * record.scenario.sample_time
         yield first, np.column_stack([time, values])
 

@@ -20,6 +20,7 @@ from passigrid.errors import RunError
 from scenarios.builder import build
 from scenarios.design_rules import known_delay
 from scenarios.grid.behaviour import Behaviour
+from scenarios.grid.converters import converter
 from scenarios.grid.models import Array
 from scenarios.grid.timeline import Timeline, timeline_of
 from scenarios.kinds import CURRENTS
@@ -87,10 +88,6 @@ class Record:
     def timeline(self) -> Timeline:
         return timeline_of(self.scenario, self.behaviour)
 
-    @property
-    def schedule(self) -> Timeline:
-        return self.timeline
-
     @cached_property
     def summary(self) -> dict[str, Any]:
         path = self.folder / recorder.SUMMARY
@@ -128,6 +125,14 @@ class Record:
         if (own := (places >= 0) & (places < x.shape[1])).any():
             x[:, places[own]] = signals["sensed"][:, own]
         return x
+
+    def output(self, signals: Signals) -> Array:
+        """The current that each DGU feeds its bus: a boost's is 1 - d of its inductor's."""
+        currents = signals["x"][:, CURRENTS].copy()
+        for i, dgu in enumerate(self.scenario.dgu):
+            if dgu.converter:
+                currents[:, i] = converter(dgu).output(currents[:, i], signals["u"][:, i])
+        return currents
 
     def answers(self, first: int, count: int, ages: int) -> list[Array]:
         """The agents' last `ages` answers, oldest first, before `count` steps from `first`.

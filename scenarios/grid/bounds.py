@@ -1,7 +1,11 @@
-"""How far the loads of a timeline can move the current that a node draws."""
+"""What a unit's gain must cover: the range of its loads, its source and its states of rest."""
 
+from itertools import product
+
+from scenarios.grid.converters import Matrices, Range, converter
 from scenarios.grid.models import KNEE
 from scenarios.grid.timeline import Timeline
+from scenarios.schema import Dgu
 
 
 def load_bounds(timeline: Timeline, i: int, low_voltage: float) -> tuple[float, float]:
@@ -20,6 +24,49 @@ def load_bounds(timeline: Timeline, i: int, low_voltage: float) -> tuple[float, 
     # Under the knee the plant's power acts as a resistor, so each has the other's sign too.
     under = (low_voltage < KNEE) / KNEE**2
     return G + max(source / lowest, load * under), max(load / lowest, source * under)
+
+
+def source_range(timeline: Timeline, i: int, dgu: Dgu | None = None) -> Range:
+    """DGU i's own; or else from its data and its events, but not from its `actual` source.
+
+    Here and below, `dgu` stands in for the unit's own entry.
+    """
+    dgu = dgu or timeline.scenario.dgu[i]
+    if dgu.source_range:
+        return dgu.source_range
+    values = [dgu.source_voltage, *timeline.source_bounds(i)]
+    if dgu.actual.source_voltage:
+        own = (each for each in timeline.changes if (each.kind, each.node) == ("source", i))
+        values[1:] = [each.goal for each in own]
+    return min(values), max(values)
+
+
+def box(timeline: Timeline, i: int, dgu: Dgu | None = None) -> dict[str, Range]:
+    """The numbers that DGU i's matrices depend on, each with its range over its states of rest.
+
+    A buck's is its "source". A boost's are the "ratio" 1 - d, its "current" and its "voltage".
+    The source's range is widened by the unit's tolerance.
+    """
+    scenario, (low, high) = timeline.scenario, source_range(timeline, i, dgu)
+    dgu, references = dgu or scenario.dgu[i], [float(each.nominal[i]) for each in timeline.bounds]
+    tolerance = scenario.option(dgu, "tolerance") or 0.0
+    sources = low * (1 - tolerance), high * (1 + tolerance)
+    return converter(dgu).box(dgu, sources, (references[0], references[1]))
+
+
+def corners(
+    timeline: Timeline, i: int, sample_time: float, dgu: Dgu | None = None
+) -> list[Matrices] | None:
+    """A, B, F and C at the corners of the box. The last number changes fastest, and one with no
+    range is left out. None for a buck whose source has no range."""
+    dgu, (low, high) = dgu or timeline.scenario.dgu[i], source_range(timeline, i, dgu)
+    ends = {name: sorted(set(each)) for name, each in box(timeline, i, dgu).items()}
+    if low == high and "source" in ends:
+        return None
+    return [
+        converter(dgu).linearised(sample_time, **dict(zip(ends, values, strict=True)))
+        for values in product(*ends.values())
+    ]
 
 
 def offsets_its_power(timeline: Timeline, i: int, low_voltage: float) -> bool:

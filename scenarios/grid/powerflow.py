@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from scenarios.grid.converters import converter
 from scenarios.grid.models import KNEE, Array
 from scenarios.schema import Bus, Dgu, Line
 
@@ -22,8 +23,9 @@ class NoPowerFlow(ValueError):
 @dataclass(frozen=True)
 class Equilibrium:
     voltage: Array  # of each node
-    current: Array  # of each converter
+    current: Array  # of each converter's inductor
     duty: Array
+    output: Array  # the current that each converter feeds its bus
     exists: bool = True  # if not, the loads cannot be carried, and the rest is only a guide
 
 
@@ -159,7 +161,8 @@ def _solved(
 def equilibrium(
     dgus: Sequence[Dgu], lines: Sequence[Line], buses: Sequence[Bus], upper: bool = True
 ) -> Equilibrium:
-    """The steady state of the real hardware at its first references. An absent unit is cold."""
+    """The steady state of the real hardware at its first references. An absent unit is cold,
+    but for a boost's capacitor, which its diode has charged to the source."""
     nodes: list[Dgu | Bus] = [*dgus, *buses]
     absent = {dgu.id for dgu in dgus if not dgu.present}
     live = [line for line in lines if line.closed and absent.isdisjoint(line.between)]
@@ -175,8 +178,11 @@ def equilibrium(
         flow = (V[i] - V[j]) / line.resistance
         current[i] += flow
         current[j] -= flow
-    duty = [
-        (v + dgu.real("resistance") * i) / dgu.real("source_voltage")
-        for dgu, v, i in zip(dgus, V, current, strict=False)
+    real, output = [converter(dgu, real=True) for dgu in dgus], current[: len(dgus)]
+    rests = [
+        each.rest(v, i) if v else (0.0, 0.0) for each, v, i in zip(real, V, output, strict=False)
     ]
-    return Equilibrium(np.array(V), np.array(current[: len(dgus)]), np.array(duty))
+    for k, each in enumerate(real):
+        V[k] = V[k] or each.source * each.has_diode
+    inductors, duty = np.array(rests).T
+    return Equilibrium(np.array(V), inductors, duty, np.array(output))

@@ -1,4 +1,4 @@
-"""Which loads, references and nominal voltages are in force at each step.
+"""Which loads, references, nominal voltages and sources are in force at each step.
 
 An event takes effect in its own step. A ramp starts there from the value in force, moves in equal
 parts, and is cut short by the next event of its kind at its node. A resistor ramps in conductance.
@@ -17,7 +17,8 @@ from scenarios.grid.models import Array
 from scenarios.grid.powerflow import Loads, Nominal, first_loads
 from scenarios.schema import Event, Scenario
 
-ROWS = {"load": 0, "load-resistance": 1, "load-power": 2, "reference": 3}  # of Loads
+ROWS = {"load": 0, "load-resistance": 1, "load-power": 2, "reference": 3, "source": 4}
+_LOADS = tuple(ROWS)[: len(Loads._fields)]  # in the order of Loads
 _STRIDE = 2**40  # beyond any step; it keeps the settings apart in one sorted table
 _CHUNK_NUMBERS = 500_000
 
@@ -50,19 +51,22 @@ class Timeline:
     def __init__(self, scenario: Scenario, behaviour: Behaviour = CURRENT) -> None:
         self.scenario, self.behaviour = scenario, behaviour
         grid = scenario.dgu, scenario.line, scenario.bus
-        self._first = np.array(first_loads(*grid)) if scenario.dgu else np.zeros((len(ROWS), 0))
+        self._first = np.zeros((len(ROWS), 0))
+        if scenario.dgu:
+            sources = [dgu.real("source_voltage") for dgu in scenario.dgu]
+            self._first = np.array([*first_loads(*grid), sources + [0.0] * len(scenario.bus)])
         self._nominal = Nominal(*grid) if scenario.bus and behaviour.moving_nominal else None
         ids = scenario.ids + [bus.id for bus in scenario.bus]
         self.index = {id: i for i, id in enumerate(ids)}
-        self.changes: list[Change] = []  # one for each load or reference event, in their order
+        self.changes: list[Change] = []  # one for each event of a kind in ROWS, in their order
         latest: dict[tuple[str, int], Change] = {}
         for event in (each for each in scenario.event if each.kind in ROWS):
             kind, i = key = event.kind, self.index[event.unit or ""]
             now = latest[key].at(event.step or 0) if key in latest else self._first[ROWS[kind], i]
-            latest[key] = self.change(event, float(now))
+            latest[key] = self._change(event, float(now))
             self.changes.append(latest[key])
 
-    def change(self, event: Event, start: float) -> Change:
+    def _change(self, event: Event, start: float) -> Change:
         value = math.inf if event.value == "open" else float(event.value or 0.0)
         goal = 1 / value if event.kind == "load-resistance" else value
         length = round((event.ramp or 0.0) / self.scenario.sample_time)
@@ -91,7 +95,11 @@ class Timeline:
     def at(self, steps: Any) -> Loads:
         """After a step's events; -1 is the start, before any. For a list of steps, a row each."""
         shape = *np.shape(steps), self._first.shape[1]
-        return Loads(*(self._row(kind, np.ravel(steps)).reshape(shape) for kind in ROWS))
+        return Loads(*(self._row(kind, np.ravel(steps)).reshape(shape) for kind in _LOADS))
+
+    def sources(self, step: int) -> Array:
+        """The real voltage of each DGU's source."""
+        return np.asarray(self._row("source", [step])[0, : len(self.scenario.dgu)])
 
     def measured(self, step: int) -> Array:
         """The load currents that the agents know of."""
@@ -115,6 +123,16 @@ class Timeline:
 
         So a shorter run of a scenario gets the gains of the whole one.
         """
+        low, high = self._bounds[:, : len(_LOADS)]
+        return Loads(*low), Loads(*high)
+
+    def source_bounds(self, i: int) -> tuple[float, float]:
+        """The same for DGU i's source, as it really is."""
+        low, high = self._bounds[:, ROWS["source"], i].tolist()
+        return low, high
+
+    @cached_property
+    def _bounds(self) -> Array:
         table, low, high = self._table, self._first.copy(), self._first.copy()
         ends = table.goal
         if self.behaviour.reached_bounds:
@@ -122,9 +140,9 @@ class Timeline:
             ends = np.where(cut, np.roll(table.start, -1), ends)
         np.minimum.at(low.ravel(), table.setting, ends)
         np.maximum.at(high.ravel(), table.setting, ends)
-        self.with_buses(low[-1])
-        self.with_buses(high[-1])
-        return Loads(*low), Loads(*high)
+        both = np.array([low, high])
+        self.with_buses(both[:, ROWS["reference"]])
+        return both
 
     @cached_property
     def _spans(self) -> Any:
@@ -167,19 +185,19 @@ class Timeline:
 
     def _rankings(self, steps: Any) -> Iterator[list[int]]:
         """By the negative conductance in all, by the load, by one node's negative conductance, by
-        the power that is fed back, and by the references, high and low."""
+        the power that is fed back, and by the references and the sources, high and low."""
         nodes, totals, peaks, places = self._first.shape[1], [], [], []
         for part in np.array_split(
             steps, min(1 + len(steps) * nodes // _CHUNK_NUMBERS, len(steps))
         ):
             current, G, P, V = self.at(part)
             negative, watts = P / V**2 - G, (current + G * V) * V + P
-            totals.append(np.array([negative, watts, V]).sum(axis=2))
+            totals.append(np.array([negative, watts, V, self._row("source", part)]).sum(axis=2))
             peaks.append(negative.max(axis=0))
             places.append(part[negative.argmax(axis=0)])
-        negative, watts, volts = np.hstack(totals)
+        negative, watts, volts, sources = np.hstack(totals)
         peak, step = np.max(peaks, axis=0), np.array(places)[np.argmax(peaks, axis=0), range(nodes)]
-        _, G, P, V = self._first
+        _, G, P, V, _ = self._first
         rises = peak > P / V**2 - G
         for values, among in (
             (negative, steps),
@@ -188,6 +206,8 @@ class Timeline:
             (-watts, steps),
             (volts, steps),
             (-volts, steps),
+            (-sources, steps),
+            (sources, steps),
         ):
             if len(values) and (among is not steps or np.ptp(values)):
                 yield among[np.argsort(-values, kind="stable")].tolist()

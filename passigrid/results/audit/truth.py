@@ -17,7 +17,7 @@ from coordinator.plant.discretisation import lm_model
 from passigrid.results.record import Record
 from passigrid.results.stretches import stretches
 from protocol.messages import Target
-from scenarios.grid.models import Array, matrices, set_point
+from scenarios.grid.models import Array, matrices, set_current, set_point
 from scenarios.grid.powerflow import Equilibrium, equilibrium
 from scenarios.schema import Line
 
@@ -169,7 +169,11 @@ class Truth:
             n, m, _ = unit.shape
             return Row(list(unit.x0 or [0.0] * n), (), [0.0] * m, None, None)
         dgu, rest = self.scenario.dgu[i], self._rest
-        x = [float(rest.voltage[i]), float(rest.current[i]) - dgu.load_current, 0.0]
+        x = [
+            float(rest.voltage[i]),
+            float(rest.current[i]) - set_current(dgu, dgu.reference, dgu.load_current),
+            0.0,
+        ]
         return Row(x, (), [float(rest.duty[i])], None, (dgu.reference, dgu.load_current))
 
     def target(self, i: int, setting: tuple[float, float] | None) -> Target:
@@ -177,7 +181,10 @@ class Truth:
             n, m, _ = self.record.layout.shapes[i]
             return Target(reference=[0.0] * n, feedforward=[0.0] * m)
         dgu = self.scenario.dgu[i]
-        (V, duty), load = set_point(dgu, *setting), setting[1] if dgu.current_limit else None
+        (V, duty), load = (
+            set_point(dgu, *setting),
+            set_current(dgu, *setting) if dgu.current_limit else None,
+        )
         return Target(reference=[V, 0.0, 0.0], feedforward=[duty], load_current=load)
 
     def settings(self, i: int) -> Iterator[tuple[float, float] | None]:
@@ -217,7 +224,12 @@ class Truth:
                 if setting is not None:
                     setting[step - start] = before["reference"], before["load"]
         if setting is not None:
-            x[:, 1] -= setting[:, 1]
+            dgu = self.scenario.dgu[i]
+            x[:, 1] -= (
+                [set_current(dgu, *each) for each in setting.tolist()]
+                if dgu.converter
+                else setting[:, 1]
+            )
         noisy = x + signals["noise"][:, layout.x[i]] if "noise" in signals else x
         sent = map(tuple, np.hstack([noisy, signals["v"][:, layout.v[i]]]).tolist())
         settings: Any = [None] * len(x) if setting is None else map(tuple, setting.tolist())

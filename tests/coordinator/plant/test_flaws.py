@@ -6,7 +6,6 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 
 import passigrid
 from coordinator.plant import discretisation
@@ -14,6 +13,7 @@ from coordinator.plant.factory import make_plant
 from coordinator.plant.microgrid import Microgrid
 from passigrid.designing.stability import Loop, spectral_radius
 from passigrid.results.record import Record
+from tests.coordinator.plant.integrated import Circuit, conditions
 from tests.support.cases import event, save
 
 T = 1e-4
@@ -49,90 +49,12 @@ def simulated(data, folder=None):
     return passigrid.simulate(passigrid.design(network, gains=gains), out=folder)
 
 
-def column(entries, key):
-    return np.array([entry.get(key, 0.0) for entry in entries], dtype=float)
-
-
-class Circuit:
-    """Its state is each capacitor's voltage, each DGU's I, measured I and s, and each line's
-    current. The terminal voltages come from Newton's method, wherever the rates are needed."""
-
-    def __init__(self, data):
-        dgus, lines, nodes = data["dgu"], data["line"], data["dgu"] + data["bus"]
-        self.n, self.C, self.esr = len(dgus), column(nodes, "capacitance"), column(nodes, "esr")
-        keys = "resistance", "inductance", "source_voltage", "droop", "sensor_lag", "extra_delay"
-        self.R, self.L, self.E, self.droop, self.lag, self.delay = (column(dgus, k) for k in keys)
-        ends = [line["between"] for line in lines]
-        self.B = np.array([[(k["id"] == a) - (k["id"] == b) for a, b in ends] for k in nodes])
-        self.line_R, self.line_L = column(lines, "resistance"), column(lines, "inductance")
-
-    def parts(self, y):
-        return np.split(y, np.cumsum([len(self.C), self.n, self.n, self.n]))
-
-    def terminals(self, y, now):
-        (Vc, current, _, _, flow), (load, G, P, nominal) = self.parts(y), now["loads"]
-        Y = self.B * (now["live"] * (self.line_L == 0) / self.line_R) @ self.B.T + np.diag(G)
-        given = np.pad(current, (0, len(Vc) - self.n)) - self.B @ flow - load
-        V, held, esr = np.where(self.C > 0, Vc, nominal), self.C > 0, self.esr + (self.C == 0)
-        for _ in range(6):
-            size = np.maximum(V, nominal / 2) ** 2
-            net, slope = given - Y @ V - P * V / size, np.where(nominal / 2 < V, P, -P) / size
-            jacobian = esr[:, None] * (np.diag(slope) - Y) - np.diag(held)
-            if np.abs(miss := held * (Vc - V) + esr * net).max() < 1e-12:
-                return V, net
-            V = V - np.linalg.solve(jacobian, miss)
-        raise AssertionError("no terminal voltages")
-
-    def rates(self, _, y, now, duty):
-        (V, net), (_, current, sensed, _, flow) = self.terminals(y, now), self.parts(y)
-        sensed, never = np.where(self.lag, sensed, current), np.inf
-        return np.concatenate(
-            [
-                net / np.where(self.C, self.C, never),
-                now["running"] * (self.E * duty - self.R * current - V[: self.n]) / self.L,
-                (current - sensed) / np.where(self.lag, self.lag, never),
-                now["controlled"] * (V[: self.n] - now["reference"] + self.droop * sensed) / T,
-                now["live"]
-                * (self.B.T @ V - self.line_R * flow)
-                / np.where(self.line_L, self.line_L, never),
-            ]
-        )
-
-    def follow(self, V, current, duty, steps):
-        """From rest. Each row has V, I, s, and the measured current of each DGU that lags."""
-        flow = self.B.T @ V / self.line_R * (self.line_L > 0)
-        y, rows, ran = np.concatenate([V, current, current, 0 * current, flow]), [], 1
-        for now in steps:
-            _, current, sensed, s, flow = self.parts(y)
-            current *= now["running"]
-            flow *= now["live"]
-            rows.append(np.r_[self.terminals(y, now)[0], current, s, sensed[self.lag > 0]])
-            duty = np.where(now["running"] > ran, now["u"], duty)  # one that starts waits for none
-            for ends in pairwise(sorted({0, T, *self.delay})):
-                held = now, np.where(self.delay > ends[0], duty, now["u"])
-                y = solve_ivp(self.rates, ends, y, "DOP853", args=held, rtol=1e-10, atol=1e-10).y[
-                    :, -1
-                ]
-            duty, ran = now["u"], now["running"]
-        return np.array(rows)
-
-
 def error_of(data, monkeypatch, folder):
     """Of a run against that circuit under the same switches and inputs, over the transient."""
     steps, advance = [], Microgrid.advance
 
     def noting(self):
-        modes = np.array([mode.value for mode in self.modes])
-        steps.append(
-            {
-                "loads": np.array(self.loads()),
-                "live": self.wiring.live(),
-                "controlled": modes == "controlled",
-                "running": np.isin(modes, ["controlled", "hold"]),
-                "reference": self.reference.copy(),
-                "u": self.u.copy(),
-            }
-        )
+        steps.append(conditions(self))
         advance(self)
 
     monkeypatch.setattr(Microgrid, "advance", noting)
@@ -145,7 +67,7 @@ def error_of(data, monkeypatch, folder):
     found = np.hstack(
         [x[:, ::3], rows["bus"], x[:, 1::3], x[:, 2::3], rows.get("sensed", x[:, :0])]
     )
-    exact = Circuit(data).follow(rest.voltage, rest.current, rest.duty, steps[: data["steps"]])
+    exact = Circuit(data).follow(rest, steps[: data["steps"]])
     return np.abs(found - exact).max() / np.abs(exact - exact[0]).max(), run
 
 

@@ -82,9 +82,9 @@ def built(monkeypatch):
     """The loaded nodes of each collocation that is built."""
     seen, build = [], Collocation.__init__
 
-    def note(self, A, T, places, nodes):
+    def note(self, A, T, places, nodes, switches):
         seen.append(nodes.tolist())
-        build(self, A, T, places, nodes)
+        build(self, A, T, places, nodes, switches)
 
     monkeypatch.setattr(Collocation, "__init__", note)
     return seen

@@ -1,0 +1,202 @@
+"""The boost's plant, under a law that is written out here, against an integration by scipy."""
+
+import numpy as np
+import pytest
+
+from coordinator.plant import discretisation
+from coordinator.plant.base import Mode
+from coordinator.plant.factory import make_plant
+from passigrid.designing.stability import Loop
+from scenarios.builder import build
+from scenarios.errors import ScenarioError
+from scenarios.grid.bounds import box, corners
+from scenarios.grid.converters import converter
+from scenarios.grid.timeline import Timeline
+from tests.coordinator.plant.integrated import Circuit, conditions
+from tests.support.cases import event
+
+T = 5e-5
+FILTER = {"resistance": 0.05, "inductance": 2e-4, "capacitance": 1e-3, "reference": 48}
+BOOST = FILTER | {"id": "1", "converter": "boost", "source_voltage": 24, "current_limit": 60}
+BUCK = FILTER | {"id": "2", "source_voltage": 100, "droop": 0.2}
+GAINS = np.array([[-0.02, -0.015, -0.0008], [-0.004, -0.01, -0.0003]])
+FLAWS = {"esr": 0.03, "sensor_lag": 2e-5, "extra_delay": 1e-5}
+
+
+def grid(events=(), buck=None, **boost):
+    return {
+        "format": 2,
+        "sample_time": T,
+        "steps": 1000,
+        "dgu": [BOOST | {"droop": 0.1, "load_current": 2} | boost, BUCK | (buck or {})],
+        "bus": [{"id": "b", "capacitance": 1e-3, "load_resistance": 6}],
+        "line": [
+            {"between": ["1", "b"], "resistance": 0.1, "inductance": 5e-5},
+            {"between": ["2", "b"], "resistance": 0.2},
+        ],
+        "event": list(events),
+    }
+
+
+def driven(data, steps, script=None):
+    """The plant, its rows and its conditions. `script` gives a step's unit and its new mode."""
+    plant, rows, seen, starting = make_plant(build(data, "test")), [], [], iter(())
+    for step in range(steps):
+        for change in (each for each in plant.timeline.changes if each.step == step):
+            plant.follow(change)
+        for i, mode in (script or {}).get(step, {}).items():
+            if mode is Mode.CONTROLLED:
+                starting = plant.resume(i)
+            else:
+                plant.set_mode(i, mode)
+        plant.tick()
+        next(starting, None)
+        x = plant.measure()[0].reshape(2, 3)
+        for i in np.flatnonzero(plant.driven):
+            target = plant.target(i)
+            error = x[i] - target.reference
+            plant.u[i] = np.clip(target.feedforward[0] + GAINS[i] @ error, 0, 0.95)
+        z, circuit = plant.z, plant.circuit
+        rows.append(np.r_[z[circuit.places], plant.I, z[2:6:3], z[circuit.sensed]])
+        seen.append(conditions(plant))
+        plant.advance()
+    return plant, np.array(rows), seen
+
+
+def error_of(data, steps, script=None):
+    _, rows, seen = driven(data, steps, script)
+    exact = Circuit(data).follow(make_plant(build(data, "test")).steady_state(), seen)
+    moves = np.abs(exact - exact[0])[:, :5].max()  # of the voltages and currents
+    return np.abs(rows - exact).max() / moves
+
+
+STEPS = [event(2, "load-power", "1", 300), event(40, "load", "b", -20)]
+SOURCES = [event(3, "source", "1", 20) | {"ramp": 10 * T}, event(40, "source", "2", 80)]
+CASES = {
+    "a reversal": grid(STEPS),
+    "sources that move": grid(SOURCES),
+    "flaws": grid(STEPS + SOURCES, **FLAWS),
+    "a small capacitor": grid(STEPS, capacitance=1.5e-4),
+}
+
+
+@pytest.mark.parametrize("sparse", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "case", [pytest.param(k, marks=[pytest.mark.slow] * (k == "flaws")) for k in CASES]
+)
+def test_a_transient_matches_an_integration(case, sparse, monkeypatch):
+    if sparse:
+        monkeypatch.setattr(discretisation, "DENSE_UP_TO", 0)
+    assert error_of(CASES[case], 70) < 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flaws", [{}, FLAWS])
+def test_so_does_a_diode_that_stops_and_starts(flaws):
+    data, script = grid(**flaws), {3: {0: Mode.TRIP, 1: Mode.TRIP}}
+    current = driven(data, 260, script)[1][:, 3]
+    assert (current[20:100] == 0).all()
+    assert current[-1] > 1
+    assert error_of(data, 260, script) < 1e-5
+
+
+def test_a_tripped_boost_feeds_its_island_through_its_diode():
+    plant, rows, _ = driven(grid(), 1500, {3: {0: Mode.TRIP, 1: Mode.TRIP}})
+    V = (24 - 0.05 * 2) / (1 + 0.05 / 6.1)
+    assert (rows[-1, 0], plant.steady_state().voltage[0]) == pytest.approx((V, V), rel=1e-4)
+    assert not plant.dark
+    plant.set_mode(1, Mode.CONTROLLED)
+    assert plant.steady_state().current[0] == pytest.approx(0, abs=1e-9)
+    assert not plant.linearise().moving[1]
+
+
+@pytest.mark.parametrize("present", [True, False])
+def test_it_starts_softly_from_where_its_diode_left_it(present):
+    script = {3: {0: Mode.OFF}, 10: {0: Mode.CONTROLLED}}
+    plant, rows, _ = driven(grid(present=present), 2500, script)
+    assert rows[0, 0] == (pytest.approx(47.4, abs=0.1) if present else 24)
+    assert plant.wiring.attached[0]
+    assert np.abs(rows[:, 3]).max() < 15
+    assert rows[-1, :3] == pytest.approx(plant.steady_state().voltage, abs=1e-3)
+
+
+def test_it_connects_to_a_bus_under_its_source():
+    script = {3: {0: Mode.OFF}, 10: {0: Mode.CONTROLLED}}
+    _, rows, seen = driven(grid([event(3, "reference", "2", 20)]), 2500, script)
+    closing = next(k for k in range(10, 2500) if seen[k]["live"][0])
+    assert rows[closing, 0] == pytest.approx(1.02 * 24, rel=1e-3)
+
+
+def test_the_run_starts_at_rest_with_the_power_that_the_source_gives():
+    plant = make_plant(build(grid(), "test"))
+    rest, start = plant.steady_state(), plant.z.copy()
+    current = rest.current[0]
+    assert (24 - 0.05 * current) * current == pytest.approx(rest.voltage[0] * rest.output[0])
+    assert rest.voltage[0] == pytest.approx(48 - 0.1 * rest.output[0])
+    for _ in range(50):
+        plant.advance()
+    assert plant.z == pytest.approx(start, abs=1e-9)
+    assert plant.steady_state(current={0: 5.0}).current[0] == pytest.approx(5)
+    pinned = plant.steady_state(duty={0: 0.4})
+    assert 24 - 0.05 * pinned.current[0] == pytest.approx(0.6 * pinned.voltage[0])
+
+
+@pytest.mark.parametrize("flaws", [{}, FLAWS])
+def test_the_linear_loop_follows_the_plant(flaws):
+    plant = make_plant(build(grid(load_power=400, **flaws), "test"))
+    loop = Loop(plant, dict(enumerate(GAINS[:, None])))
+    rest, z, duty = plant.measure()[0], plant.z.copy(), plant.u.copy()
+    state, kick = np.zeros(loop.size), np.array([1e-5, -2e-5])
+    for _ in range(60):
+        plant.u[:] = duty + kick + ((plant.measure()[0] - rest).reshape(2, 3) * GAINS).sum(axis=1)
+        plant.advance()
+        state = loop.step(state, kick)[0]
+    plant.measure()
+    assert state == pytest.approx(plant.z - z, rel=1e-3, abs=1e-7)
+
+
+@pytest.mark.parametrize("droop", [0, 0.1, 0.3, 1.0])
+def test_every_rest_within_the_limits_lies_between_the_corners(droop):
+    data = grid([event(5, "reference", "1", 52)], droop=droop, source_range=[20, 28])
+    timeline = Timeline(scenario := build(data, "test"))
+    ranges, found = box(timeline, 0), []
+    for current in np.linspace(-60, 60, 41):
+        for source, reference in ((20, 48), (20, 52), (28, 48), (28, 52)):
+            across = source - 0.05 * current
+            roots = np.roots([1, -reference, droop * across * current])
+            found += [(across / V, current, V) for V in roots[roots.imag == 0].real if across <= V]
+    low, high = np.array(list(ranges.values())).T
+    assert (low - 1e-9 <= np.array(found)).all()
+    assert (np.array(found) <= high + 1e-9).all()
+    A, B = (np.array([each[k] for each in corners(timeline, 0, T)]) for k in (0, 1))
+    middle = converter(scenario.dgu[0]).linearised(T, *(low + high) / 2)
+    assert (len(A), A.mean(axis=0)) == (8, pytest.approx(middle[0]))
+    assert B.mean(axis=0) == pytest.approx(middle[1])
+    assert B[1, 1, 0] - B[0, 1, 0] == pytest.approx((high[2] - low[2]) / 2e-4)
+
+
+def test_a_buck_has_corners_only_if_its_source_moves():
+    assert corners(Timeline(build(grid(buck={"tolerance": 0.1}), "test")), 1, T) is None
+    found = corners(Timeline(build(grid(SOURCES, {"tolerance": 0.1}), "test")), 1, T)
+    assert [B[1, 0] * 2e-4 for _, B, _, _ in found] == pytest.approx([72, 110])
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (grid(converter="buck-boost"), "Do not write it as a buck"),
+        (grid(converter="buck"), 'write converter = "boost"'),
+        (grid(source_voltage=50), "only steps up"),
+        (grid(source_range=[20, 49]), "source_range: the 49 V source cannot reach 48 V"),
+        (grid(source_range=[25, 30]), "source_range: must rise, and include its 24 V"),
+        (grid(source_range=[25]), "must be the lowest and the highest"),
+        (grid(current_limit=None), "current_limit: is missing"),
+        (grid(current_limit=300), "current_limit: must be under 240 A"),
+        (grid(load_current=40), "the first power flow needs"),
+        (grid() | {"format": 1}, 'a boost needs "exact"'),
+        (grid([event(1, "source", "b", 3)]), "it takes only load events"),
+    ],
+)
+def test_what_is_not_modelled_is_refused(data, message):
+    with pytest.raises(ScenarioError, match=message):
+        build(data, "test")
