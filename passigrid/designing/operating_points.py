@@ -34,6 +34,7 @@ class Point:
     rest: Equilibrium | None = None  # of a microgrid
     pins: Pins = field(default_factory=dict)
     lowest: float | None = None  # of its voltages
+    sunk: bool = False  # whether one is under half of its nominal voltage, at a limit
     nonlinear: bool = False  # by more than duty limits, in a grid that is small enough to rehearse
     radius: Radius | None = None
     causes: list[str] = field(default_factory=list)  # why the certificate does not cover it
@@ -58,6 +59,7 @@ def _power_flow(grid: Microgrid, step: int) -> Point:
         point.causes.append(f"constant power at {named(sagging)} rests under low_voltage")
     limited = np.isfinite(current_limits(grid.scenario)).any()
     point.nonlinear = bool(limited or grid.loads().power.any()) and len(grid.z) <= DENSE_UP_TO
+    point.sunk = bool(point.pins and (point.rest.voltage < grid.wanted / 2)[grid.fed()].any())
     point.lowest = float(point.rest.voltage[grid.fed()].min(initial=np.inf))
     return point
 

@@ -25,7 +25,7 @@ from scenarios.grid.models import KNEE, Array
 
 _BLOCK, _MOST_BLOCKS = 200, 80  # steps in one; and so at most 16,000 steps
 _AT_REST = 0.005  # of a nominal voltage, or of a converter's natural current
-_STILL = 1e-6  # the same, in one block
+_STILL = 1e-9  # the same, in one block
 _NEAR_LIMIT = 0.95
 _DECAY = 0.9  # a swing that keeps more than this, from half to half of the time, lasts
 
@@ -126,8 +126,8 @@ class Rehearsal:
             if swing := lasting_swing(grid, quarters, max(_DECAY, linear)):
                 return finding("oscillating", swing, point.step)
         k = int(np.nan_to_num(away[:nodes], nan=np.inf).argmax())
-        recovering = away[k] < np.abs(ranges[len(ranges) // 2].low - rest)[k] / sizes[k] - _AT_REST
-        if away[k] < KNEE / 2 or (recovering and len(ranges) == _MOST_BLOCKS):
+        earlier = np.abs(np.array(ranges[len(ranges) // 2]) - rest)[:, k].max() / sizes[k]
+        if away[k] < KNEE / 2 or (len(ranges) == _MOST_BLOCKS and away[k] < earlier):  # it charges
             return None
         name, V = grid.scenario.label(grid.wiring.nodes[k]), grid.z[grid.circuit.places[k]]
         text = f"the voltage of {name} ends at {V:.3g} V, and not at {rest[k]:.3g} V"
@@ -167,6 +167,9 @@ def dips(course: Course, points: Sequence[Point]) -> tuple[list[Finding], list[s
     """
     jumps = {e.step for e in course.scenario.event if not e.ramp}
     for point in points:
+        if point.sunk:
+            text = f"a bus rests at {point.lowest:.3g} V, where a run is soon taken as collapsed"
+            return [finding("fragile", text, point.step)], []
         stable = point.nonlinear and point.radius and point.radius.value < 1
         if stable and point.step in jumps and (found := _tried(course, point)):
             return [found[0]], [found[1]]

@@ -101,7 +101,7 @@ def judge(record: Record, with_gains: bool = True) -> dict[str, Any]:
     if history:
         summary |= radius_keys(found[-1].radius)
     keys, findings = survey(found, summary["spectral_radius"])
-    if judged(summary)["verdict"] != "collapsed":
+    if record.scenario.dgu and judged(summary)["verdict"] != "collapsed":
         findings += _large_signals(record, course, found[-1])
     summary = judged(summary | keys, findings)
     unstable = history and summary["verdict"] == "unstable"

@@ -154,6 +154,22 @@ def test_a_load_under_the_limit_settles_or_the_limit_is_refused():
             )
 
 
+@pytest.mark.slow
+def test_a_store_that_charges_for_minutes_has_not_collapsed():
+    store = {"capacitance": 200.0}
+    network = feeder(
+        event(10, "reference", 1, 48), reference=30, bus=store, own={"current_limit": 10}, steps=50
+    )
+    run = passigrid.simulate(network)
+    assert (run.verdict, run.voltage("b")[-1]) == ("stable", pytest.approx(30, abs=0.01))
+
+
+def test_design_does_not_pass_over_a_short_circuit_that_the_run_calls_a_collapse():
+    short = event(10, "load-resistance", "b", 0.5)
+    design = passigrid.design(feeder(short, own={"current_limit": 10}, steps=1500))
+    assert (design.verdict, passigrid.simulate(design).verdict) == ("fragile", "collapsed")
+
+
 def test_twelve_bit_noise_never_drives_the_duty_cycle_to_a_rail():
     plant = {"input_delay": 1, "voltage_noise": 0.03, "current_noise": 0.018}
     unit = dgu(0.1, 1.8e-3, 2.2e-3, 100, 48, load_power=300)
