@@ -27,6 +27,7 @@ from passigrid.designing.rehearsal import dips
 from passigrid.designing.stability import Radii, Radius, exact_loop, lm_loop
 from passigrid.designing.ways_out import (
     BEYOND_ADVICE,
+    boost_advice,
     exact_offer,
     sample_time_advice,
     workable_sample_time,
@@ -104,6 +105,7 @@ class Design:
         self._sample_times = {
             i: workable_sample_time(briefer, scenario, i) for i in failed[: MOST_ADVISED * advise]
         }
+        self._parts = {i: boost_advice(briefer, scenario, i) for i in self._sample_times}
         self._offer = exact_offer(scenario, failed) if failed and advise else None
         self._briefings, self._meter = briefings, meter
         self._gains = {i: o.controller.K for i, o in self._outcomes.items() if o.controller}
@@ -128,6 +130,7 @@ class Design:
             self._outcomes[i].controller,
         )
         text = explain(verdict, briefing) + sample_time_advice(self._sample_times.get(i))
+        text += self._parts.get(i, "")
         if c is None and self._offer and verdict.cause not in BEYOND_ADVICE:
             text += f". {self._offer.removesuffix('.')}"
         if c is not None and not c.optimal:

@@ -16,9 +16,20 @@ def _also_asked(exact: Exact) -> str:
         f"resistive loads of {exact.conductance:.3g} S": exact.conductance,
         f"constant power worth -{exact.negative_conductance:.3g} S": exact.negative_conductance,
         f"a tolerance of {100 * exact.tolerance:g} %": exact.tolerance,
+        "one gain for all of its ranges": exact.corners,
     }
     named = [text for text, value in parts.items() if value]
     return ", with " + " and ".join(named) if named else ""
+
+
+def right_half_plane_zero(exact: Exact | None) -> float | None:
+    """The lowest of a boost's, in hertz. From u to V, the numerator is b0 s + a01 b1 - a11 b0."""
+    zeros = [
+        each.A[1][1] - each.A[0][1] * each.B[1][0] / each.B[0][0]
+        for each in (exact and exact.corners) or ()
+        if each.B[0][0]
+    ]
+    return min((zero / (2 * math.pi) for zero in zeros if zero > 0), default=None)
 
 
 def _limit_refused(verdict: Verdict, briefing: Briefing) -> str:
@@ -71,6 +82,11 @@ def explain(verdict: Verdict, briefing: Briefing) -> str:
     else:
         text = (
             f"the solver failed: it found neither a gain for {asked} nor a proof that none exists"
+        )
+    if zero := right_half_plane_zero(briefing.exact):
+        text += (
+            f". At its current limit and lowest source, this boost has a right-half-plane zero at"
+            f" {zero:.3g} Hz, which its voltage loop must stay well under"
         )
     if verdict.workable_coupling is not None:
         share = verdict.workable_coupling

@@ -33,6 +33,7 @@ def _explain_infeasible(record: "Record") -> None:
     from passigrid.designing.batch import MOST_ADVISED
     from passigrid.designing.ways_out import (
         BEYOND_ADVICE,
+        boost_advice,
         exact_offer,
         sample_time_advice,
         workable_sample_time,
@@ -47,6 +48,7 @@ def _explain_infeasible(record: "Record") -> None:
     for i in failed[:MOST_ADVISED]:
         if briefer and i in refused:
             more = sample_time_advice(workable_sample_time(briefer, scenario, i))
+            more += boost_advice(briefer, scenario, i)
         else:
             more = _crash(record, i)
         say(f"unit {names[i]}: {verdicts[i]['explanation']}{more}.", err=True)

@@ -24,6 +24,7 @@ from protocol.messages import Briefing
 from scenarios.design_rules import is_exact
 from scenarios.errors import listed
 from scenarios.grid.models import Array
+from scenarios.grid.powerflow import Equilibrium
 
 WHOLE_UP_TO = (
     300  # states; of a larger network, the worst units are measured among their neighbours
@@ -75,6 +76,19 @@ class Assessment:
             told if told.exact else told.model_copy(update={"exact": self._briefer.exact_part(i)})
         )
 
+    def at_rest(self, i: int) -> Briefing:
+        """The same with the unit at this operating point, in place of all its ranges."""
+        told = self.briefing(i)
+        if not (told.exact and told.exact.corners):
+            return told
+        here = self._briefer.at_rest(i, self._rest) if i in self._running else told.exact.continuous
+        exact = told.exact.model_copy(update={"continuous": here, "corners": None})
+        return told.model_copy(update={"exact": exact})
+
+    @cached_property
+    def _rest(self) -> Equilibrium | None:
+        return self.plant.steady_state() if isinstance(self.plant, Microgrid) else None
+
     @cached_property
     def own(self) -> dict[int, Margins]:
         """In each unit's own trials."""
@@ -87,7 +101,7 @@ class Assessment:
 
     @cached_property
     def _closes(self) -> bool:
-        rests = not isinstance(self.plant, Microgrid) or self.plant.steady_state().exists
+        rests = self._rest is None or self._rest.exists
         return rests and bool(self._running) and set(self._running) <= self.own.keys()
 
     @cached_property
@@ -135,7 +149,7 @@ class Assessment:
 
     def impedance(self, i: int, load: float = 0.0) -> tuple[Array, Array, Array, Array]:
         """A, B, C and D from a held v to the mean of y, for the unit alone with that load."""
-        told = self.briefing(i)
+        told = self.at_rest(i)
         return Trial.of(Unit.of(told), load, Flaws.of(told)).impedance(self._padded(i))
 
     @cached_property
@@ -145,7 +159,7 @@ class Assessment:
 
     def proved(self, i: int, enough: float | None = None) -> float:
         exact = is_exact(self.plant.scenario)
-        return proved_disk(self.briefing(i), self.gains[i], enough) if exact else 0.0
+        return proved_disk(self.at_rest(i), self.gains[i], enough) if exact else 0.0
 
     @cached_property
     def proved_for_all(self) -> Margins | None:

@@ -1,10 +1,13 @@
 """The part of a large network around one unit, cut out so that it rests where it did."""
 
+from typing import Any
+
 import numpy as np
 
 from coordinator.plant.base import Mode, Plant
 from coordinator.plant.factory import make_plant
 from coordinator.plant.microgrid import Microgrid
+from coordinator.plant.wiring import Mask
 from scenarios.schema import Bus, Dgu, Line, Scenario
 
 
@@ -24,7 +27,7 @@ def _nearest(plant: Plant, centre: int, most: int) -> list[int]:
     return sorted(found)
 
 
-def _grid(plant: Microgrid, nodes: list[int], lines: tuple[Line, ...], cut: np.ndarray) -> Scenario:
+def _grid(plant: Microgrid, nodes: list[int], lines: tuple[Line, ...], cut: Mask) -> Scenario:
     """What a cut line took from a node becomes part of that node's load."""
     scenario, loads = plant.scenario, plant.loads()
     current = loads.current + plant.wiring.laplacian(cut) @ plant.steady_state().voltage
@@ -32,9 +35,14 @@ def _grid(plant: Microgrid, nodes: list[int], lines: tuple[Line, ...], cut: np.n
     kept = []
     for i in nodes:
         G = float(loads.conductance[i])
-        own = {"load_current": float(current[i]), "load_power": float(loads.power[i])}
+        own: dict[str, Any] = {
+            "load_current": float(current[i]),
+            "load_power": float(loads.power[i]),
+        }
         if i < len(scenario.dgu):
+            source = {"source_voltage": float(plant.circuit.source[i])}
             own |= {"reference": float(loads.nominal[i]), "present": True}
+            own["actual"] = scenario.dgu[i].actual.model_copy(update=source)
         kept.append(everyone[i].model_copy(update=own | {"load_resistance": 1 / G if G else None}))
     dgus = len(plant.wiring.units_among(nodes))
     update = {"dgu": tuple(kept[:dgus]), "bus": tuple(kept[dgus:]), "line": lines, "event": ()}

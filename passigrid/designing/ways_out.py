@@ -1,6 +1,7 @@
 """What the owner of a whole scenario can try when a design fails. Each offer has been solved."""
 
 from collections.abc import Collection
+from itertools import islice
 
 from coordinator.briefing import Briefer
 from coordinator.plant.factory import make_plant
@@ -16,6 +17,7 @@ from scenarios.schema import Scenario
 
 BEYOND_ADVICE = ("crashed", "limiter")  # causes that no other certificate or rate was tried for
 _MOST_TRIED = 30  # units under `exact`
+_EASIER = {"current_limit": (0.75, 0.5), "inductance": (0.5, 0.2), "capacitance": (2, 5)}
 _SHORTER = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 1e-3)  # shares of the sample time
 
 
@@ -30,6 +32,20 @@ def workable_sample_time(briefer: Briefer, scenario: Scenario, i: int) -> float 
 
 def sample_time_advice(T: float | None) -> str:
     return "" if T is None else f". It is certified with sample_time = {T:g}"
+
+
+def boost_advice(briefer: Briefer, scenario: Scenario, i: int) -> str:
+    """Other parts or limits with which a boost is certified: each moves its zero, or eases it."""
+    from agents.design.synthesis import solvable
+
+    if not (scenario.dgu and scenario.dgu[i].converter == "boost"):
+        return ""
+    ways = []
+    for key, factors in _EASIER.items():
+        values = (float(f"{getattr(scenario.dgu[i], key) * each:.3g}") for each in factors)
+        tried = (each for each in values if solvable(briefer.briefing(i, None, **{key: each})))
+        ways += [f"{key} = {value:g}" for value in islice(tried, 1)]
+    return f". It is certified with {', or with '.join(ways)}" if ways else ""
 
 
 def exact_offer(scenario: Scenario, failed: Collection[int] = ()) -> str | None:
