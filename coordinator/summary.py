@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from coordinator.briefing import admission
-from coordinator.plant.coverage import beyond_certificate, scope
+from coordinator.plant.coverage import beyond_certificate, by_reserves, has_boosts, scope
 from coordinator.recorder import FORMAT, Entry
 from coordinator.verdict import Finding, decide, finding, lacking
 from scenarios.design_rules import is_exact
@@ -64,7 +64,11 @@ def summarise(
             new_gain |= verdict["new_gain"]
             uncertified |= {unit} if verdict["status"] == "uncertified" else set()
     coverage = [steps > 0] + [entry["covered"] for entry in entries if "covered" in entry]
-    exact, beyond = is_exact(scenario), beyond_certificate(scenario)
+    reserves = by_reserves(entries)
+    exact, beyond = is_exact(scenario), beyond_certificate(scenario, reserves)
+    # A boost's storage follows its operating point, a buck's its source, and a bus's its lines.
+    moving = has_boosts(scenario) or any(event.kind == "source" for event in scenario.event)
+    one_storage = not (new_gain or moving or (reserves and coverage[1:]))
     summary = {
         "format": FORMAT,
         "scenario": scenario.name,
@@ -74,10 +78,10 @@ def summarise(
         "steps_per_second": steps / seconds if seconds else 0.0,
         "covered_at_end": coverage[0] and coverage[-1],
         "covered_throughout": all(coverage),
-        "common_lyapunov_function": all(coverage) and not new_gain and not (exact and beyond),
+        "common_lyapunov_function": all(coverage) and one_storage and not (exact and beyond),
         "certificate": admission(scenario),
         "uncertified": [unit for unit in units if steps and unit in uncertified],
-        "scope": scope(scenario),
+        "scope": scope(scenario, reserves=reserves),
         "beyond_certificate": beyond,
         "lost": [
             {"unit": e["unit"], **labelled(scenario, e["unit"]), "step": e["step"]}

@@ -1,5 +1,8 @@
 """Which of a scenario's physics its certificate covers."""
 
+from collections.abc import Iterable, Mapping
+from typing import Any
+
 import numpy as np
 
 from scenarios.design_rules import is_exact
@@ -11,6 +14,8 @@ from scenarios.schema import Actual, Bus, Dgu, Imperfections, Scenario
 
 ONLY_CORNERS = "Only the corners of the tolerance pass: hardware between them may be unstable."
 WHOLE_TOLERANCE = "The gains are proved for the whole tolerance."
+SMALL_SIGNALS = "With a boost, the certificate is about small signals around each operating point."
+BY_RESERVES = "The units' reserves cover the buses' constant power, for the lines as they are."
 _FLAWLESS = {"actual": Actual(), "esr": None, "sensor_lag": None, "extra_delay": None}
 
 
@@ -34,6 +39,10 @@ def current_limits(scenario: Scenario) -> Array:
     return np.array([dgu.current_limit or np.inf for dgu in scenario.dgu])
 
 
+def has_boosts(scenario: Scenario) -> bool:
+    return any(dgu.converter == "boost" for dgu in scenario.dgu)
+
+
 def too_low(scenario: Scenario, V: Array, loads: Loads) -> list[int]:
     """The nodes at which `exact` does not cover constant power at the voltages V."""
     share = V / loads.nominal  # zero at a unit that is absent
@@ -48,13 +57,29 @@ def _starts_too_low(scenario: Scenario) -> bool:
     return bool(sags and too_low(scenario, equilibrium(*grid).voltage, first_loads(*grid)))
 
 
-def _has_active_bus(scenario: Scenario) -> bool:
+def has_active_bus(scenario: Scenario) -> bool:
     buses = range(len(scenario.dgu), len(scenario.dgu) + len(scenario.bus))
     low = low_voltage(scenario) if buses else 0.0
     return not all(offsets_its_power(timeline_of(scenario), i, low) for i in buses)
 
 
-def beyond_certificate(scenario: Scenario) -> list[str]:
+def _leaves_source_range(scenario: Scenario) -> bool:
+    ranges = ((i, dgu.source_range) for i, dgu in enumerate(scenario.dgu) if dgu.source_range)
+    return any(
+        not low <= volts <= high
+        for i, (low, high) in ranges
+        for volts in timeline_of(scenario).source_bounds(i)
+    )
+
+
+def by_reserves(entries: Iterable[Mapping[str, Any]]) -> bool:
+    """Whether a journal says, of each of its networks, that reserves cover the buses' power."""
+    notes = [entry["uncovered_buses"] for entry in entries if "uncovered_buses" in entry]
+    return bool(notes) and not any(notes)
+
+
+def beyond_certificate(scenario: Scenario, reserves: bool = False) -> list[str]:
+    """`reserves` tells that they cover the constant power on the buses."""
     kinds, plant, lm = (
         {event.kind for event in scenario.event},
         scenario.plant,
@@ -68,9 +93,12 @@ def beyond_certificate(scenario: Scenario) -> list[str]:
         "resistive loads": lm and resistive,
         "constant-power loads": lm and powered,
         "buses with no converter": lm and scenario.bus,
-        "constant power on a bus with no converter": not lm and _has_active_bus(scenario),
+        "constant power on a bus with no converter": not (lm or reserves)
+        and has_active_bus(scenario),
         "constant power that starts under low_voltage": sagging,
         "line inductance": lm and any(line.inductance for line in scenario.line),
+        "a source that moves": lm and "source" in kinds,
+        "a source outside its source_range": not lm and _leaves_source_range(scenario),
         "parameter error": any(dgu.actual != Actual() for dgu in scenario.dgu),
         "measurement noise": plant.voltage_noise or plant.current_noise or plant.state_noise,
         "input delay": lm and plant.input_delay,
@@ -82,7 +110,7 @@ def beyond_certificate(scenario: Scenario) -> list[str]:
     return [name for name, present in found.items() if present]
 
 
-def scope(scenario: Scenario, proved_between: bool = False) -> str:
+def scope(scenario: Scenario, proved_between: bool = False, reserves: bool = False) -> str:
     """What the units' certificates are about, in a sentence or two."""
     delay = scenario.plant.input_delay
     if not is_exact(scenario):
@@ -98,18 +126,21 @@ def scope(scenario: Scenario, proved_between: bool = False) -> str:
         " It holds while no duty cycle or current is at its limit, and no constant power is under"
         f" {100 * low:g} % of its reference."
     )
+    text += f" {SMALL_SIGNALS}" * has_boosts(scenario) + f" {BY_RESERVES}" * reserves
     if any(scenario.option(dgu, "tolerance") for dgu in scenario.dgu):
         text += f" {WHOLE_TOLERANCE if proved_between else ONLY_CORNERS}"
     return text
 
 
-def nominal(scenario: Scenario) -> Scenario:
+def nominal(scenario: Scenario, reserves: bool = False) -> Scenario:
     """The scenario without the physics that lies beyond its certificate."""
     if not is_exact(scenario):
         return ideal(scenario)
     dgus = tuple(dgu.model_copy(update=_FLAWLESS) for dgu in scenario.dgu)
     buses = tuple(bus.model_copy(update={"esr": None}) for bus in scenario.bus)
-    if _has_active_bus(scenario):  # a source is covered, and the power flow may need it
+    if (
+        has_active_bus(scenario) and not reserves
+    ):  # a source is covered, and the power flow may need it
         buses = tuple(
             bus.model_copy(update={"load_power": min(bus.load_power, 0.0)}) for bus in buses
         )

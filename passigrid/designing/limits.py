@@ -26,18 +26,14 @@ class Pin(NamedTuple):
 Pins = Mapping[int, Pin]
 
 
-def _beyond(grid: Microgrid, rest: Equilibrium, pins: Pins, side: int) -> dict[int, Pin]:
-    """The duty limits have the last word in the law, also against the current limit."""
+def _beyond(grid: Microgrid, rest: Equilibrium, side: int) -> dict[int, Pin]:
     rail, most = duty_limits(grid.scenario)[int(side > 0)], current_limits(grid.scenario)
     clipped = side * (rest.duty - rail) > _SLACK
     overloaded = side * rest.current > most * (1 + _SLACK)
-    found = {}
-    for i in np.flatnonzero((clipped | overloaded) & grid.having(Mode.CONTROLLED)).tolist():
-        if clipped[i]:
-            found[i] = Pin("duty", side, float(rail[i]))
-        elif i not in pins or pins[i][:2] != ("duty", -side):
-            found[i] = Pin("current", side, side * float(most[i]))
-    return found
+    return {
+        i: Pin("duty", side, float(rail[i])) if clipped[i] else Pin("current", side, side * most[i])
+        for i in np.flatnonzero((clipped | overloaded) & grid.having(Mode.CONTROLLED)).tolist()
+    }
 
 
 def limited_rest(grid: Microgrid) -> tuple[Equilibrium | None, Pins]:
@@ -54,13 +50,17 @@ def limited_rest(grid: Microgrid) -> tuple[Equilibrium | None, Pins]:
             duty={i: pin.value for i, pin in pins.items() if pin.what == "duty"},
         )
         units = len(rest.current)
-        error = (rest.voltage - grid.wanted)[:units] + grid.circuit.droop * rest.current
-        # Constant power balances a limited current above the reference too, where no limit acts.
-        if not rest.exists or any(error[i] > _SLACK * grid.wanted[i] for i in upper):
+        error = (
+            (rest.voltage - grid.wanted)[:units] + grid.circuit.droop * rest.output
+        ) / grid.wanted[:units]
+        # Constant power also balances a limited current on the side where that limit does not act.
+        if not rest.exists or any(pin.side * error[i] > _SLACK for i, pin in pins.items()):
             break
-        if more := _beyond(grid, rest, pins, -1):
+        if more := _beyond(grid, rest, -1):
+            if more.keys() & upper:  # as a boost whose bus is under its source: it cannot keep both
+                break
             pins |= more
-        elif more := _beyond(grid, rest, pins, 1):
+        elif more := _beyond(grid, rest, 1):
             upper |= more
             pins = dict(upper)
         else:

@@ -20,6 +20,7 @@ from passigrid.designing.course import Course
 from passigrid.designing.limits import Pins, limited_radius, limited_rest
 from passigrid.designing.stability import DENSE_UP_TO, Radii, Radius
 from scenarios.errors import listed
+from scenarios.grid.bounds import box
 from scenarios.grid.powerflow import Equilibrium
 
 _MOST, _MOST_IF_LARGE = 20, 2  # steps of each sort; a large network's radius is an iteration
@@ -41,6 +42,17 @@ class Point:
     findings: list[Finding] = field(default_factory=list)
 
 
+def _outside_its_box(grid: Microgrid, rest: Equilibrium, i: int) -> bool:
+    """Whether a unit whose gain is certified over ranges rests outside them."""
+    dgu = grid.scenario.dgu[i]
+    if not (dgu.source_range or dgu.converter == "boost") or grid.modes[i] is not Mode.CONTROLLED:
+        return False
+    now = {"source": grid.circuit.source, "current": rest.current, "voltage": rest.voltage}
+    now["ratio"] = 1 - rest.duty
+    ranges = box(grid.timeline, i).items()
+    return any(not low - _SAME <= now[key][i] <= high + _SAME for key, (low, high) in ranges)
+
+
 def _power_flow(grid: Microgrid, step: int) -> Point:
     def named(nodes: Iterable[int]) -> str:
         return listed([grid.scenario.label(grid.wiring.nodes[i]) for i in sorted(nodes)])
@@ -55,6 +67,9 @@ def _power_flow(grid: Microgrid, step: int) -> Point:
         point.findings = [finding("no-operating-point", text, step)]
         return point
     point.findings = [finding("limited", cause, step) for cause in point.causes]
+    free = (i for i in range(len(grid.V)) if i not in point.pins)
+    if units := [i for i in free if _outside_its_box(grid, point.rest, i)]:
+        point.causes.append(f"unit {named(units)} rests outside the range of its certificate")
     if sagging := too_low(grid.scenario, point.rest.voltage, grid.loads()):
         point.causes.append(f"constant power at {named(sagging)} rests under low_voltage")
     limited = np.isfinite(current_limits(grid.scenario)).any()

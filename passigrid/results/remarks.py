@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from coordinator.plant.coverage import ONLY_CORNERS, WHOLE_TOLERANCE
+from coordinator.plant.coverage import ONLY_CORNERS, SMALL_SIGNALS, WHOLE_TOLERANCE
 from passigrid.results import margin_words
 from passigrid.results.wording import EXCURSIONS, MOST_LINES, label, quantity, scope
 from scenarios.errors import listed
 
+_CAVEATS = SMALL_SIGNALS, WHOLE_TOLERANCE, ONLY_CORNERS  # of the scope, those that not all have
 POINTER = "docs/verdicts.md explains the verdict, and what the certificate covers."
 
 
@@ -59,7 +60,5 @@ def remarks(result: dict[str, Any]) -> list[str]:
     lines = _course(result) if "lost" in result else []
     lines += scope(result) + _points(result) + margin_words.lines(result, _when(result))
     said = " ".join(warnings(result))
-    lines += [
-        t for t in (WHOLE_TOLERANCE, ONLY_CORNERS) if t in result.get("scope", "") and t not in said
-    ]
+    lines += [t for t in _CAVEATS if t in result.get("scope", "") and t not in said]
     return lines + [f"Warning: {text}" for text in warnings(result)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from agents.control.limiter import Limiter
 from coordinator.plant.base import RAMP_STEPS, Mode, Plant
-from coordinator.plant.coverage import duty_limits, low_voltages
+from coordinator.plant.coverage import duty_limits, has_boosts, low_voltages
 from coordinator.plant.microgrid import Microgrid
 from coordinator.plant.wiring import Mask
 from passigrid.designing.limits import limited_rest
@@ -102,7 +102,7 @@ class View:
 
 
 class GridView(View):
-    """Of DGUs. Their error is their distance from the droop line, V - V_ref + droop I."""
+    """Of DGUs. Their error is their distance from the droop line, V - V_ref + droop I_out."""
 
     def __init__(self, record: Record, grid: Microgrid) -> None:
         super().__init__(record, grid)
@@ -110,7 +110,7 @@ class GridView(View):
 
     def error(self, signals: Signals) -> Array:
         x = signals["x"]
-        drop: Array = self.grid.circuit.droop * x[:, CURRENTS]
+        drop: Array = self.grid.circuit.droop * self.record.output(signals)
         return x[:, VOLTAGES] - signals["reference"] + drop
 
     def final_error(self, error: Array) -> float:
@@ -157,8 +157,14 @@ class GridView(View):
         }
 
     def unproved(self, first: int, signals: Signals) -> Mask:
-        """A limit acts on the answer, or a soft start moves a reference or a load."""
+        """A limit acts on the answer, or a soft start moves a reference or a load. Nor is the
+        saved P the proof's for a boost, for another source, or against a bus's constant power."""
         grid, steps = self.grid, np.arange(first, first + len(signals["x"]))
+        scenario, (_, G, power, V) = grid.scenario, grid.loads()
+        moved = grid.circuit.source != [dgu.real("source_voltage") for dgu in scenario.dgu]
+        active = (power > G * (low_voltages(scenario) * V) ** 2)[len(self.parts) :]
+        if is_exact(scenario) and (has_boosts(scenario) or moved.any() or active.any()):
+            return np.ones(len(steps), dtype=bool)
         answered = signals | {"u": signals.get("command", signals["u"])}
         moved = signals["reference"] != grid.reference
         ways = [*self.out_of_range(first, answered).values(), moved & grid.driven]
@@ -173,11 +179,15 @@ class GridView(View):
         return (float(V.min()), self.grid.wiring.nodes[V.argmin()]) if V.min() < np.inf else None
 
     def figures(self, last: Signals) -> dict[str, list[Any]]:
-        currents = last["x"][0, CURRENTS]
+        currents = self.record.output(last)[0]
         total = float(currents.sum())
         loaded = abs(total) > 1e-6 * np.abs(currents).sum() + 1e-9
         shares = (currents / total).tolist() if loaded else [None] * len(currents)
-        return {"current": currents.tolist(), "current_share": shares}
+        return {
+            "current": last["x"][0, CURRENTS].tolist(),
+            "output_current": currents.tolist(),
+            "current_share": shares,
+        }
 
     @cached_property
     def _rest(self) -> Equilibrium:
@@ -219,6 +229,11 @@ class GridView(View):
             "error": self.error(signals)
             * np.where(self.plant.having(Mode.CONTROLLED), 1.0, np.nan),
             "current": x[:, CURRENTS] * on,
+            **(
+                {"output": self.record.output(signals) * on}
+                if has_boosts(self.grid.scenario)
+                else {}
+            ),
             "duty": signals["u"] * np.where(self.plant.having(Mode.TRIP), np.nan, on),
         }
         return {name: (each, self.parts) for name, each in values.items()}

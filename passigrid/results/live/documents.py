@@ -18,7 +18,7 @@ from passigrid.results.live.history import RECENT, History
 from passigrid.results.record import Signals
 from passigrid.results.report.graph import LABELLED_UP_TO, MOST_LINKS, positions
 from passigrid.results.report.traces import MOST_BUSES, MOST_DRAWN
-from scenarios.grid.models import Array
+from scenarios.grid.models import Array, set_current
 from scenarios.kinds import CURRENTS, VOLTAGES
 
 Document = dict[str, Any]
@@ -152,7 +152,8 @@ class Documents:
             return None
         row = self._last_row()
         x = run.record.sensed(run.record.read(step, step + 1))[0]
-        x[CURRENTS] -= row.get("load", 0.0)
+        if run.scenario.dgu:
+            x[CURRENTS][i] -= set_current(run.scenario.dgu[i], row["reference"][i], row["load"][i])
         x += row.get("noise", 0.0)
         told = {"x": _numbers(x[layout.x[i]]), "v": _numbers(row["v"][layout.v[i]])}
         return {"step": step, **told, "u": _numbers(row.get("command", row["u"])[layout.u[i]])}

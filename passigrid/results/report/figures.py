@@ -48,6 +48,7 @@ _LABELS = {
     "bus": "Other buses (V)",
     "error": "Voltage error (V)",
     "current": "Converter current (A)",
+    "output": "Output current (A)",
     "duty": "Duty cycle",
     "input": "Inputs",
     "storage": "Network storage",
@@ -207,7 +208,8 @@ class Painter:
         """The whole run, and beside it the largest transient unless that fills the run."""
         whole, *transients = self._windows
         close_up = [each for each in transients[:1] if each.stop - each.start < 0.4 * whole.stop]
-        rows = self._rows + ["storage"] * ("storage" in whole.panels)
+        stored = whole.panels.get("storage", {}).values()
+        rows = self._rows + ["storage" for curve in stored if not np.isnan(curve.values).all()]
         return self._figure([whole, *close_up], rows, [1.35] + [1.0] * len(close_up))
 
     def transients(self) -> Figure | None:

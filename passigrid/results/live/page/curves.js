@@ -2,7 +2,7 @@
 
 import { byId, colourOf, html, key, shortened, svg, timeUnit, toneOf } from "./parts.js";
 
-const TITLES = { voltage: "Voltage (V)", current: "Current (A)", duty: "Duty cycle", input: "Input" };
+const TITLES = { voltage: "Voltage (V)", current: "Current (A)", output: "Output current (A)", duty: "Duty cycle", input: "Input" };
 const [LEAST, GREATEST] = [-1, -2]; // the edges of the band of all nodes
 const [LEFT, RIGHT, TOP, BOTTOM, GAP] = [54, 12, 4, 20, 22];
 
