@@ -24,6 +24,7 @@ def _in_a_known_format(data: Mapping[str, Any], source: str) -> Mapping[str, Any
     version = fields.plain(data.get("format", 1))
     if type(version) is not int or version not in FORMATS:
         known = " or ".join(map(str, FORMATS))
+        known += ", with no quotes" * isinstance(version, str)
         raise ScenarioError(
             f"{source}: format: is {quote(version)}; this release reads format = {known}"
         )

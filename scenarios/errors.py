@@ -5,8 +5,6 @@ from collections.abc import Iterable, Sequence
 
 _SHOWN = 50
 
-ONLY_BUCK = "only buck converters are modelled"
-
 
 class ScenarioError(ValueError):
     """A scenario cannot be used. `problems` has one line for each cause."""

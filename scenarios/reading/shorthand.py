@@ -6,20 +6,19 @@ from pathlib import Path
 from typing import Any
 
 from scenarios import limits
-from scenarios.errors import ONLY_BUCK, quote
+from scenarios.errors import quote
 from scenarios.reading.entries import Entry, Written
-from scenarios.reading.vocabulary import DUTY_ENDS
+from scenarios.reading.vocabulary import DUTY_ENDS, SOURCE_ENDS, topology
 from scenarios.spelling import fields, names, quantities
 from scenarios.spelling.matrices import MatrixFiles
 
 KEYS = {
     "settings": ("sample_rate", "duration"),
     "line": ("length",),
-    "dgu": ("topology", *DUTY_ENDS),
+    "dgu": ("topology", *DUTY_ENDS, *SOURCE_ENDS),
 }
 REPLACES = {"sample_rate": "sample_time", "duration": "steps"}
 _WEIGHTS = ("state_weight", "input_weight")
-_BUCK = ("buck", "buck converter", "synchronous buck", "step-down")
 
 
 def first_step(time: float, sample_time: float) -> tuple[int, bool]:
@@ -63,9 +62,22 @@ class _Shorthand:
             self._matrices(raw, _WEIGHTS + ("A", "B", "F", "C", "x0") * (kind == "subsystem"))
             if kind == "dgu" and raw.keys() & DUTY_ENDS:
                 self._duty(raw)
-            for key in ("topology", "type") * (kind == "dgu"):
-                if key in raw and str(written := raw.pop(key)).lower() not in _BUCK:
-                    self._problems.append(f"{key}: {quote(written)} is not modelled: {ONLY_BUCK}")
+            if kind == "dgu":
+                self._converter(raw)
+
+    def _converter(self, raw: dict[str, Any]) -> None:
+        """A type replaces `converter`, which may be a default. A buck needs no key."""
+        if isinstance(raw.get("converter"), str):
+            raw["converter"] = topology(raw["converter"]) or raw["converter"]
+        for written in [str(raw.pop(key)) for key in ("topology", "type") if key in raw]:
+            found, known = topology(written), raw.get("converter")
+            if known in ("buck", "boost") or (known is None and found != "buck"):
+                raw["converter"] = found or written  # the schema refuses any other
+        if ends := [raw.pop(key) for key in SOURCE_ENDS if key in raw]:
+            if len(ends) == 2:
+                raw["source_range"] = ends
+            else:
+                self._problems.append(f"source_range: give both {' and '.join(SOURCE_ENDS)}")
 
     def _try(self, key: str, read: Callable[..., Any], *arguments: Any) -> Any:
         try:

@@ -11,6 +11,7 @@ from scenarios.schema import Actual, Bus, Dgu, Line
 
 SKIP, KEEP, OTHERS = "skip", "keep", "*"  # in the user's choices of columns
 DUTY_ENDS = ("min_duty", "max_duty")
+SOURCE_ENDS = ("min_source_voltage", "max_source_voltage")
 
 
 def fold(text: str) -> str:
@@ -48,6 +49,7 @@ UNITS = {
     "source_current": "A",
     "source_power": "W",
 }
+UNITS |= dict.fromkeys(("source_range", *SOURCE_ENDS), "V")
 UNITS |= {f"actual_{key}": UNITS[key] for key in Actual.model_fields}
 # The columns that tell a profile's times. `end` and `end_date` are those of a row's interval.
 TIMING = ("time", "date", "year", "month", "day", "hour", "minute", "second", "end", "end_date")
@@ -59,6 +61,7 @@ TEXTS = (
     "between",
     "certificate",
     "cost",
+    "converter",
     "topology",
     "duty_limits",
     *("date", "end_date", "year", "month"),
@@ -77,12 +80,14 @@ RATING = re.compile(
     r"(rated|nominal|max|maximum|min|minimum)(power|current|loading.*|[pi])|(power|current|cont)?rating"
     r"|[pis](rated|nom|n|max|min)|ampacity|efficiency|switchingfrequency|fsw|crosssection"
 )
-OTHER_CONVERTER = re.compile(
-    r"boost|step.?up|sepic|\b[cć]uk\b|zeta|flyback|bridge|\b(dab|llc|vsc|vsi|ac)\b|inverter|rectifier",
+_TOPOLOGIES = {"buck": "buck", "stepdown": "buck", "boost": "boost", "stepup": "boost"}
+_TOPOLOGY = re.compile(r"\b(buck|boost|step.?up|step.?down)\b", re.IGNORECASE)
+_OTHER_CONVERTER = re.compile(
+    r"buck.?boost|sepic|\b[cć]uk\b|zeta|flyback|bridge|\b(dab|llc|vsc|vsi|ac)\b|inverter|rectifier",
     re.IGNORECASE,
 )
 _NOT_MODELLED = re.compile(
-    r"boost|buckboost|inverter|rectifier|transformer|battery|batteries|soc|stateofcharge"
+    r"buckboost|inverter|rectifier|transformer|battery|batteries|soc|stateofcharge"
     r"|reactance|susceptance|reactive(power|load)|powerfactor|deadtime|turnsratio"
 )
 
@@ -132,12 +137,16 @@ _ESR = (
     + _each("r", "c esr")
     + "esrc equivalentseriesresistance capacitorresistance capacitorseriesresistance"
 )
+_SOURCE_VOLTAGE = _each("v u", "in ini s src source g supply") + _each(
+    "source input supply dcsource dcinput", "voltage"
+)
 _DUTY = "d duty dutycycle dutyratio"
 _SOURCES = "source generated generation gen pv solar injected"
 PROFILED = (
     *("load_current", "load_power", "load_resistance"),
-    *("reference", "source_current", "source_power"),
+    *("reference", "source_current", "source_power", "source_voltage"),
 )
+AS_LOADS = {"source_current": "load_current", "source_power": "load_power"}  # with the other sign
 TABLES = {
     "dgu": Vocabulary(
         keys=(
@@ -145,6 +154,7 @@ TABLES = {
             *(f"actual_{key}" for key in Actual.model_fields),
             "topology",
             *DUTY_ENDS,
+            *SOURCE_ENDS,
         ),
         needs=(("id",),),
         sheets=_each("dgu converter unit", "- s data parameters"),
@@ -156,8 +166,12 @@ TABLES = {
             + _each("- filter series converter", "inductance inductor"),
             "capacitance": _each("c", "- i t ti f o out bus filter")
             + _each("- filter output shunt bus converter", "capacitance capacitor"),
-            "source_voltage": _each("v u", "in ini s src source g supply")
-            + _each("input supply dcsource dcinput", "voltage"),
+            "source_voltage": _SOURCE_VOLTAGE,
+            "source_range": _each(_SOURCE_VOLTAGE + " input", "range"),
+            "min_source_voltage": _each(_SOURCE_VOLTAGE, "min low")
+            + _each("min minimum lowest", _SOURCE_VOLTAGE),
+            "max_source_voltage": _each(_SOURCE_VOLTAGE, "max high")
+            + _each("max maximum highest", _SOURCE_VOLTAGE),
             "reference": _REFERENCE + _each("v u", "o out") + "outputvoltage",
             **_LOADS,
             "droop": _each("droop", "resistance gain coefficient constant slope")
@@ -253,6 +267,7 @@ TABLES = {
             "end": _each("- interval period hour", "end ending", "- time"),
             "load_resistance": _LOADS["load_resistance"] + " r rl resistance",
             "reference": _REFERENCE + "v u voltage",
+            "source_voltage": _SOURCE_VOLTAGE,
             "source_current": _each(_SOURCES, "current") + _each("i", "g gen pv"),
             "source_power": _each(_SOURCES, "power") + _each("p", "g gen pv"),
             "source_current source_power": _SOURCES,
@@ -262,6 +277,16 @@ TABLES = {
         describing="step sample",
     ),
 }
+
+
+def names_a_converter(text: str) -> bool:
+    return bool(_TOPOLOGY.search(text[:200]) or _OTHER_CONVERTER.search(text[:200]))
+
+
+def topology(text: str) -> str | None:
+    """ "boost", from "Bidirectional step-up". None if it may be one that is not modelled."""
+    named = {_TOPOLOGIES.get(fold(word)) for word in _TOPOLOGY.findall(text[:200])}
+    return named.pop() if len(named) == 1 and not _OTHER_CONVERTER.search(text[:200]) else None
 
 
 def not_modelled(word: str, kind: str = "") -> bool:

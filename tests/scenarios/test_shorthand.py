@@ -80,8 +80,8 @@ def test_one_cable_for_lines_of_many_lengths():
         ({"conductance": 5}, "unknown key 'conductance'"),
         ({"line_resistance": 5}, "unknown key 'line_resistance'"),
         ({"dead_time": 5}, "'dead_time' is not modelled"),
-        ({"topology": "boost"}, "only buck converters are modelled"),
-        ({"source_voltage": 24}, "only buck converters are modelled, and they step down"),
+        ({"converter": "SEPIC"}, "may be unstable"),
+        ({"source_voltage": 24}, "a made-up source gives a gain that may be unstable"),
     ],
     ids=range(7),
 )

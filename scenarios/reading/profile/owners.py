@@ -12,13 +12,14 @@ from scenarios.spelling import quantities
 
 _TOKEN = re.compile(r"[^\W\d_]+|\d+")
 _FILLER = re.compile(r"(?<![^\W_])(of|at|for|on|bus|node|dgu|unit|converter)(?![^\W_])|#", re.I)
+_BY_UNIT = tuple(key for key in PROFILED if key != "source_voltage")  # "1 (V)" is a reference
 
 
 def _quantity(text: str, kind: str) -> Heading:
     """A unit alone leaves every quantity open, until its dimension picks some."""
     text = re.sub(r"\(\s*\)|\[\s*\]", " ", _FILLER.sub(" ", text)).strip(" _.,:/-")
     if not text or (is_unit(bare_unit(text)) and quantities.base_of(bare_unit(text)) != "m"):
-        return Heading(text, "", bare_unit(text), PROFILED)
+        return Heading(text, "", bare_unit(text), _BY_UNIT)
     return heading(text, kind)
 
 

@@ -20,7 +20,7 @@ from scenarios.reading.profile.stamps import Seconds
 from scenarios.reading.tables import titles
 from scenarios.reading.tables.options import Tables
 from scenarios.reading.tables.table import Opened
-from scenarios.reading.vocabulary import PROFILED, UNITS
+from scenarios.reading.vocabulary import AS_LOADS, PROFILED, UNITS
 from scenarios.rules import Draft
 from scenarios.spelling import fields, quantities
 
@@ -55,8 +55,8 @@ class Profile:
         self.problems: dict[int, str] = {}  # by the row's number
         self.settings: dict[Setting, list[Quantity]] = defaultdict(list)
         for column in table.header.columns:
-            if column.key in PROFILED:  # a source is a load with the other sign
-                setting = column.heading.owner, column.key.replace("source_", "load_")
+            if column.key in PROFILED:
+                setting = column.heading.owner, AS_LOADS.get(column.key, column.key)
                 self.settings[setting].append(Quantity(column, table.mark, table.header.data))
         self._quantities = [each for parts in self.settings.values() for each in parts]
         self._describe({})

@@ -12,7 +12,7 @@ from scenarios.reading.profile.stamps import HOUR
 from scenarios.reading.tables import cell_text
 from scenarios.reading.tables.header import Column
 from scenarios.reading.tables.rows import Row
-from scenarios.reading.vocabulary import UNITS
+from scenarios.reading.vocabulary import AS_LOADS, UNITS
 from scenarios.spelling import fields, quantities
 
 Value = float | Literal["open"]
@@ -39,7 +39,7 @@ class Quantity:
             exact = Decimal(repr(number)) * Decimal(repr(scale))
             exact = exact * HOUR / axis.length(index) if self.is_energy else exact
             number = fields.number(float(exact))
-        is_positive = self.column.key in ("load_resistance", "reference")
+        is_positive = self.column.key in ("load_resistance", "reference", "source_voltage")
         return fields.positive(number) if is_positive else number
 
     def signed(self, row: Row, axis: Axis, index: int) -> Value:
@@ -51,7 +51,7 @@ class Quantity:
             value = self._value(cell, axis, index)
         except ValueError as error:
             raise ValueError(f"{quote(self.column.heading.title)}: {error}") from None
-        return 0.0 - value if key.startswith("source_") else value
+        return 0.0 - value if key in AS_LOADS else value
 
     def _cells(self, axis: Axis, rows: range) -> list[tuple[str, int]]:
         cells = ((axis.rows[i].cell(self.column.index), i) for i in rows)

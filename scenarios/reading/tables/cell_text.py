@@ -90,10 +90,11 @@ def flag(cell: str) -> str:
     return _FLAGS.get(cell.lower(), cell)
 
 
-def ends(cell: str) -> list[str]:
+def ends(cell: str, of: str = "ids") -> list[str]:
     """ "1-2", "(1, 2)" or "Bus-1 to Bus-2"."""
     inner = cell[1:-1] if cell[0] + cell[-1] in ("()", "[]") else cell
-    for between in (r"[,;–—→↔]|<?->| to | - ", "-"):
+    comma = "," if of == "ids" else ", "  # 40,5-58 has a decimal comma
+    for between in (rf"{comma}|[;–—→↔]|<?->| to | - ", "-"):
         if len(parts := re.split(between, inner)) == 2:
             return [part.strip() for part in parts]
-    raise ValueError(f"{quote(cell)} is not two ids, such as 1-2; or use the columns from and to")
+    raise ValueError(f"{quote(cell)} is not two {of}, such as 1-2; or give each its own column")

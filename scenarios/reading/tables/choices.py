@@ -33,6 +33,8 @@ def headings(row: Row, kind: str, choices: Choices, read: Reader = heading) -> l
     found = [read(cell, kind) for cell in cells]
     for i, each in enumerate(found):
         if (title := _chosen(each, i, kind, choices)) is None:
+            if each.meanings == ("converter",):  # such a column may as well hold ids or names
+                found[i] = replace(each, meanings=(SKIP,))
             continue
         found[i] = replace(each, chosen=title)
         if choices[title] != KEEP:

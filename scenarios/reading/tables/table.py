@@ -21,7 +21,14 @@ from scenarios.spelling import names, quantities
 Rows = list[tuple[str, dict[str, Any]]]  # each one's place, and its keys
 
 
-def _meaning(column: Column) -> str:
+def _is_type(column: Column) -> bool:
+    """A column of types may say "PV" or "battery", which only describes, or "boost"."""
+    return column.key == SKIP and column.heading.name in (*vocabulary.KINDS, "converter")
+
+
+def _meaning(column: Column, kind: str) -> str:
+    if kind == "dgu" and _is_type(column):
+        return "converter, where it names a topology"
     if column.key == SKIP:
         return f"skipped: {column.why}"
     unit = column.unit or UNITS.get(column.key) if column.is_number else None
@@ -43,7 +50,7 @@ class Opened:
         header = self.header = Header(sheet, kind, choices.of(options, kind), read)
         self._kind, self.place = kind, sheet.place
         self._reading = Reading(sheet.place, [])
-        self._meanings = {column.index: _meaning(column) for column in header.columns}
+        self._meanings = {column.index: _meaning(column, kind) for column in header.columns}
         findings.readings.append(self._reading)
         self.describe({})
         for text in header.warnings:
@@ -62,13 +69,15 @@ class Opened:
         """Say more of some columns, by their index."""
         self._meanings |= meanings
         shown = [c for c in self.header.columns if c.key or c.heading.title]
-        others = [c for c in shown if c.heading.chosen == OTHERS and c.key == SKIP]
+        others = [
+            c for c in shown if c.heading.chosen == OTHERS and c.key == SKIP and not _is_type(c)
+        ]
         others = others if len(others) > 1 else []
         self._reading.columns = [
             (c.heading.title or "(no title)", self._meanings[c.index])
             for c in shown
             if c not in others
-        ] + [(f"({len(others)} others)", _meaning(c)) for c in others[:1]]
+        ] + [(f"({len(others)} others)", f"skipped: {c.why}") for c in others[:1]]
 
     def note(self, text: str) -> None:
         self._reading.notes.append(text)
@@ -80,7 +89,7 @@ class Opened:
 
     def _numbers(self, column: Column) -> list[tuple[int, str]]:
         """The cells that can prove a decimal mark. Those of dates and clocks prove nothing."""
-        if not column.is_number or not self.header.data:
+        if not column.is_number or not self.header.data or column.key == "source_range":
             return []
         if column.key in TIMING and not (
             cell_text.is_number(self.header.data[0].cell(column.index))
@@ -165,6 +174,8 @@ def _not_an_entry(row: Row, columns: list[Column]) -> str | None:
 
 
 def _value(column: Column, cell: str, mark: str) -> Any:
+    if column.key == "source_range":
+        return [cell_text.number(end, mark, column.unit) for end in cell_text.ends(cell, "numbers")]
     if column.is_number:
         return cell_text.number(cell, mark, column.unit)
     if column.key == "between":
@@ -178,12 +189,6 @@ def _entry(kind: str, keys: dict[str, Any]) -> dict[str, Any]:
     for key in [key for key in keys if key.startswith("actual_")]:
         keys.setdefault("actual", {})[key.removeprefix("actual_")] = keys.pop(key)
     return keys
-
-
-def _names_another_converter(column: Column, cell: str) -> bool:
-    """A column of types may say "PV" or "battery", which only describes, or "boost"."""
-    is_type = column.heading.name in (*vocabulary.KINDS, "converter")
-    return is_type and vocabulary.OTHER_CONVERTER.search(cell) is not None
 
 
 def _stem(name: str) -> str:
@@ -224,7 +229,7 @@ def read_table(
                 except ValueError as error:
                     problems.append(f"{place}: {column.key}: {error}")
                     keys[column.key] = "1"  # stands in, so that it is not also reported missing
-            elif kind == "dgu" and _names_another_converter(column, cell):
+            elif kind == "dgu" and _is_type(column) and vocabulary.names_a_converter(cell):
                 keys["type"] = cell
         if keys.get("between") != "1":
             entries.append((place, _entry(kind, keys)))

@@ -20,8 +20,8 @@ def played(scenario):
     """The load current of unit 1 in each step, as the plant has it."""
     plant, found = make_plant(scenario), []
     for step in range(scenario.steps):
-        for event in (each for each in scenario.event if each.step == step):
-            plant.set(0, event)
+        for change in (each for each in plant.timeline.changes if each.step == step):
+            plant.follow(change)
         plant.tick()
         found.append(plant.settings.current[0])
     return found
@@ -47,6 +47,8 @@ def test_the_plant_follows_the_table(tmp_path_factory, cells):
         ("DGU 1 load (kW)", "DGU_1", "load-power", 2000),
         ("Load of unit 1 [mA]", "1", "load", 0.002),
         ("Vref_1", "1", "reference", 2),
+        ("1 (V)", "1", "reference", 2),
+        ("A Vin (kV)", "A", "source", 2000),
         ("P_load_A_kW", "A", "load-power", 2000),
         ("A load (A)", "A", "load", 2),
         ("DGU_1 (kΩ)", "DGU_1", "load-resistance", 2000),

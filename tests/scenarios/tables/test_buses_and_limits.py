@@ -87,3 +87,24 @@ def test_a_units_flaws_in_the_fields_words(read):
     table = "DGU,Capacitor ESR (mΩ),Current sensor lag (us),PWM delay,Duty noise (%)\n"
     (dgu,) = read(table + "1,30,20,25 us,1.5\n").dgu
     assert (dgu.esr, dgu.sensor_lag, dgu.extra_delay, dgu.duty_noise) == (0.03, 2e-5, 25e-6, 0.015)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "id,converter,Vin,I_lim,Vin range (kV)\n1,boost,24,20,0.02-0.03\n2,buck,,,\n",
+        'DGU,Type,Vin,I_lim,source_range\n1,Two-way step-up,24,20,"[20, 30]"\n2,PV,,,\n',
+        "Converter,Topology,Vin,I_lim,Vin min (V),Max input voltage\n1,Boost,24,20,20,30\n2,,,,,\n",
+    ],
+    ids=range(3),
+)
+def test_a_boost_and_its_sources_range(read, table):
+    boost, buck = read(table, options='[design]\ncertificate = "exact"').dgu
+    assert (boost.id, boost.converter, boost.source_range) == ("1", "boost", (20, 30))
+    assert (buck.converter, buck.source_range) == (None, None)
+
+
+def test_a_type_overrides_the_default_converter(read):
+    path = read("id,Type\n1,Buck\n").path
+    path.write_text(path.read_text().replace("[tables]", 'converter = "boost"\n[tables]'))
+    assert loader.load(path).dgu[0].converter == "buck"
