@@ -7,11 +7,15 @@ from coordinator.briefing import Briefer
 from coordinator.fleet import Aborted, Fleet, Loss
 from coordinator.plant.base import Mode, Plant
 from coordinator.plant.channel import Channel
+from coordinator.plant.coverage import low_voltage
+from coordinator.plant.reserves import Buses
 from coordinator.recorder import Recorder
 from coordinator.summary import labelled
 from protocol.messages import Briefing, Setpoint, Start, Verdict
 from protocol.verdicts import degree, explain
+from scenarios.design_rules import is_exact
 from scenarios.errors import listed
+from scenarios.grid.bounds import offsets_its_power
 
 _EFFECT = {
     "isolate": "the unit is isolated",
@@ -40,6 +44,12 @@ class Membership:
         self._admitted: set[int] = set()  # in this step
         self.allow_uncertified = False
         self._uncertified: set[int] = set()
+        self._reserves: dict[int, float | None] = {}
+        scenario, buses = plant.scenario, range(len(self.ids), len(plant.wiring.nodes))
+        low = low_voltage(scenario) if scenario.bus and is_exact(scenario) else None
+        self._needs_reserves = low and not all(
+            offsets_its_power(plant.timeline, i, low) for i in buses
+        )
 
     def accepts(self, verdict: Verdict) -> bool:
         """Whether a unit may run with the controller that this verdict is about."""
@@ -51,6 +61,15 @@ class Membership:
         for unit, verdict in verdicts.items():
             doubtful, i = self._uncertified, self.plant.wiring.index[unit]
             (doubtful.add if verdict["status"] == "uncertified" else doubtful.discard)(i)
+            self._reserves[i] = verdict.get("reserve")
+
+    def _buses(self) -> dict[str, list[str]]:
+        """For the journal: the buses whose constant power the agents' reserves do not cover."""
+        if not self._needs_reserves:
+            return {}
+        reserves = {i: e for i, e in self._reserves.items() if i in self.served}
+        cover = Buses(self.plant.scenario, reserves, self.plant.wiring.live().tolist()).cover()
+        return {"uncovered_buses": list(cover.uncovered)}
 
     def uncovered(self) -> str | None:
         """Why the units' certificates do not add up to one for the network, if they do not."""
@@ -75,7 +94,11 @@ class Membership:
         """Journal a change of the network, with whether the certificate still covers it."""
         gap = self.uncovered()
         verdict = f"no longer covers the network: {gap}" if gap else "covers the network"
-        self.note(kind, f"{text}; the certificate {verdict}", covered=not gap, **data)
+        buses = self._buses()
+        if not gap and (left := buses.get("uncovered_buses")):
+            names = listed([self.plant.scenario.label(bus) for bus in left])
+            verdict += f", but for the constant power on bus {names}"
+        self.note(kind, f"{text}; the certificate {verdict}", covered=not gap, **buses, **data)
 
     def describe(self, i: int, briefing: Briefing, verdict: Verdict) -> dict[str, Any]:
         """A verdict for the journal. `new_gain` tells that it replaces an earlier controller."""
@@ -98,7 +121,8 @@ class Membership:
         certified = sum(verdict.status == "certified" for verdict in given.values())
         text = f"{certified} of {len(present)} units are certified"
         gap = {"covered": False} if self._uncertified else {}
-        self.recorder.note("design", text, verdicts=verdicts, **gap)
+        self.served = set(given)
+        self.recorder.note("design", text, verdicts=verdicts, **gap, **self._buses())
         missing = {i: answer for i in present if isinstance(answer := answers[i], Loss)}
         if failed:
             raise Aborted(f"no certified design for unit {listed(failed)}")
