@@ -10,6 +10,7 @@ from agents.control.law import Seat
 from agents.control.limiter import Limiter
 from agents.control.limiter_design import limiter_for, refusal
 from agents.control.saved import limiter_notes
+from agents.design.exact.reserve import with_reserve
 from agents.folder import Folder
 from protocol.errors import PeerError
 from protocol.messages import (
@@ -86,7 +87,8 @@ def _numbers(values: Any) -> str:
 
 def kept(briefing: Briefing, held: Controller | None) -> Outcome | None:
     """The controller that an agent holds, if it still passes the check."""
-    return None if held is None else certified(briefing, held, reused=True)
+    outcome = None if held is None else certified(briefing, held, reused=True)
+    return outcome and with_reserve(briefing, outcome)
 
 
 class Agent:
@@ -108,6 +110,7 @@ class Agent:
         self._folder, self._decide, self._find_seat = folder, decide, seat
         self.briefing: Briefing | None = None
         self.seat: Seat | None = None
+        self.tells_reserve = True  # a released plant server would refuse it
         self._outcome: Outcome | None = None
         self._offer: tuple[Briefing, Outcome] | None = None
 
@@ -144,7 +147,7 @@ class Agent:
             raise PeerError("a vector does not have the length that the briefing gave")
 
     def _answer(self, briefing: Briefing, outcome: Outcome) -> Verdict:
-        verdict = outcome.verdict
+        verdict = outcome.verdict.model_copy(update={} if self.tells_reserve else {"reserve": None})
         how = "kept the controller that I had: " if verdict.reused else "solved my SDP: "
         how = how if verdict.status != "uncertified" else ""
         self.record("sent", verdict, how + explain(verdict, briefing))

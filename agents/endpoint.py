@@ -66,7 +66,7 @@ class Endpoint:
         if isinstance(message, Briefing) and message.unit != self._unit:
             raise PeerError(f"the briefing is for unit {message.unit}")
         if isinstance(message, Welcome):
-            self.run = message.run
+            self.run, self._agent.tells_reserve = message.run, (message.revision or 1) > 1
         answer = self._agent.handle(message)
         self.state = state
         if state is State.CLOSED:

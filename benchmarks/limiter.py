@@ -14,13 +14,14 @@ import numpy as np
 
 import passigrid
 from agents.control.limiter import EarlyLimiter, Limiter
+from agents.control.limiter_design import refusal
 from benchmarks.tools import machine, print_table
 from coordinator.plant.factory import make_plant
 from passigrid.designs import decided
 from passigrid.running.in_process import Crew, run_in_process
 from passigrid.running.new_folder import claim
 from passigrid.running.replay import Faults
-from tests.support.cases import event, log_uniform
+from tests.support.cases import briefing, event, log_uniform
 
 VOLTS, LIMIT, T = 48.0, 10.0, 1e-4
 OVERLOAD, RELIEF, STEPS = 1000, 1800, 4000
@@ -81,9 +82,11 @@ def figures(states: np.ndarray, free: np.ndarray) -> dict[str, Any]:
 
 
 def compare(network: passigrid.Network, folder: Path) -> dict[str, dict[str, Any]] | str:
+    if any(refusal(briefing(network, i)) for i in range(len(network.ids))):
+        return "refused"
     design = passigrid.design(network)
     if not design.certified:
-        return "refused" if "limit" in str(design.to_dict()["units"]) else "no gain"
+        return "no gain"
     plant, units = make_plant(network._scenario), range(len(network.ids))
     early = {i: EarlyLimiter.of(plant.own_limits(i).current) for i in units}
     free = run_with(design, {i: Limiter(1e30) for i in units}, folder / "free")
@@ -93,7 +96,7 @@ def compare(network: passigrid.Network, folder: Path) -> dict[str, dict[str, Any
     return {name: figures(run_with(design, chosen[name], folder / name), free) for name in chosen}
 
 
-def main(grids: int = 200) -> None:
+def main(grids: int = 160) -> None:
     print(machine(), end="\n\n")
     found, left_out = defaultdict(list), defaultdict(int)
     for seed in range(grids):

@@ -3,6 +3,7 @@
 python -m benchmarks.switched
 """
 
+import json
 import tempfile
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import numpy as np
 import passigrid
 from benchmarks.tools import machine, print_table
 from tests.passigrid.firmware.compiled import FLOAT, close_the_loop, compile_run, replay
-from tests.passigrid.firmware.switched import cosimulate
+from tests.passigrid.firmware.switched import REAL, cosimulate
 from tests.support.cases import published
 
 GRIDS = ["ferguson48", "twist12", "tucci48", "carnaghi800", "ship6k", "common-bus-380v"]
@@ -20,6 +21,8 @@ GRIDS += ["six-dgu-faults"]
 # zephyr/boards/shields/twist/twist_v1_4_1.overlay.
 PULSES = {"ferguson48": 1, "twist12": 20, "common-bus-380v": 1}
 SWITCHED_SECONDS, LONG_STEPS = 0.04, 200_000
+BENCH_STEPS = 800
+RELEASED_GAINS = Path(__file__).parents[1] / "tests/data/released-runs/default-gains.json"
 
 
 def largest(difference: np.ndarray, unit: float = 1.0) -> str:
@@ -74,6 +77,30 @@ def switched(name: str, folder: Path) -> list[list[object]]:
     return rows
 
 
+def on_the_bench(name: str, folder: Path) -> list[list[object]]:
+    """Figures of the last quarter, long after the load step, and of the worst unit."""
+    data, steps = published(name).to_dict(), BENCH_STEPS
+    network, rows = published(name, steps=steps, event=data["event"][:1]), []
+    released = json.loads(RELEASED_GAINS.read_text())[name]
+    for which, gains in {"today": {}, "second release": released}.items():
+        run = passigrid.simulate(passigrid.design(network, gains=gains), out=folder / which / "run")
+        codes = compile_run(run, folder / which, FLOAT)
+        trace = cosimulate(run, codes, PULSES[name], 20, timeout=1800, bench=REAL)
+        V, current, mean, duty = (each[-steps // 4 :] for each in trace[:4])
+        at_rail = 100 * ((duty <= 0) | (duty >= 1)).mean(axis=0).max()
+        rest = run.states()[-steps // 4 :, ::3].mean(axis=0)
+        figures = (
+            largest(trace.mean_voltage - trace.mean_voltage[0]),
+            largest(mean.mean(axis=0) - rest, 1e-3),
+            *(
+                largest(each.std(axis=0), unit)
+                for each, unit in ((V, 1e-3), (current, 1), (duty, 0.01))
+            ),
+        )
+        rows.append([name, which, *figures, f"{at_rail:.0f}"])
+    return rows
+
+
 def main() -> None:
     print(machine(), end="\n\n")
     with tempfile.TemporaryDirectory() as scratch:
@@ -88,6 +115,11 @@ def main() -> None:
         print_table(
             ["grid", "points", *(f"{each} (mV)" for each in volts), "ripple (A)", "apart (A)"],
             [row for name in PULSES for row in switched(name, Path(scratch, "switched", name))],
+        )
+        spreads = ["rms of V (mV)", "of I (A)", "of the duty (%)", "at a rail (%)"]
+        print_table(
+            ["grid", "gain", "excursion (V)", "mean error (mV)", *spreads],
+            on_the_bench("ferguson48", Path(scratch, "bench")),
         )
 
 

@@ -9,6 +9,7 @@ from protocol.codec import MAX_AGENT_FRAME, decode, encode
 from protocol.errors import PeerError
 from protocol.messages import (
     NO_LIMIT,
+    REVISION,
     VERSION,
     Dismissal,
     Hello,
@@ -22,7 +23,7 @@ from protocol.messages import (
     printable,
 )
 from protocol.states import Role, State, after
-from protocol.transport import ROUTING_ID_BYTES
+from protocol.transport import ASKS_FOR_REVISION, ROUTING_ID_BYTES
 
 LOGGED_PER_SENDER = 20  # refusals; the rest are only counted
 _REMEMBERED_PER_UNIT = 8  # ended sessions
@@ -188,7 +189,7 @@ class Switchboard:
                 raise PeerError(f"the key is that of unit {owner}, not of unit {hello.unit}")
             if hello.unit not in self._index:
                 raise PeerError(f"there is no unit {hello.unit}")
-            if len(peer) < ROUTING_ID_BYTES:
+            if len(peer.removeprefix(ASKS_FOR_REVISION)) < ROUTING_ID_BYTES:
                 raise PeerError(f"the routing id must be {ROUTING_ID_BYTES} random bytes or more")
             if self._index[hello.unit] in self.contenders:
                 raise PeerError(f"unit {hello.unit} already has a live agent")
@@ -207,4 +208,5 @@ class Switchboard:
 
     def _seat(self, session: Session) -> None:
         self.holders[session.unit] = session
-        self.send(session, Welcome(version=VERSION, run=self._run))
+        revision = REVISION if session.peer.startswith(ASKS_FOR_REVISION) else None
+        self.send(session, Welcome(version=VERSION, run=self._run, revision=revision))

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_serializer, model_validator
 
 VERSION = 1
+REVISION = 2  # of that version: from 2 on, a verdict may hold a reserve
 MAX_STATES = 32
 MAX_CHANNELS = 16
 MAX_CONTROLLER_STATES = 64  # under `exact`: the unit's own, and the inputs on their way
@@ -26,7 +27,7 @@ Cause = Literal["uncontrollable", "proved", "solver", "crashed", "limiter"]
 _LATER = (
     *("exact", "current", "load_current"),
     *("corners", "reserve", "phase_margin", "duty_noise", "esr", "sensor_lag", "extra_delay"),
-    *("workable_step", "workable_delay"),
+    *("workable_step", "workable_delay", "revision"),
 )
 
 
@@ -152,10 +153,11 @@ class Hello(Record):
     incarnation: Token
 
 
-class Welcome(Record):
+class Welcome(Extended):
     kind: Literal["welcome"] = "welcome"
     version: int
     run: Token
+    revision: Tick | None = None  # only to an agent whose routing id asks for it
 
 
 class Briefing(Extended):

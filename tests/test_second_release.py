@@ -2,12 +2,15 @@
 
 import json
 import shutil
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import passigrid
+from agents.process import serve
 from tests.support.cases import entries, table
 from tests.support.releases import SECOND, Release
 
@@ -86,9 +89,23 @@ def test_its_agents_work_alone_and_beside_ours(release, units, tmp_path, cli):
     run = release.serve_its_agents(network, tmp_path, units)
     assert run.status == "completed"
     assert [len(entries(run, kind)) for kind in ("added", "rejoined", "closed")] == [1, 1, 1]
-    if units == "abc":
+    told = {unit: each["verdict"] for unit, each in run.summary["units"].items()}
+    assert {unit for unit in told if "reserve" not in told[unit]} == set(units)
+    if units == "abc":  # up to the return, whose ramp of a resistor today's plant steps otherwise
         theirs = table(passigrid.open_run(KEPT / "redesigns"))
-        np.testing.assert_allclose(table(run), theirs, rtol=0, atol=1e-6)
+        np.testing.assert_allclose(table(run)[:60], theirs[:60], rtol=0, atol=1e-6)
     assert cli("audit", run.folder).code == 0
     assert cli("replay", run.folder, "--out", "again").code == 0
     assert np.array_equal(table(passigrid.open_run("again")), table(run))
+
+
+@pytest.mark.slow
+def test_our_agents_work_with_its_plant_server(release, tmp_path):
+    """It would refuse a verdict with a reserve, so they leave that out."""
+    with tempfile.TemporaryDirectory(dir="/tmp") as private, ThreadPoolExecutor(4) as pool:
+        address, run = f"ipc://{private}/plant", tmp_path / "run"
+        how = "--bind", address, "--steps", 30, "--out", run
+        server = pool.submit(release.command, "coordinator", KEPT / "late-gain/scenario.json", *how)
+        agents = [pool.submit(serve, unit, address, tmp_path / unit) for unit in "abc"]
+        assert (server.result(), [each.result() for each in agents]) == (0, [True] * 3)
+    assert entries(passigrid.open_run(run), "lost", "bad-message") == []

@@ -16,19 +16,42 @@ _EPSILON = float(np.finfo(float).eps)
 
 
 class Hardware(NamedTuple):
-    """A design model has no sample time, so L and C are known only as multiples of it."""
+    """L dI/dt = p V_in - R I - q V, and it feeds the bus q I. A buck has p = d and q = 1, and a
+    boost p = 1 and q = 1 - d.
+
+    A design model has no sample time, so L and C are known only as multiples of it.
+    """
 
     source_voltage: float
     resistance: float
     droop: float
     inductance_per_step: float  # L / T_s
     capacitance_per_step: float  # C / T_s
+    level: float = 0.0  # the voltage that a boost steps up to; zero for a buck
 
-    def rates(self) -> Array:
-        """The change of [V, I, s] in a step's time, over [V, I, s, the duty cycle, v]."""
-        V_in, R, droop, L, C = self
+    @property
+    def ratio(self) -> float:
+        """q at rest, with no current."""
+        return self.source_voltage / self.level if self.level else 1.0
+
+    def rates(self, current: float = 0.0) -> Array:
+        """The change of [V, I, s] in a step's time, over [V, I, s, the duty cycle, v], around a
+        rest with this current."""
+        (V_in, R, droop, L, C, level), q = self, self.ratio
+        lost = -current if level else 0.0
         return np.array(
-            [[0, 1 / C, 0, 0, 1 / C], [-1 / L, -R / L, 0, V_in / L, 0], [1, droop, 0, 0, 0]]
+            [
+                [0, q / C, 0, lost / C, 1 / C],
+                [-q / L, -R / L, 0, (level or V_in) / L, 0],
+                [1, droop * q, 0, droop * lost, 0],
+            ]
+        )
+
+    def duty(self, V: float, current: float) -> float:
+        """The one that holds this current."""
+        drop = self.resistance * current
+        return (
+            1 - (self.source_voltage - drop) / V if self.level else (V + drop) / self.source_voltage
         )
 
 
@@ -45,11 +68,13 @@ def _tidy(value: float, error: float) -> float:
 
 
 def _from_continuous(model: Model, T: float) -> Hardware:
-    """The rows of A are [0, 1/C, 0], [-1/L, -R/L, 0] and [1/T, droop/T, 0], and B has V_in/L."""
-    A, B = np.array(model.A), np.array(model.B)
-    L, C = -1 / A[1, 0], 1 / A[0, 1]
-    values = B[1, 0] * L, -A[1, 1] * L, A[2, 1] * T, L / T, C / T
-    return Hardware(*(_tidy(value, 4 * _EPSILON * abs(value)) for value in values))
+    """The rows of A are [0, q/C, 0], [-q/L, -R/L, 0] and [1/T, q droop/T, 0]. F has 1/C, and B
+    has V_in/L for a buck, or its level over L for a boost."""
+    A, B, C = np.array(model.A), np.array(model.B), 1 / np.float64(model.F[0][0])
+    q = 1.0 if A[0, 1] == model.F[0][0] else A[0, 1] * C
+    L = -q / A[1, 0]
+    values = q * B[1, 0] * L, -A[1, 1] * L, A[2, 1] * T / q, L / T, C / T, B[1, 0] * L * (q < 1)
+    return Hardware(*(_tidy(value, 8 * _EPSILON * abs(value)) for value in values))
 
 
 def _from_held(model: Model) -> Hardware:
@@ -72,7 +97,7 @@ def _from_held(model: Model) -> Hardware:
 
 def _gives(found: Hardware, model: Model) -> bool:
     """Whether a converter with these values has this design model."""
-    V_in, _, _, L, C = found
+    V_in, _, _, L, C, _ = found
     if not (np.isfinite(found).all() and min(V_in, L, C) > 0):
         return False
     again = np.hsplit(held(found.rates()), [3, 4])
@@ -97,5 +122,5 @@ def recover(briefing: Briefing) -> Hardware:
         pass
     raise ValueError(
         f"unit {briefing.unit}: the feed-forward needs its source voltage, resistance and droop,"
-        " and those do not follow from its model, which is not that of a buck converter"
+        " and those do not follow from its model, which is not that of a buck or a boost"
     )

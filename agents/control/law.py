@@ -96,8 +96,12 @@ class Regulator:
 
     def _limited(self, limiter: Limiter, u: Any, now: list[Any]) -> Any:
         *before, mean, last_cut = self._memory
-        forecast, mean = limiter.look(now, before, self._recent, mean)
-        allowed = limiter.cut(self._math, u, forecast, last_cut)
+        ahead, mean = limiter.look(now, before, self._recent, mean)
+        (under, over), math, allowed = limiter.crossing(u, ahead, last_cut), self._math, u
+        if math.any(under | over):
+            low = math.where(under, limiter.bound(ahead, -limiter.limit), -np.inf)
+            high = math.where(over, limiter.bound(ahead, limiter.limit), np.inf)
+            allowed = math.clip(u, low, high)
         self._memory = [*now, mean, allowed - u]
         return allowed
 

@@ -5,29 +5,70 @@ the limit, it does nothing. Otherwise it takes over: each duty cycle may then cl
 the gap to the limit, until the law asks for less than that by itself.
 
 `now` and `before` are V and I of the last two samples. `recent` is the duty cycle that was applied
-between them, and then those on their way. All numbers may be floats or arrays, a limiter's own too.
+between them, and then those on their way. A forecast is three numbers: I when the new duty cycle u
+takes effect, and `idle` and `slope`, with which it is idle + slope u a step later.
+
+The arithmetic is plain functions of a limiter's numbers `p`, which may be floats or arrays.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from agents.certificate.controller import Array
-from agents.control.lanes import Many, One
 from protocol.messages import CurrentLimit
 
 Lanes = Sequence[Any]
+Three = tuple[Any, Any, Any]
+LEAST_SLOPE = 0.05  # of its usual one: on a dead bus, a boost's duty cycle has no hold on I
 
 
-class Forecast(NamedTuple):
-    """When the new duty cycle u takes effect, I is `current`. A step later it is idle + slope u."""
+def advance(p: Any, V: Any, current: Any, u: Any) -> tuple[Any, Any]:
+    """The converter's model: V and I after a step, but for a constant."""
+    next_V, next_I = p.vv * V + p.vi * current + p.vu * u, p.iv * V + p.ii * current + p.iu * u
+    if p.boosts:
+        volts, amperes = (u - p.duty) * (V - p.level), (u - p.duty) * current
+        next_V = next_V + (p.vx * volts + p.vy * amperes)
+        next_I = next_I + (p.ix * volts + p.iy * amperes)
+    return next_V, next_I
 
-    current: Any
-    idle: Any
-    slope: Any
+
+def miss(p: Any, now: Lanes, before: Lanes, applied: Any) -> Three:
+    """Of the last step: the error of the duty cycle, and all that was missed in V and in I."""
+    V, current = advance(p, before[0], before[1], applied)
+    V, current = now[0] - V, now[1] - current
+    return p.ev * V + p.ei * current, V, current
+
+
+def forecast(p: Any, now: Lanes, before: Lanes, recent: Lanes, missed: Three, mean: Any) -> Three:
+    """`mean` is the running mean of the duty cycle's error."""
+    V, current = now[0], now[1]
+    by_V, by_I = missed[1] + p.vu * (mean - missed[0]), missed[2] + p.iu * (mean - missed[0])
+    for k in range(1, len(recent)):
+        V, current = advance(p, V, current, recent[k])
+        V, current = V + by_V, current + by_I
+    idle, slope = p.iv * V + p.ii * current + by_I, p.iu
+    if p.boosts:
+        more = p.ix * (V - p.level) + p.iy * current
+        idle, slope = idle - p.duty * more, slope + more
+        slope = slope + (LEAST_SLOPE * p.iu - slope) * (slope.real < LEAST_SLOPE * p.iu)
+    return current, idle, slope
+
+
+def crossing(p: Any, u: Any, ahead: Three, last_cut: Any) -> tuple[Any, Any]:
+    """Whether the lower and the upper bound are in force. `last_cut` is what it added last time."""
+    current, idle, slope = ahead
+    reached = current + (idle + slope * u - current) / p.reach
+    return (reached < -p.limit) | (last_cut > 0), (reached > p.limit) | (last_cut < 0)
+
+
+def bound(p: Any, ahead: Three, end: Any) -> Any:
+    """The duty cycle that closes its share of the gap to the current `end`."""
+    current, idle, slope = ahead
+    return (current + p.pace * (end - current) - idle) / slope
 
 
 @dataclass(frozen=True)
@@ -51,64 +92,43 @@ class Limiter:
     iu: Any = 1.0
     ev: Any = 0.0  # the error of the duty cycle, for each volt that was missed
     ei: Any = 0.0  # and for each ampere
+    # A boost's model has  [vx, vy; ix, iy] [V - level, I] (u - duty)  too.
+    vx: Any = 0.0
+    vy: Any = 0.0
+    ix: Any = 0.0
+    iy: Any = 0.0
+    level: Any = 0.0
+    duty: Any = 0.0
 
-    def _advance(self, V: Any, current: Any, u: Any) -> tuple[Any, Any]:
-        return (
-            self.vv * V + self.vi * current + self.vu * u,
-            self.iv * V + self.ii * current + self.iu * u,
-        )
+    miss, forecast, crossing, bound = miss, forecast, crossing, bound
 
-    def miss(self, now: Lanes, before: Lanes, applied: Any) -> tuple[Any, ...]:
-        """The last step's error, whose running mean is kept; then its parts in V and in I."""
-        V, current = self._advance(before[0], before[1], applied)
-        V, current = now[0] - V, now[1] - current
-        return self.ev * V + self.ei * current, V, current
+    def __post_init__(self) -> None:
+        vars(self)["boosts"] = bool(np.any(self.level))
 
     def first_mean(self, now: Lanes, applied: Any) -> Any:
         """At a take-over, the converter is taken to be at rest."""
         return self.miss(now, now, applied)[0]
 
-    def forecast(
-        self, now: Lanes, before: Lanes, pending: Lanes, miss: Lanes, mean: Any
-    ) -> Forecast:
-        (V, current), (error, by_V, by_I) = now, miss
-        by_V, by_I = by_V + self.vu * (mean - error), by_I + self.iu * (mean - error)
-        for u in pending:
-            V, current = self._advance(V, current, u)
-            V, current = V + by_V, current + by_I
-        return Forecast(current, self.iv * V + self.ii * current + by_I, self.iu)
-
-    def look(self, now: Lanes, before: Lanes, recent: Lanes, mean: Any) -> tuple[Forecast, Any]:
+    def look(self, now: Lanes, before: Lanes, recent: Lanes, mean: Any) -> tuple[Three, Any]:
         """The forecast, and the running mean after this sample."""
-        miss = self.miss(now, before, recent[0])
-        mean = mean + self.rate * (miss[0] - mean)
-        return self.forecast(now, before, recent[1:], miss, mean), mean
+        missed = self.miss(now, before, recent[0])
+        mean = mean + self.rate * (missed[0] - mean)
+        return self.forecast(now, before, recent, missed, mean), mean
 
-    def bound(self, forecast: Forecast, end: Any) -> Any:
-        """The duty cycle that closes its share of the gap to the current `end`."""
-        current, idle, slope = forecast
-        return (current + self.pace * (end - current) - idle) / slope
-
-    def cut(self, lanes: One | Many, u: Any, forecast: Forecast, last_cut: Any) -> Any:
-        """`last_cut` is what it added to the last duty cycle."""
-        current, idle, slope = forecast
-        ahead = current + (idle + slope * u - current) / self.reach
-        over, under = (ahead > self.limit) | (last_cut < 0), (ahead < -self.limit) | (last_cut > 0)
-        if not lanes.any(over | under):
-            return u
-        low = lanes.where(under, self.bound(forecast, -self.limit), -math.inf)
-        return lanes.clip(u, low, lanes.where(over, self.bound(forecast, self.limit), math.inf))
-
-    def at_rest(self) -> tuple[Array, Array, Array, Array]:
+    def at_rest(
+        self, V: float = 0.0, current: float = 0.0, duty: float = 0.0
+    ) -> tuple[Array, Array, Array, Array]:
         """A, B, C and D of its law at either limit, from the measured [V, I] to the duty cycle.
 
-        Its state is `before`, the running mean and `recent`. If its numbers are columns, the
-        matrices are stacks.
+        Only a boost's depends on where it rests. The state is `before`, the running mean and
+        `recent`. If the limiter's numbers are columns, the matrices are stacks.
         """
-        *state, V, current = np.eye(self.delay + 6)
-        forecast, mean = self.look((V, current), state[:2], state[3:], state[2])
-        rows = np.broadcast_arrays(V, current, mean, *state[4:], self.bound(forecast, 0.0))
-        step = np.stack(rows, axis=-2)
+        rest = [V, current, self.first_mean((V, current), duty), *[duty] * (self.delay + 1)]
+        tiny = 1e-100j * np.eye(self.delay + 6)  # a complex step gives exact derivatives
+        *state, now_V, now_I = map(np.add, [*rest, V, current], tiny)
+        ahead, mean = self.look((now_V, now_I), state[:2], state[3:], state[2])
+        rows = np.broadcast_arrays(now_V, now_I, mean, *state[4:], self.bound(ahead, current))
+        step = np.stack(rows, axis=-2).imag * 1e100
         return step[..., :-2], step[..., -2:], step[..., -1:, :-2], step[..., -1:, -2:]
 
 
@@ -122,54 +142,21 @@ class EarlyLimiter(Limiter):
     @classmethod
     def of(cls, told: CurrentLimit) -> Self:
         pace = 0.8 / (told.delay + 1)
-        return replace(
-            cls(told.limit, told.delay, pace), rate=pace, ii=told.a, iu=told.b, iv=-told.c
-        )
+        return cls(told.limit, told.delay, pace, rate=pace, ii=told.a, iu=told.b, iv=-told.c)
 
-    def miss(self, now: Lanes, before: Lanes, applied: Any) -> tuple[Any, ...]:
+    def miss(self, now: Lanes, before: Lanes, applied: Any) -> Three:
         expected = self.ii * before[1] + self.iu * applied + self.iv * (now[0] + before[0]) / 2
-        return (now[1] - expected,)
+        return now[1] - expected, 0.0, 0.0
 
     def first_mean(self, now: Lanes, applied: Any) -> Any:
         return 0.0
 
-    def forecast(
-        self, now: Lanes, before: Lanes, pending: Lanes, miss: Lanes, mean: Any
-    ) -> Forecast:
+    def forecast(self, now: Lanes, before: Lanes, recent: Lanes, missed: Three, mean: Any) -> Three:
         slope = now[0] - before[0]
         V, current = now[0] + slope / 2, now[1]
-        for u in pending:
+        for u in recent[1:]:
             current, V = self.ii * current + self.iu * u + self.iv * V + mean, V + slope
-        return Forecast(current, self.ii * current + self.iv * V + mean, self.iu)
+        return current, self.ii * current + self.iv * V + mean, self.iu
 
-    def cut(self, lanes: One | Many, u: Any, forecast: Forecast, last_cut: Any) -> Any:
-        return lanes.clip(u, self.bound(forecast, -self.limit), self.bound(forecast, self.limit))
-
-
-def pace(delay: int) -> float:
-    """That share, and the one by which the estimate moves. With much more, the limiter would not
-    be stable by itself: at a step of delay, one of its poles is at -2 times this."""
-    return 0.8 / (delay + 1)
-
-
-def residual(rule: Sequence[Any], now: Sequence[Any], before: Sequence[Any], u: Any) -> Any:
-    """What the equation missed in the last step, in which `u` was applied."""
-    _, a, b, c = rule
-    return now[1] - (a * before[1] + b * u - c * (now[0] + before[0]) / 2)
-
-
-def duty_range(
-    rule: Sequence[Any],
-    now: Sequence[Any],
-    before: Sequence[Any],
-    pending: Sequence[Any],
-    missed: Any,
-) -> tuple[Any, Any]:
-    (limit, a, b, c), (V, current) = rule, now
-    slope = V - before[0]
-    V = V + slope / 2
-    for u in pending:
-        current, V = a * current + b * u - c * V + missed, V + slope
-    idle = a * current - c * V + missed  # the next current, at a duty cycle of zero
-    low, high = (current + pace(len(pending)) * (end - current) for end in (-limit, limit))
-    return (low - idle) / b, (high - idle) / b
+    def crossing(self, u: Any, ahead: Three, last_cut: Any) -> tuple[Any, Any]:
+        return self.limit > 0, self.limit > 0

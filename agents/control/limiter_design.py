@@ -33,7 +33,7 @@ _MOST_DELAYS_TRIED = 8
 
 # A load is a conductance times sqrt(C / L), and the inductance of its line over L.
 _RESISTORS, _LINES = ((1e-3, 0.0), (1.0, 0.0), (30.0, 0.0)), ((10.0, 0.1), (10.0, 1.0))
-_LEAST_TOLERANCE = 0.1
+_LEAST_TOLERANCE, _MOST_SPREAD = 0.1, 0.9
 _STEPS = 48  # of a load step's response, for each step until a duty cycle has acted
 
 
@@ -59,12 +59,18 @@ class _Data(NamedTuple):
     limit: float
     delay: int
     tolerance: float
+    source_tolerance: float
     flaws: Flaws
+
+
+class _Trial(NamedTuple):
+    M: Array  # [s+; the measured V and I] over [s; the applied duty cycle; a load current]
+    rest: tuple[float, float, float]  # V, I and the duty cycle
 
 
 def _family(data: _Data, whole: bool) -> Array:
     """A row for each candidate, with the numbers of a Limiter from its pace on."""
-    _, _, _, L, C = data.hardware
+    _, _, _, L, C, level = data.hardware
     scale, rows = 2 / (data.delay + 2), []
     reach = 1 / (1 + data.flaws.sensor_lag + data.flaws.extra_delay)
     for feedforward, damping in product(_FEEDFORWARDS, _DAMPINGS):
@@ -72,44 +78,48 @@ def _family(data: _Data, whole: bool) -> Array:
         rates[:, 0] = -damping / math.sqrt(L * C), rates[1, 0] * feedforward
         step = held(rates)
         if step[1, 2] > 0:  # a greater duty cycle must give a greater current
-            model = *step[:, :3].ravel(), *np.linalg.inv(step[:, 2:])[0]
+            bilinear = step[:, 2:] * [1 / level, -1] if level else np.zeros(4)
+            model = *step[:, :3].ravel(), *np.linalg.inv(step[:, 2:])[0], *bilinear.ravel()
+            model += level, 1 - data.hardware.ratio
             rows += [(p * scale, reach, r * scale, *model) for p, r in product(_PACES, _RATES)]
         if rows and not whole:
             return np.array(rows[:1])
     return np.array(rows)
 
 
-def _trial(data: _Data, build: _Build, load: tuple[float, float]) -> Array:
-    """[s+; the measured V and I; the real I] over [s; the applied duty cycle; a load current]."""
-    V_in, _, _, L, C = data.hardware
+def _trial(data: _Data, build: _Build, load: tuple[float, float], current: float) -> _Trial:
+    V_in, _, _, L, C, level = data.hardware
     real = data.hardware._replace(
-        source_voltage=V_in * build.source, inductance_per_step=L * build.inductance
+        source_voltage=min(V_in * build.source, level or math.inf),
+        inductance_per_step=L * build.inductance,
     )
-    (A, B, F), G = np.hsplit(real.rates(), [3, 4]), load[0] * math.sqrt(C / L)
-    A[2] = 0.0, 0.0, -1.0  # the line's current takes the integrator's place
+    (A, B, F), G = np.hsplit(real.rates(current), [3, 4]), load[0] * math.sqrt(C / L)
+    A[2], B[2] = (0.0, 0.0, -1.0), 0.0  # the line's current takes the integrator's place
     if line := load[1] * L:
         A[0, 2], A[2], G = -1 / C, (1 / line, 0.0, -1 / (G * line)), 0.0
+    if level and current < 0:  # such a boost draws constant power, which the bus must outweigh
+        G -= 2 * current / level
     esr, lag, late = np.add(data.flaws, build.flaws).tolist()
     unit = Unit(A, B, F, np.eye(1, 3), T=1.0, delay=0, din=0.0, G=0.0, g=0.0, e=0.0)
     M = Trial.of(unit, G, Flaws(esr, lag, min(late, 0.99))).M
-    return np.vstack([M[:-2], np.eye(1, M.shape[1], 1)])
+    return _Trial(M[:-2], (level, current, real.duty(level, 0.0)))
 
 
-def _loops(trial: Array, family: Array, delay: int) -> tuple[Array, Array]:
+def _loops(trial: _Trial, family: Array, delay: int) -> tuple[Array, Array]:
     """Each candidate's closed loop at the limit, and where a load current enters it."""
-    A, B, C, D = Limiter(1.0, delay, *family.T[..., None]).at_rest()
-    k, size = len(trial) - 3, len(trial) - 3 + A.shape[-1]
-    whole = np.eye(size + 1)
-    plant, memory, load = whole[:k], whole[k:size], whole[size:]
-    measured = trial[k : k + 2, :k] @ plant + trial[k : k + 2, -1:] @ load
+    A, B, C, D = Limiter(1.0, delay, *family.T[..., None]).at_rest(*trial.rest)
+    M, k = trial.M, len(trial.M) - 2
+    size = k + A.shape[-1]
+    plant, memory, load = np.split(np.eye(size + 1), [k, size])
+    measured = M[k:, :k] @ plant + M[k:, -1:] @ load
     applied = memory[4:5] if delay else C @ memory + D @ measured
-    moved = trial[:k, :k] @ plant + trial[:k, k : k + 1] @ applied + trial[:k, -1:] @ load
+    moved = M[:k, :k] @ plant + M[:k, k : k + 1] @ applied + M[:k, -1:] @ load
     moved = np.broadcast_to(moved, (len(family), k, size + 1))
     loops = np.concatenate([moved, A @ memory + B @ measured], axis=1)
     return loops[..., :-1], loops[..., -1:]
 
 
-def _strays(trial: Array, family: Array, delay: int) -> Array:
+def _strays(trial: _Trial, family: Array, delay: int) -> Array:
     """How far I strays from the limit after a unit step of load, by candidate and step. It is
     infinite for an unstable loop."""
     A, load = _loops(trial, family, delay)
@@ -122,14 +132,15 @@ def _strays(trial: Array, family: Array, delay: int) -> Array:
     return np.asarray(np.abs(strays))
 
 
-def _trials(data: _Data) -> Iterator[tuple[Array, bool]]:
+def _trials(data: _Data) -> Iterator[tuple[_Trial, bool]]:
     """Each with whether a limiter must be stable in it. The first is the unit alone, as given."""
-    off = max(data.tolerance, _LEAST_TOLERANCE)
-    declared = _Build(), _Build(1 + off, 1 - off), _Build(1 - off, 1 + off)
-    for build, load in product(declared, _RESISTORS):
-        yield _trial(data, build, load), True
+    L, V_in = (max(each, _LEAST_TOLERANCE) for each in (data.tolerance, data.source_tolerance))
+    declared = _Build(), _Build(1 + V_in, 1 - L), _Build(1 - V_in, 1 + L)
+    currents = (data.limit, -data.limit) if data.hardware.level else (0.0,)
+    for case in product(declared, _RESISTORS, currents):
+        yield _trial(data, *case), True
     for build, load in [*product(declared[:1], _LINES), *product(_UNDECLARED, _RESISTORS)]:
-        yield _trial(data, build, load), False
+        yield _trial(data, build, load, currents[0]), False
 
 
 @lru_cache(maxsize=256)
@@ -162,12 +173,20 @@ def _data(briefing: Briefing) -> _Data | None:
         return None
     exact = briefing.exact
     tolerance, flaws = (exact.tolerance, Flaws.of(briefing)) if exact else (0.0, Flaws())
-    return _Data(hardware, told.limit, told.delay, tolerance, flaws)
+    spread = tolerance
+    if exact and exact.continuous and exact.corners:  # the source is in a boost's A, or a buck's B
+        own, *others = (
+            each.A[1][0] if hardware.level else each.B[1][0]
+            for each in (exact.continuous, *exact.corners)
+        )
+        spread = min(max(abs(each / own - 1) for each in others), _MOST_SPREAD)
+    return _Data(hardware, told.limit, told.delay, tolerance, spread, flaws)
 
 
 def _sampled_faster(data: _Data, share: float) -> _Data:
-    V_in, R, droop, L, C = data.hardware
-    hardware, flaws = Hardware(V_in, R, droop, L / share, C / share), np.divide(data.flaws, share)
+    V_in, R, droop, L, C, level = data.hardware
+    hardware = Hardware(V_in, R, droop, L / share, C / share, level)
+    flaws = np.divide(data.flaws, share)
     return data._replace(hardware=hardware, flaws=Flaws(*flaws.tolist()))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from agents.appraisal import Appraisal, appraise
 from agents.certificate.outcome import check
 from agents.control.converter import recover
+from agents.control.limiter import LEAST_SLOPE
 from agents.control.limiter_design import limiter_for, refusal
 from agents.design.wishes import OwnGain
 from coordinator.plant.coverage import beyond_certificate, low_voltage
@@ -22,6 +23,8 @@ from passigrid.firmware.sources import Refused, Source
 from protocol.messages import NO_LIMIT
 from protocol.verdicts import degree, explain
 from scenarios.errors import quote
+from scenarios.grid.bounds import source_range
+from scenarios.grid.timeline import timeline_of
 
 # Capitals are for macros.
 _NAME = re.compile(r"[a-z][a-z0-9_]{0,25}")
@@ -102,7 +105,10 @@ def generate(source: Source, name: str = "controller") -> Firmware:
         raise Refused(f"unit {source.label}: {explain(refused.verdict, briefing)}")
     in_float, limiter = _capacity_in_float(source), limiter_for(briefing)
     margins = appraise(source.with_delay_and_flaws(), source.controller.K)
-    timed = exact or scenario
+    timed, sources = exact or scenario, None
+    if scenario and exact and exact.corners:
+        ends = source_range(timeline_of(scenario), scenario.ids.index(briefing.unit))
+        sources = ends if ends[0] < ends[1] else None
     facts = {
         "name": name,
         "version": __version__,
@@ -118,7 +124,10 @@ def generate(source: Source, name: str = "controller") -> Firmware:
         "K": source.controller.K[0].tolist(),
         "delay": briefing.delay,
         "limits": limits if limits and limits.high < NO_LIMIT else None,
+        "boost": bool(hardware.level),
+        "sources": sources,
         "limiter": limiter,
+        "least_slope": LEAST_SLOPE,
         "remembered": max(briefing.delay, limiter.delay + 1 if limiter else 1),
         "margins": margins.text,
         "thin": margins.thin,

@@ -11,8 +11,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from agents.agent import kept
 from agents.certificate.controller import Array, Controller
-from agents.certificate.outcome import Outcome, certified
+from agents.certificate.outcome import Outcome
 from agents.design.wishes import OwnGain, Wish
 from agents.folder import earlier_gains
 from passigrid.designing.batch import design_one
@@ -123,8 +124,8 @@ class KeptGains:
         if K is None and verdict.reused and held is not None:
             K = held.K
         if K is not None and (outcome := self._certified(briefing, K, held)):
-            reused = {"reused": verdict.reused}
-            return replace(outcome, verdict=outcome.verdict.model_copy(update=reused))
+            as_then = {"reused": verdict.reused} | ({} if verdict.reserve else {"reserve": None})
+            return replace(outcome, verdict=outcome.verdict.model_copy(update=as_then))
         if ran and not isinstance(wish, OwnGain):
             self.designed_again.add(briefing.unit)
         return verdict.reused
@@ -132,7 +133,7 @@ class KeptGains:
     def _certified(self, briefing: Briefing, K: Array, held: Controller | None) -> Outcome | None:
         for known in (held, self._latest.get(briefing.unit)):
             same = known is not None and known.K.tolist() == K.tolist()
-            if known and same and (outcome := certified(briefing, known)):
+            if known and same and (outcome := kept(briefing, known)):
                 return outcome
         # The run had its own limiter, so today's has no say.
         outcome = design_one(briefing.model_copy(update={"limits": None}), OwnGain(K), advise=False)

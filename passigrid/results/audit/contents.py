@@ -22,6 +22,8 @@ from protocol.messages import (
     Target,
     Verdict,
 )
+from scenarios.grid.bounds import corners
+from scenarios.grid.converters import converter
 from scenarios.grid.models import inductor_step, matrices
 from scenarios.schema import Dgu
 
@@ -202,6 +204,12 @@ class Contents:
         loads = told.conductance, told.negative_conductance
         if found != expected or not _near(loads, truth.load_bounds(self._i), 1e-14):
             self._breach("the model, delay or load bounds in its briefing are not its own")
+        ends = (
+            corners(truth.record.timeline, self._i, scenario.sample_time) if scenario.dgu else None
+        )
+        box = [[each.A, each.B, each.F, each.C] for each in told.corners or ()]
+        if box != [[matrix.tolist() for matrix in each] for each in ends or ()]:
+            self._breach("the corners in its briefing are not its own")
 
     def _aim(self, target: Target, rows: list[Row], what: str) -> None:
         self._target, self._aimed_for = target, ()
@@ -221,8 +229,9 @@ class Contents:
             return
         inputs = [earlier.applied, [0.0] * len(earlier.applied)]
         if truth.scenario.dgu:
-            idle = start.x[0] / truth.scenario.dgu[self._i].real("source_voltage")
-            low, high = truth.scenario.dgu[self._i].duty_limits or (0.0, 1.0)
+            dgu, source = truth.scenario.dgu[self._i], truth.record.timeline.sources(step)[self._i]
+            idle = float(converter(dgu, True, float(source)).rest(start.x[0], 0.0)[1])
+            low, high = dgu.duty_limits or (0.0, 1.0)
             inputs.append([min(max(idle, low), high)])
         if not (
             any(_near(start.x, row.x) for row in rows)

@@ -8,7 +8,6 @@ from dataclasses import astuple
 
 import numpy as np
 
-from agents.control.lanes import Many
 from agents.control.limiter import EarlyLimiter, Limiter
 from agents.control.limiter_design import limiter_for
 from agents.control.saved import limiter_in
@@ -76,8 +75,9 @@ def _acted(record: Record, limiter: Limiter, units: list[int], first: int, count
     for step, any_born in enumerate(map(any, born.tolist())):
         mean = np.where(born[step], means[step], mean) if any_born else mean
         means[step] = mean = mean + limiter.rate * (miss[0][step] - mean)
-    forecast = limiter.forecast([*seen], [*before], [*recent[1:]], miss, means)
+    ahead = limiter.forecast([*seen], [*before], [*recent], miss, means)
     answers = rows.get("command", rows["u"])[:, units]
-    gaps = [np.abs(limiter.bound(forecast, end * limiter.limit) - answers) for end in (-1, 1)]
-    overruled = limiter.cut(Many(0, 0), answers, forecast, 0.0) != answers  # by a duty limit
-    return np.asarray((np.minimum(*gaps) < _AT_BOUND) | overruled)[-count:]
+    low, high = (limiter.bound(ahead, end * limiter.limit) - answers for end in (-1, 1))
+    under, over = limiter.crossing(answers, ahead, 0.0)
+    overruled = (under & (low > 0)) | (over & (high < 0))  # by a duty limit
+    return np.asarray((np.minimum(abs(low), abs(high)) < _AT_BOUND) | overruled)[-count:]

@@ -18,7 +18,9 @@ def test_the_typed_values_come_back(name, certificate):
     for i, dgu in enumerate(network.to_dict()["dgu"]):
         found = recover(briefing(network, i))
         assert found[:3] == (dgu["source_voltage"], dgu["resistance"], dgu.get("droop", 0))
-        assert found[3:] == pytest.approx((dgu["inductance"] / T, dgu["capacitance"] / T), rel=1e-9)
+        assert found[3:5] == pytest.approx(
+            (dgu["inductance"] / T, dgu["capacitance"] / T), rel=1e-9
+        )
 
 
 def test_from_slow_filters_to_those_that_ring_many_times_in_a_step():
@@ -32,7 +34,7 @@ def test_from_slow_filters_to_those_that_ring_many_times_in_a_step():
         dgu |= {"source_voltage": V_in, "reference": V_in / 2}
         found = recover(briefing(passigrid.build(sample_time=T, dgu=[dgu])))
         assert found[1:3] == pytest.approx((R, droop), rel=0, abs=1e-10 * Z)
-        assert (found[0], *found[3:]) == pytest.approx((V_in, L / T, C / T), rel=1e-7)
+        assert (found[0], *found[3:5]) == pytest.approx((V_in, L / T, C / T), rel=1e-7)
 
 
 @pytest.mark.parametrize("A", [np.eye(3), [[0.9, 0.1, 0], [0.1, 0.5, 0], [1, 0, 1]]])

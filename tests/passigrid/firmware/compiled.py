@@ -67,14 +67,16 @@ def compile_run(run, out, *flags, units=None):
     return [Compiled(out / unit, *flags) for unit in units]
 
 
-def _sample(dgu, now, before):
+def _sample(dgu, now, before, applied=0.0):
     """From two rows of V, I, s, load and reference. The plant's s grows by the mean of
-    V - V_ref + droop I, so any mean current has one mean voltage that goes with it."""
+    V - V_ref + droop I, so any mean current has one mean voltage that goes with it. `applied`
+    is the duty cycle between the two rows."""
     V, current, s, load, reference = now
     if before is None:
         return V, current, np.nan, np.nan, load, reference
     mean_current = (current + before[1]) / 2
-    mean_voltage = s - before[2] + before[4] - (dgu.droop or 0.0) * mean_current
+    output = mean_current * (1 - applied if dgu.converter == "boost" else 1)
+    mean_voltage = s - before[2] + before[4] - (dgu.droop or 0.0) * output
     return V, current, mean_voltage, mean_current, load, reference
 
 
@@ -101,7 +103,8 @@ def replay(run, i, code):
             found = row if step else (*row[:3], dgu.load_current, dgu.reference)
             code.init(_sample(dgu, found, None), starts[step])
         if running:
-            pairs.append((code.step(_sample(dgu, row, before)), answers[step]))
+            sample = _sample(dgu, row, before, rows["u"][step - 1, i])
+            pairs.append((code.step(sample), answers[step]))
             before = row
     return np.array(pairs).T
 
@@ -130,7 +133,8 @@ class _Fleet:
     def exchange(self, step, x, v, u):
         for i, before in self._before.items():
             row = self._before[i] = self._row(i)
-            u[i] = self._codes[i].step(_sample(self._plant.scenario.dgu[i], row, before))
+            dgu, applied = self._plant.scenario.dgu[i], self._plant.u[i]
+            u[i] = self._codes[i].step(_sample(dgu, row, before, applied))
         return {}
 
     def kill(self, i):

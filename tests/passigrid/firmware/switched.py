@@ -9,6 +9,7 @@ import ctypes
 import ctypes.util
 import multiprocessing
 from ctypes import CFUNCTYPE, POINTER, c_bool, c_char_p, c_double, c_int, c_void_p
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,20 @@ class _Values(ctypes.Structure):
     _fields_ = (("count", c_int), ("index", c_int), ("values", POINTER(POINTER(_Value))))
 
 
+class Bench(NamedTuple):
+    """What a real board adds. The controllers are told none of it."""
+
+    esr: float = 0.0  # s: times each converter's capacitance
+    dead_time: float = 0.0  # of a PWM period, at each edge; a body diode conducts meanwhile
+    sensor_lag: float = 0.0  # of a step: an RC filter on both the voltage and the current
+    bits: int = 0  # of the ADC, which then has 2 LSB of noise too
+    late: bool = False  # the PWM takes a new duty cycle half a step after it is due
+
+
+IDEAL = Bench()
+REAL = Bench(esr=60e-6, dead_time=0.005, sensor_lag=0.25, bits=12, late=True)
+
+
 class Trace(NamedTuple):
     """A row for each step, and a column for each converter. The means are of the step before."""
 
@@ -52,7 +67,29 @@ def _setting(scenario, node, kind, first):
     return text
 
 
-def netlist(record, pulses, points):
+def _half_bridge(i, rail, upper, dead_time):
+    """`upper` is 1 if the duty cycle is the upper switch's share, or -1 for the lower one's."""
+    lines = []
+    for name, sign, ends in (("high", upper, f"{rail} bridge{i}"), ("low", -upper, f"bridge{i} 0")):
+        beyond = f"({sign} * (v(duty{i}) - v(carrier)) - {dead_time}) / {_SHORTEST / 2}"
+        lines.append(f"B{name}{i} {name}{i} 0 V=min(max({beyond}, -1), 1)")
+        lines.append(f"S{name}{i} {ends} {name}{i} 0 switch")
+        if dead_time:
+            lines.append(f"D{name}{i} {' '.join(ends.split()[::-1])} body")
+    return lines
+
+
+def _sensor(name, signal, start, seconds):
+    if not seconds:
+        return [f"B{name} {name} 0 V={signal}"]
+    return [
+        f"B{name} raw{name} 0 V={signal}",
+        f"R{name} raw{name} {name} 1e3",
+        f"C{name} {name} 0 {seconds / 1e3} ic={start}",
+    ]
+
+
+def netlist(record, pulses, points, bench):
     """The run's grid in its first state, with `pulses` PWM periods a step."""
     scenario, first = record.scenario, record.read(0, 1)
     assert all(e.kind in ("load-power", "load-resistance") and not e.ramp for e in scenario.event)
@@ -62,24 +99,32 @@ def netlist(record, pulses, points):
     lines = [
         "switched microgrid",
         f".model switch sw ron={_ON} roff=1e9 vt=0",
+        ".model body d is=1e-9 n=1.5 rs=1e-2",
         f"Bcarrier carrier 0 V=abs(2 * (time / {period} - floor(time / {period})) - 1)",
     ]
     for i, dgu in enumerate(scenario.dgu):
+        current, lag = first["x"][0, 3 * i + 1], bench.sensor_lag * scenario.sample_time
+        # A boost is the same bridge, with its rail on the bus and its inductor on the source.
+        boost = dgu.converter == "boost"
+        rail = f"bus{i}" if boost else f"source{i}"
+        coil = f"source{i} coil{i}" if boost else f"coil{i} bus{i}"
         lines += [
             f"Vsource{i} source{i} 0 {dgu.source_voltage}",
             f"Vduty{i} duty{i} 0 external",  # with a dc value too, ngspice 39 crashes
-            f"Bgate{i} gate{i} 0 V=min(max((v(duty{i}) - v(carrier)) / {_SHORTEST / 2}, -1), 1)",
-            f"Shigh{i} source{i} bridge{i} gate{i} 0 switch",
-            f"Slow{i} bridge{i} 0 0 gate{i} switch",
+            *_half_bridge(i, rail, -1 if boost else 1, bench.dead_time),
             f"R{i} bridge{i} coil{i} {dgu.resistance - _ON}",
-            f"L{i} coil{i} bus{i} {dgu.inductance} ic={first['x'][0, 3 * i + 1]}",
-            f".save v(bus{i}) i(L{i})",
+            f"L{i} {coil} {dgu.inductance} ic={current}",
+            *_sensor(f"volts{i}", f"v(bus{i})", V[i], lag),
+            *_sensor(f"amps{i}", f"i(L{i})", current, lag),
+            f".save v(bus{i}) i(L{i}) v(volts{i}) v(amps{i})",
         ]
     for i, node in enumerate(nodes):
         R = _setting(scenario, node, "load-resistance", node.load_resistance or 1e12)
         P = _setting(scenario, node, "load-power", node.load_power)
+        plate = f"plate{i}" if bench.esr and i < len(scenario.dgu) else f"bus{i}"
+        lines += [f"Resr{i} bus{i} {plate} {bench.esr / node.capacitance}"] * (plate != f"bus{i}")
         lines += [
-            f"C{i} bus{i} 0 {node.capacitance} ic={V[i]}",
+            f"C{i} {plate} 0 {node.capacitance} ic={V[i]}",
             f"Bload{i} bus{i} 0 I={node.load_current} + v(bus{i}) / {R} + {P} / max(v(bus{i}), 1)",
             f".ic v(bus{i})={V[i]}",
         ]
@@ -97,20 +142,34 @@ def netlist(record, pulses, points):
 class _Board:
     """What lies between the circuit and the code: the ADC, and the PWM's registers."""
 
-    def __init__(self, record, codes, pulses, spice):
+    def __init__(self, record, codes, pulses, bench, spice):
         self._scenario, self._codes, self._pulses = record.scenario, codes, pulses
-        self._spice, first = spice, record.read(0, 1)
-        self._now = np.array([first["x"][0, 0::3], first["x"][0, 1::3]])
+        self._spice, self._bench, x = spice, bench, record.read(0, record.steps)["x"]
+        # The real V and I, and then what their sensors give.
+        self._now = np.array([x[0, 0::3], x[0, 1::3]] * 2)
         self._time, self._area, self._points = 0.0, 0 * self._now, []
-        self._queue = [first["u"][0].tolist()] * self._scenario.plant.input_delay
+        # The ADC spans 1.5 times the reference, and 1.5 times the largest current either way.
+        self._span = np.array([1.5 * x[0, 0::3], 3 * np.abs(x[:, 1::3]).max(axis=0)])
+        self._noise, self._duty = np.random.default_rng(0), record.read(0, 1)["u"][0].tolist()
+        self._queue = [self._duty] * self._scenario.plant.input_delay
         self._columns, self.rows = None, []
-        for code, sample, duty in zip(codes, self._samples(self._now), first["u"][0], strict=True):
+        for code, sample, duty in zip(codes, self._samples(self._now), self._duty, strict=True):
             code.init(sample, duty)
         self._control(self._now)
 
+    def _converted(self, signals):
+        if not self._bench.bits:
+            return signals
+        codes, lowest = 2**self._bench.bits, self._span * [[0.0], [-0.5]]
+        exact = (signals - lowest) / self._span * codes
+        read = np.round(exact + 2 * self._noise.standard_normal(exact.shape))
+        return lowest + np.clip(read, 0, codes - 1) * self._span / codes
+
     def _samples(self, means):
         settings = [(dgu.load_current, dgu.reference) for dgu in self._scenario.dgu]
-        return np.column_stack([*self._now, *means, settings])
+        return np.column_stack(
+            [*self._converted(self._now[2:]), *self._converted(means[2:]), settings]
+        )
 
     def _control(self, means):
         pairs = zip(self._codes, self._samples(means), strict=True)
@@ -118,16 +177,22 @@ class _Board:
         wanted = self._queue.pop(0)
         # As in a real PWM, no pulse or gap is shorter than a least one. So no gate moves at the
         # instant at which the duty cycle jumps, where ngspice would shrink its step for ever.
-        self.duty = np.clip(wanted, _SHORTEST, 1 - _SHORTEST).tolist()
-        self.rows.append([*self._now, means[0], wanted])
+        least = _SHORTEST + self._bench.dead_time
+        self._before, self._duty = self._duty, np.clip(wanted, least, 1 - least).tolist()
+        self.rows.append([*self._now[:2], means[0], wanted])
+
+    def duties(self, time):
+        """Those that the PWM has at this time."""
+        early = time / self._scenario.sample_time < len(self.rows) - 0.5
+        return self._before if self._bench.late and early else self._duty
 
     def plan(self):
         """Make ngspice stop at this step's edges, and at its end."""
-        step, T = len(self.rows) - 1, self._scenario.sample_time
-        edges = [(1 + side * duty) / 2 for duty in self.duty for side in (-1, 1)]
-        for pulse in range(self._pulses):
-            for at in (edge + side * _EDGE for edge in edges for side in (-1, 1)):
-                if _EDGE < at < 1 - _EDGE:
+        step, T, dead = len(self.rows) - 1, self._scenario.sample_time, self._bench.dead_time
+        for pulse, side in product(range(self._pulses), (-1, 1)):
+            duties = self.duties((step + (pulse + 0.5 + side / 4) / self._pulses) * T)
+            for duty, gap, near in product(duties, {-dead, dead}, (-_EDGE, _EDGE)):
+                if _EDGE < (at := (1 + side * (duty + gap)) / 2 + near) < 1 - _EDGE:
                     self._spice.ngSpice_SetBkpt(c_double((step + (pulse + at) / self._pulses) * T))
         self._spice.ngSpice_SetBkpt(c_double((step + 1) * T))
 
@@ -135,15 +200,15 @@ class _Board:
         values, T = data.values, self._scenario.sample_time
         if self._columns is None:
             names = [values[k].contents.name.decode().lower() for k in range(data.count)]
-            units = range(len(self._codes))
-            wanted = ["time", *(f"bus{i}" for i in units), *(f"l{i}#branch" for i in units)]
+            kinds = product(("bus{}", "l{}#branch", "volts{}", "amps{}"), range(len(self._codes)))
+            wanted = ["time", *(kind.format(i) for kind, i in kinds)]
             self._columns = [names.index(name) for name in wanted]
             self.plan()
         time, *signals = (values[k].contents.real for k in self._columns)
-        now = np.reshape(signals, (2, -1))
+        now = np.reshape(signals, (4, -1))
         self._area += (now + self._now) * ((time - self._time) / 2)
         self._time, self._now = time, now
-        self._points.append(now)
+        self._points.append(now[:2])
         if time >= (len(self.rows) - 1e-9) * T:
             self._control(self._area / T)
             self.ripple = np.ptp(self._points, axis=0)
@@ -151,9 +216,9 @@ class _Board:
             self.plan()
 
 
-def _simulate(folder, codes, pulses, points):
+def _simulate(folder, codes, pulses, points, bench):
     record, spice, said = Record(folder), ctypes.CDLL(library()), []
-    board = _Board(record, codes, pulses, spice)
+    board = _Board(record, codes, pulses, bench, spice)
 
     @CFUNCTYPE(c_int, c_char_p, c_int, c_void_p)
     def hear(text, *_):
@@ -175,10 +240,10 @@ def _simulate(folder, codes, pulses, points):
 
     @CFUNCTYPE(c_int, POINTER(c_double), c_double, c_char_p, c_int, c_void_p)
     def duty(value, time, name, *_):
-        value[0] = board.duty[int(name[len("vduty") :])]
+        value[0] = board.duties(time)[int(name[len("vduty") :])]
         return 0
 
-    lines = [line.encode() for line in netlist(record, pulses, points)]
+    lines = [line.encode() for line in netlist(record, pulses, points, bench)]
     spice.ngSpice_Init(hear, None, leave, accept, begin, None, None)
     spice.ngSpice_Init_Sync(duty, None, None, None, None)
     spice.ngSpice_Circ((c_char_p * (len(lines) + 1))(*lines, None))
@@ -187,8 +252,8 @@ def _simulate(folder, codes, pulses, points):
     return Trace(*np.transpose(board.rows, (1, 0, 2)), *board.ripple)
 
 
-def cosimulate(run, codes, pulses=1, points=50, timeout=200):
+def cosimulate(run, codes, pulses=1, points=50, timeout=200, bench=IDEAL):
     """The run's scenario again, switched. `points` is the least number of time points in a PWM
     period. ngspice has global state and no deadline, so it gets a process of its own."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply_async(_simulate, (run.folder, codes, pulses, points)).get(timeout)
+        return pool.apply_async(_simulate, (run.folder, codes, pulses, points, bench)).get(timeout)

@@ -7,6 +7,7 @@ import pytest
 
 import passigrid
 from agents.control.saved import load
+from tests.agents.control.boosts import battery
 from tests.passigrid.firmware.compiled import FLOAT, close_the_loop, compile_run, replay
 from tests.support.cases import bundled, event
 
@@ -63,6 +64,23 @@ def test_it_gives_the_agents_inputs_through_limits_and_a_return(tmp_path, delay,
         assert np.abs(ours - theirs).max() < 1e-9
     closed = close_the_loop(network, codes, tmp_path / "closed")
     assert np.abs(closed.inputs() - run.inputs()).max() < 1e-9
+
+
+@pytest.mark.parametrize("delay", [0, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_boost_gives_its_agents_inputs_through_both_limits_and_a_return(tmp_path, delay):
+    events = [event(5, "load", "battery", 45), event(150, "load", "battery", -45)]
+    events += [event(350, "load", "battery", 2), event(360, "reference", "battery", 48.5)]
+    events += [event(400, "kill", "battery"), event(405, "restart", "battery")]
+    network = battery(*events, steps=450, delay=delay)
+    run = passigrid.simulate(network, out=tmp_path / "run")
+    current = run.states("battery")[:400, 1]
+    assert (current.min(), current.max()) == pytest.approx((-30, 30), rel=0.02)
+    codes = compile_run(run, tmp_path)
+    assert np.abs(np.subtract(*replay(run, 0, codes[0]))).max() < 1e-9
+    for flags, volts in (((), 1e-9), ((FLOAT,), 1e-4)):
+        closed = close_the_loop(network, compile_run(run, tmp_path, *flags), tmp_path / f"{volts}")
+        assert np.abs(closed.states() - run.states())[:, ::3].max() < volts
+    assert "SMALL SIGNALS" in (tmp_path / "battery/controller.h").read_text()
 
 
 def test_it_gives_the_inputs_of_a_published_grid_from_its_samples_alone(ring, tmp_path):

@@ -150,3 +150,10 @@ def test_the_margins_study_starts_from_the_known_delay():
         for dgu in data["dgu"]:
             dgu["actual"] = {"inductance": dgu["inductance"] * rows["inductance_high"] * factor}
         assert (radius(data, gains) < 1) is stable
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ferguson48", "twist12", "tucci48", "carnaghi800", "ship6k"])
+def test_each_published_grid_runs_as_real_processes(name, tmp_path):
+    done = command("run", save(published(name), tmp_path), "--out", tmp_path / "run")
+    assert done.returncode == 0, done.stderr
