@@ -5,7 +5,7 @@ FROM ${BASE_IMAGE}
 
 COPY constraints.txt /opt/passigrid/
 RUN python3 -m pip install --no-cache-dir --constraint /opt/passigrid/constraints.txt \
-    bottle clarabel cvxpy defusedxml jinja2 matplotlib msgpack numpy openpyxl pydantic pyzmq rich scipy typer waitress
+    bottle clarabel cvxpy defusedxml jinja2 matplotlib msgpack numpy openpyxl pydantic pyzmq rich scipy typer tzdata waitress
 
 COPY . /opt/passigrid/
 RUN chmod -R a+rX /opt/passigrid && python3 -m compileall -q /opt/passigrid

@@ -3,7 +3,7 @@ BIN := .venv/bin
 RUNNABLE := .venv/runnable
 READY := .venv/ready
 
-.PHONY: demo test test-slow lint test-versions test-containers soak reproduce bench bench-synthesis bench-ordinary bench-scale bench-firmware bench-batteries bench-limiter bench-verdicts bench-watch
+.PHONY: demo test test-slow lint test-versions test-containers soak reproduce bench bench-synthesis bench-ordinary bench-scale bench-firmware bench-batteries bench-buses bench-limiter bench-verdicts bench-watch
 
 # Only what a run needs.
 $(RUNNABLE): pyproject.toml constraints.txt
@@ -71,6 +71,9 @@ bench-firmware: $(READY)
 
 bench-batteries: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.batteries
+
+bench-buses: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.buses
 
 bench-limiter: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.limiter
