@@ -1,6 +1,6 @@
 """What an agent does with each message but steps. The same logic runs on and off the wire."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from agents.appraisal import appraise
@@ -14,6 +14,7 @@ from agents.design.exact.reserve import with_reserve
 from agents.folder import Folder
 from protocol.errors import PeerError
 from protocol.messages import (
+    SAID,
     Briefing,
     Decision,
     Dismissal,
@@ -59,7 +60,8 @@ def _in_words(message: Message) -> str:
             disclosure = ", a block of the central Riccati solution" if central else ""
             if message.exact:
                 disclosure = ", sample time, delay and load bounds,"
-            return f"briefed: my own A, B, F, C{disclosure} and {neighbours}"
+            peers = "; I share current with " + ", ".join(message.peers) if message.peers else ""
+            return f"briefed: my own A, B, F, C{disclosure} and {neighbours}{peers}"
         case Start():
             return f"step {message.step}: took over" + (
                 f" at u = {_numbers(message.u)}" if message.u else ""
@@ -179,6 +181,8 @@ class Agent:
             raise PeerError("told to go ahead with a change that this agent cannot certify")
         if self._outcome is None or found is not self._outcome.controller:
             self.seat.regulator.install(self.seat.row, briefing, found, self._limiter)
+        else:
+            self.seat.regulator.relink(self.seat.row, briefing)
         self.briefing, self._outcome = briefing, outcome
         verdict = outcome.verdict
         self._folder.retire(unless=found if verdict.reused else None)
@@ -190,7 +194,8 @@ class Agent:
         if not found.optimal:
             self._folder.log("design", "the cost could not be minimised; took a certified gain")
 
-    def summarise(self, step: int, x: Any, v: Any, u: Any) -> None:
+    def summarise(self, step: int, x: Any, v: Any, u: Any, mail: Mapping[str, Any]) -> None:
+        """`mail` is what it heard, its correction and what it said, if it has peers."""
         account = self.seat.regulator.account(self.seat.row) if self.seat else {}
         text = (
             f"step {step}: x = {_numbers(x)}, v = {_numbers(v)}, u = {_numbers(u)}; "
@@ -199,4 +204,10 @@ class Agent:
                 for name in ("storage", "supply", "dissipation", "defect")
             )
         )
-        self._folder.log("summary", text, step=step, x=list(x), v=list(v), u=list(u), **account)
+        for k, peer in enumerate(self.briefing.peers if self.briefing else ()):
+            heard, said = (
+                _numbers(mail[key][SAID * k : SAID * (k + 1)]) for key in ("heard", "said")
+            )
+            text += f"; heard {heard} from {peer}, and told it {said}"
+        signals = {key: list(each) for key, each in {"x": x, "v": v, "u": u, **mail}.items()}
+        self._folder.log("summary", text, step=step, **signals, **account)

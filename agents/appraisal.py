@@ -1,14 +1,13 @@
 """A unit's own margins in words, for its log and its firmware. They never cross the wire."""
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from agents.certificate.controller import Array
-from agents.control.converter import recover
+from agents.control.converter import as_exact
 from agents.margins.trials import goals_of, own_margins
-from protocol.messages import Briefing, Exact, Model
+from protocol.messages import Briefing
 
 _SLACK = 0.02  # the default gain lies right at its goals
 
@@ -19,18 +18,8 @@ class Appraisal(NamedTuple):
     thin: str  # those that miss their goals; empty if none does
 
 
-def _as_exact(briefing: Briefing) -> Briefing:
-    """The other certificates tell a unit of no delay, load or flaw. Its time is then in steps."""
-    continuous = None
-    with suppress(ValueError):
-        A, B, F = (each.tolist() for each in np.hsplit(recover(briefing).rates(), [3, 4]))
-        continuous = Model(A=A, B=B, F=F, C=briefing.model.C)
-    exact = Exact(continuous=continuous, sample_time=1.0, delay=0)
-    return briefing.model_copy(update={"exact": exact})
-
-
 def appraise(briefing: Briefing, K: Array) -> Appraisal:
-    whole = briefing if briefing.exact else _as_exact(briefing)
+    whole = as_exact(briefing)
     try:
         margins = own_margins(whole, K)
     except (np.linalg.LinAlgError, ValueError):  # a gain so large that the loop overflows

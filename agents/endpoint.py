@@ -12,7 +12,18 @@ from agents.control.law import Regulator, Seat
 from agents.folder import Folder
 from protocol.codec import Template, decode, encode
 from protocol.errors import PeerError
-from protocol.messages import VERSION, Briefing, Hello, Message, Step, Verdict, Welcome
+from protocol.messages import (
+    VERSION,
+    Briefing,
+    Hello,
+    Message,
+    Step,
+    Verdict,
+    Welcome,
+    layouts,
+    lengths,
+    numbers,
+)
 from protocol.states import Role, State, after
 
 
@@ -37,10 +48,12 @@ class Endpoint:
             return Outcome(Verdict(status="infeasible", cause="crashed"))
 
     def _seat(self, briefing: Briefing) -> Seat:
-        n, m, p = self._shape = briefing.model.shape
-        self._steps, self._inputs = Template("step", x=n, v=p), Template("input", u=m)
+        shape, self._peers = briefing.model.shape, len(briefing.peers)
+        self._asked, answered = layouts(shape, self._peers)
+        self._steps, self._inputs = Template("step", **self._asked), Template("input", **answered)
+        self._n, self._mail_from = shape[0], shape[0] + shape[2]
         self._period, self._last = summary_period(briefing.steps), briefing.steps - 1
-        self._regulator = Regulator(1, briefing.model.shape, briefing.delay)
+        self._regulator = Regulator(1, shape, briefing.delay, self._peers)
         return Seat(self._regulator, 0)
 
     def hello(self) -> bytes:
@@ -53,16 +66,15 @@ class Endpoint:
     def receive(self, frame: bytes) -> bytes | None:
         """The answer to a frame, if it has one. Raises PeerError for a frame that is refused."""
         if self.state is State.IDLE and self._regulator and (found := self._steps.match(frame)):
-            n = self._shape[0]
-            return self._step(self._regulator, found[0], found[1][:n], found[1][n:])
+            return self._step(self._regulator, *found)
         message = decode(frame)
         state = after(self.state, Role.SERVER, message.kind, me=Role.AGENT)
         if isinstance(message, Step):
             if self._regulator is None:
                 raise PeerError("a step came although this agent holds no certificate")
-            if (len(message.x), len(message.v)) != self._shape[::2]:
-                raise PeerError("x or v does not have the length that the briefing gave")
-            return self._step(self._regulator, message.step, message.x, message.v)
+            if lengths(message) != self._asked:
+                raise PeerError("x, v or heard does not have the length that the briefing gave")
+            return self._step(self._regulator, message.step, numbers(message))
         if isinstance(message, Briefing) and message.unit != self._unit:
             raise PeerError(f"the briefing is for unit {message.unit}")
         if isinstance(message, Welcome):
@@ -76,13 +88,18 @@ class Endpoint:
         self.state = after(state, Role.AGENT, answer.kind, me=Role.AGENT)
         return encode(answer)
 
-    def _step(self, law: Regulator, step: int, x: Sequence[float], v: Sequence[float]) -> bytes:
+    def _step(self, law: Regulator, step: int, given: Sequence[float]) -> bytes:
         if step != self._due and self._due is not None:
             raise PeerError(f"step {step} came when step {self._due} was due")
-        self._due = step + 1
-        u = law.step(x, v)
-        if not math.isfinite(sum(u)):
+        self._due, x, v = step + 1, given[: self._n], given[self._n : self._mail_from]
+        if self._peers:
+            correction, said = law.share(x, heard := given[self._mail_from :])
+            answer = [*(u := law.step(x, v)), correction, *said]
+        else:
+            answer = u = law.step(x, v)
+        if not math.isfinite(sum(answer)):
             raise PeerError(f"the state of step {step} is too large to act on")
         if step % self._period == 0 or step == self._last:
-            self._agent.summarise(step, x, v, u)
-        return self._inputs.pack(step, u)
+            mail = {"heard": heard, "correction": [correction], "said": said} if self._peers else {}
+            self._agent.summarise(step, x, v, u, mail)
+        return self._inputs.pack(step, answer)

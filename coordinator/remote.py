@@ -11,6 +11,7 @@ from coordinator.plant.base import Plant
 from coordinator.switchboard import Session, Switchboard
 from protocol.codec import Template
 from protocol.messages import (
+    SAID,
     Briefing,
     Decision,
     Proposal,
@@ -19,6 +20,7 @@ from protocol.messages import (
     Start,
     Stop,
     Verdict,
+    layouts,
 )
 from protocol.states import State
 from protocol.transport import POLL_SECONDS, Router
@@ -95,6 +97,7 @@ class RemoteFleet:
         self._clock, self._next_round = _Clock(), 0.0
         self._members: dict[int, Session] = {}  # the incarnation that gave the latest verdict
         self._steppers: dict[bytes, _Stepper] = {}
+        self._mail: list[slice] = []  # each unit's part of the messages, laid end to end
         self._candidates: dict[int, tuple[Session, Briefing, float]] = {}
         self._challenged: dict[Session, float] = {}
         self._returns: Counter[int] = Counter()
@@ -247,56 +250,76 @@ class RemoteFleet:
         session, layout = self._members[unit], self._layout
         self._board.send(session, message)
         if isinstance(message, Start):
-            n, m, p = layout.shapes[unit]
+            peers = len(session.sharing.peers) if session.sharing else 0
+            asked, answered = layouts(layout.shapes[unit], peers)
             parts = layout.x[unit], layout.v[unit], layout.u[unit]
-            templates = Template("step", x=n, v=p), Template("input", u=m)
+            templates = Template("step", **asked), Template("input", **answered)
             self._steppers[session.peer] = _Stepper(session, *parts, *templates)
 
-    def exchange(self, step: int, x: Array, v: Array, u: Array) -> dict[int, Loss]:
+    def exchange(
+        self, step: int, x: Array, v: Array, u: Array, post: Any = None
+    ) -> dict[int, Loss]:
         board, steppers = self._board, self._steppers
         send, receive, known = self._router.send, self._router.receive, board.sessions
         idle, stepping = State.IDLE, State.STEPPING
-        xs, vs = x.tolist(), v.tolist()
+        xs, vs, heard = x.tolist(), v.tolist(), post and post.heard.ravel().tolist()
+        if post and not self._mail:
+            self._mail = [slice(SAID * each.start, SAID * each.stop) for each in post.ends]
         for peer, (session, x_part, v_part, _, frames, _) in steppers.items():
             if session.state is idle:
                 session.state, session.step = stepping, step
-                if not send(peer, frames.pack(step, xs[x_part] + vs[v_part])):
+                given = xs[x_part] + vs[v_part]
+                if post:
+                    given += heard[self._mail[session.unit]]
+                if not send(peer, frames.pack(step, given)):
                     board.hang_up(session)
         # The usual step: each answer is a well-formed input. Anything else takes the general path.
-        inputs: Any = u.tolist()
         for _ in steppers:
             received = receive(known)
             if received is None:
                 break
             stepper = steppers.get(received[0])
             found = stepper and stepper.inputs.match(received[2])
-            if not (stepper and found and found[0] == step and board.in_range(found[1])):
+            if not (stepper and found and found[0] == step):
                 board.receive(*received)
                 break
             session = stepper.session
-            if session.state is not stepping or board.contenders:
+            if session.state is not stepping or board.contenders or board.fault(session, found[1]):
                 board.receive(*received)
                 break
             session.state, session.answer = idle, found[1]
-            inputs[stepper.u] = found[1]
         else:
-            u[:] = inputs
+            self._take_answers(u, post)
             self._keep_house()
             return {}
-        return self._finish_step(u)
+        losses = self._finish_step()
+        self._take_answers(u, post)
+        return losses
 
-    def _finish_step(self, u: Array) -> dict[int, Loss]:
-        steppers = list(self._steppers.values())
-        sessions = {each.session.unit: each.session for each in steppers}
+    def _take_answers(self, u: Array, post: Any) -> None:
+        inputs: Any = u.tolist()
+        if not post:
+            for each in self._steppers.values():
+                inputs[each.u] = each.session.answer
+        else:
+            said, corrections = post.said.ravel().tolist(), post.correction.tolist()
+            for each in self._steppers.values():
+                i, answer = each.session.unit, each.session.answer
+                inputs[i] = answer[0]
+                if len(answer) > 1:
+                    corrections[i], said[self._mail[i]] = answer[1], answer[2:]
+            post.said.ravel()[:], post.correction[:] = said, corrections
+        u[:] = inputs
+
+    def _finish_step(self) -> dict[int, Loss]:
+        sessions = {each.session.unit: each.session for each in self._steppers.values()}
         limit = self._deadlines.step
         self._collect(sessions, State.STEPPING, limit, f"no input within {limit:g} s")
-        losses = {}
-        for each in steppers:
-            if each.session.state is State.CLOSED:
-                losses[each.session.unit] = Loss(each.session.reason)
-                self._retire(each.session.unit)
-            else:
-                u[each.u] = each.session.answer
+        losses = {
+            i: Loss(each.reason) for i, each in sessions.items() if each.state is State.CLOSED
+        }
+        for i in losses:
+            self._retire(i)
         return losses
 
     def dismiss(self, unit: int, reason: str, final: bool = False) -> None:

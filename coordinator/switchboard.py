@@ -1,5 +1,6 @@
 """The plant server's side of every conversation: who is who, and what each may say. No socket."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,15 +12,20 @@ from protocol.messages import (
     NO_LIMIT,
     REVISION,
     VERSION,
+    Briefing,
     Dismissal,
     Hello,
     Input,
     Limits,
     Message,
     Refusal,
+    Sharing,
     Verdict,
     Wait,
     Welcome,
+    layouts,
+    lengths,
+    numbers,
     printable,
 )
 from protocol.states import Role, State, after
@@ -48,6 +54,7 @@ class Session:
     late: bool = False  # it ended at a deadline, though it was still connected
     probes: int = 0  # since it last spoke
     quiet_rounds: int = 0  # of housekeeping, for which it has owed an answer
+    sharing: Sharing | None = None  # as it was briefed
     doubts: int = 0  # probes that are due because its connection was seen to close
 
 
@@ -76,6 +83,8 @@ class Switchboard:
         if session.state is State.CLOSED:
             return
         session.state = after(session.state, Role.SERVER, message.kind, me=Role.SERVER)
+        if isinstance(message, Briefing):
+            session.sharing = message.sharing
         if not self._send(session.peer, encode(message)):
             self.hang_up(session)
 
@@ -152,9 +161,12 @@ class Switchboard:
                 raise PeerError(f"an input for step {message.step} came in step {session.step}")
             if len(message.u) != self._inputs[session.unit]:
                 raise PeerError(f"u has {len(message.u)} entries, not {self._inputs[session.unit]}")
-            if not self.in_range(message.u):
-                raise PeerError(f"u is outside [{self.low:g}, {self.high:g}]")
-            session.answer = message.u
+            peers = len(session.sharing.peers) if session.sharing else 0
+            if lengths(message) != layouts((0, len(message.u), 0), peers)[1]:
+                raise PeerError(f"correction and said do not fit a unit with {peers} channels")
+            if fault := self.fault(session, numbers(message)):
+                raise PeerError(fault)
+            session.answer = numbers(message)
         elif isinstance(message, Verdict):
             if (message.status == "certified") == (message.capacity is None):
                 raise PeerError("a verdict has a capacity if it is certified, and only then")
@@ -166,8 +178,17 @@ class Switchboard:
             self.send(session, Wait())
         self.alive(session)
 
-    def in_range(self, u: Sequence[float]) -> bool:
-        return self.low <= min(u) and max(u) <= self.high
+    def fault(self, session: Session, answer: Sequence[float]) -> str | None:
+        """What is out of range in the numbers of an input, if anything is."""
+        if sharing := session.sharing:
+            if not abs(answer[1]) <= sharing.bound:
+                return f"the correction is beyond its bound of {sharing.bound:g} V"
+            if not math.hypot(*answer) < NO_LIMIT:
+                return f"a message to a peer holds a number beyond {NO_LIMIT:g}"
+            answer = answer[:1]
+        if self.low <= min(answer) and max(answer) <= self.high:
+            return None
+        return f"u is outside [{self.low:g}, {self.high:g}]"
 
     def alive(self, session: Session) -> None:
         """A unit's agent has spoken, so whoever waits for its place is a duplicate."""

@@ -8,6 +8,7 @@ VERSION = 1
 REVISION = 2  # of that version: from 2 on, a verdict may hold a reserve
 MAX_STATES = 32
 MAX_CHANNELS = 16
+MAX_PEERS, SAID = 16, 3  # a unit's channels for sharing, and the numbers in a message on one
 MAX_CONTROLLER_STATES = 64  # under `exact`: the unit's own, and the inputs on their way
 
 UNIT_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_-]{0,31}$"
@@ -18,6 +19,7 @@ Tick = Annotated[int, Field(ge=0, lt=2**32)]
 Weight = Annotated[float, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
 Vector = Annotated[list[float], Field(min_length=1, max_length=MAX_STATES)]
+Mail = Annotated[list[float], Field(min_length=SAID, max_length=SAID * MAX_PEERS)]
 Matrix = Annotated[list[Vector], Field(min_length=1, max_length=MAX_STATES)]
 
 Certificate = Literal["paper", "degree", "exact"]
@@ -28,6 +30,7 @@ _LATER = (
     *("exact", "current", "load_current"),
     *("corners", "reserve", "phase_margin", "duty_noise", "esr", "sensor_lag", "extra_delay"),
     *("workable_step", "workable_delay", "revision"),
+    *("sharing", "heard", "said", "correction"),
 )
 
 
@@ -124,7 +127,7 @@ class Target(Extended):
 
     reference: Vector
     feedforward: Vector
-    load_current: float | None = None  # for a current limit: I is x[1] plus this
+    load_current: float | None = None  # for a current limit or sharing: I is x[1] plus this
 
 
 class CurrentLimit(Record):
@@ -144,6 +147,16 @@ class Limits(Extended):
     low: float
     high: float
     current: CurrentLimit | None = None
+
+
+class Sharing(Record):
+    """Only for a unit that has a channel."""
+
+    peers: Annotated[list[UnitId], Field(min_length=1, max_length=MAX_PEERS)]
+    rating: Positive
+    bound: Positive  # V: the largest correction of its reference
+    delay: Tick  # steps that a message takes
+    rate: Positive  # as a multiple of the default
 
 
 class Hello(Record):
@@ -170,6 +183,11 @@ class Briefing(Extended):
     options: Options
     neighbours: list[Neighbour]
     exact: Exact | None = None
+    sharing: Sharing | None = None
+
+    @property
+    def peers(self) -> list[str]:
+        return self.sharing.peers if self.sharing else []
 
     @property
     def delay(self) -> int:
@@ -220,6 +238,8 @@ class Briefing(Extended):
             raise ValueError("limits must have low < high")
         if self.limits and self.limits.current and self.model.shape != (3, 1, 1):
             raise ValueError("a current limit is for a DGU")
+        if self.sharing and (self.model.shape, self.model.integrator) != ((3, 1, 1), 2):
+            raise ValueError("sharing is for a DGU")
         self.check_neighbours(self.neighbours)
         return self
 
@@ -273,17 +293,37 @@ class Setpoint(Record):
     ramp: bool = False
 
 
-class Step(Record):
+class Step(Extended):
     kind: Literal["step"] = "step"
     step: Tick
     x: Vector
     v: Vector
+    heard: Mail | None = None  # a message from each peer; zeros where none has come
 
 
-class Input(Record):
+class Input(Extended):
     kind: Literal["input"] = "input"
     step: Tick
     u: Vector
+    correction: Vector | None = None  # one number: volts added to the reference in this step
+    said: Mail | None = None  # a message to each peer
+
+
+def numbers(message: Step | Input) -> tuple[float, ...]:
+    """All of them but the step, in the order of the frame."""
+    return tuple(each for part in dict(message).values() if isinstance(part, list) for each in part)
+
+
+def lengths(message: Step | Input) -> dict[str, int]:
+    return {key: len(part) for key, part in message if isinstance(part, list)}
+
+
+def layouts(shape: tuple[int, int, int], peers: int) -> tuple[dict[str, int], dict[str, int]]:
+    """The lengths in a unit's steps, and in its inputs."""
+    n, m, p = shape
+    if not peers:
+        return {"x": n, "v": p}, {"u": m}
+    return {"x": n, "v": p, "heard": SAID * peers}, {"u": m, "correction": 1, "said": SAID * peers}
 
 
 class Proposal(Record):

@@ -4,13 +4,14 @@ An agent is sent its feed-forward with each set-point. Firmware has to work that
 from V_in, R and the droop, and the current limiter is designed from L and C.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from agents.certificate.controller import Array
-from protocol.messages import Briefing, Model
+from protocol.messages import Briefing, Exact, Model
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -124,3 +125,15 @@ def recover(briefing: Briefing) -> Hardware:
         f"unit {briefing.unit}: the feed-forward needs its source voltage, resistance and droop,"
         " and those do not follow from its model, which is not that of a buck or a boost"
     )
+
+
+def as_exact(briefing: Briefing) -> Briefing:
+    """The other certificates tell a unit of no delay, load or flaw. Its time is then in steps."""
+    if briefing.exact:
+        return briefing
+    continuous = None
+    with suppress(ValueError):
+        A, B, F = (each.tolist() for each in np.hsplit(recover(briefing).rates(), [3, 4]))
+        continuous = Model(A=A, B=B, F=F, C=briefing.model.C)
+    exact = Exact(continuous=continuous, sample_time=1.0, delay=0)
+    return briefing.model_copy(update={"exact": exact})

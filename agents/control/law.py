@@ -7,6 +7,7 @@ One Regulator steps any number of units of one shape, with the arithmetic of `la
 input does not depend on who is stepped with it, down to the last bit.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import astuple
 from itertools import cycle
@@ -20,6 +21,7 @@ from agents.control.lanes import Many, One
 from agents.control.limiter import Limiter
 from agents.control.limiter_design import limiter_for
 from agents.control.monitor import Monitor
+from agents.control.sharing import Sharers, Terms, tuned
 from protocol.messages import Briefing, Target
 
 # With an integrator, the bias is an offset of that state, and it stays. Without one it would
@@ -31,7 +33,10 @@ _TAPE_NUMBERS = 200_000
 class Regulator:
     """A unit is named by its row."""
 
-    def __init__(self, units: int, shape: tuple[int, int, int], delay: int) -> None:
+    def __init__(
+        self, units: int, shape: tuple[int, int, int], delay: int, channels: int = 0
+    ) -> None:
+        """`channels` is the most that one of the units has, for sharing."""
         n, m, p = shape
         size = n + delay * m  # of z
         self._single, self._delay = units == 1, delay
@@ -51,6 +56,8 @@ class Regulator:
         self._load = np.zeros((1, units))
         self._memory: list[Any] = lanes(np.zeros((4, units)))
         self._recent: list[Any] = []  # empty unless some unit has a limit
+        self._sharers = Sharers(self._math, units, channels) if channels else None
+        self._last: list[Any] = lanes(np.zeros((2, units)))  # for them: the answer, and its cut
         self._running = np.zeros(units, dtype=bool)
         self._bound: tuple[Any, ...] | None = None
         self._tape: list[Any] = []
@@ -89,10 +96,18 @@ class Regulator:
             self._pending = self._pending[len(inputs) :] + inputs
         if self._recent:
             self._recent = self._recent[1:] + inputs
+        if self._sharers:
+            self._last = [u, cut]
         self._tape.append(math.join(z, v, windup))
         if len(self._tape) >= self._tape_length:
             self._settle()
         return inputs
+
+    def share(self, x: Sequence[Any] | Array, heard: Any) -> tuple[Any, Any]:
+        """Before a step: the correction of the reference, and what is said to the peers."""
+        assert self._sharers is not None
+        (load,) = (self._bound or self._bind())[4]
+        return self._sharers.step(x[1] + load, x[2], self._last, heard)
 
     def _limited(self, limiter: Limiter, u: Any, now: list[Any]) -> Any:
         *before, mean, last_cut = self._memory
@@ -143,6 +158,12 @@ class Regulator:
                 np.zeros((limiter.delay + 1, len(self._running)))
             )
         self._monitor.install(row, briefing, controller)
+        self.relink(row, briefing)
+
+    def relink(self, row: int, briefing: Briefing) -> None:
+        """The rate of sharing follows the unit's lines."""
+        if self._sharers and briefing.sharing:
+            self._sharers.install(row, tuned(briefing, self._K[..., row]))
 
     def aim(self, row: int, target: Target) -> None:
         self._before_change(row)
@@ -164,6 +185,10 @@ class Regulator:
                 mean = self._kind(*self._limiters[:, row].tolist()).first_mean(now, applied[0])
                 self._put(self._recent, row, applied * len(self._recent))
                 self._put(self._memory, row, [*now, mean, 0.0])
+            if self._sharers:
+                self._sharers.start(row, x[2])
+                self._last = copy.deepcopy(self._last)  # its arrays are in use elsewhere too
+                self._put(self._last, row, [(u or target.feedforward)[0], 0.0])
         self._running[row] = True
         pending, K = self._get(self._pending, row), self._K[..., row].tolist()
         z = [*map(sub, x, target.reference), *map(sub, pending, cycle(target.feedforward))]
@@ -179,6 +204,8 @@ class Regulator:
         self._before_change(row)
         self._K[..., row], self._running[row] = 0.0, False
         self._monitor.clear(row)
+        if self._sharers:
+            self._sharers.install(row, Terms())
         self._put(self._bias, row, [0.0] * len(self._bias))
 
 

@@ -1,10 +1,10 @@
 """A fleet of agents in this process. They are the same agents, stepped many at a time."""
 
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from passigrid.designing.batch import design_one
 from passigrid.running.replay import Faults
 from passigrid.support.progress import Meter, counted
 from protocol.messages import (
+    SAID,
     Briefing,
     Decision,
     Dismissal,
@@ -40,16 +41,42 @@ class _Bank:
     """The units of one shape, and where their numbers lie in the stacked vectors."""
 
     def __init__(self, plant: Plant, members: list[int]) -> None:
-        layout = plant.layout
+        layout, scenario = plant.layout, plant.scenario
+        peers = Counter(end for each in getattr(scenario, "channel", ()) for end in each.between)
+        self.members, self._channels = members, max(peers[scenario.ids[i]] for i in members)
         self.regulator = Regulator(
-            len(members), layout.shapes[members[0]], known_delay(plant.scenario)
+            len(members), layout.shapes[members[0]], known_delay(scenario), self._channels
         )
+        self._ends: Any = None
         self._single = len(members) == 1
         self._x, self._v, inputs = (
             np.array([range(parts[i].start, parts[i].stop) for i in members]).T.copy()
             for parts in (layout.x, layout.v, layout.u)
         )
         self._u = list(inputs)
+
+    def share(self, x: Array, post: Any) -> None:
+        """Before the step."""
+        if not self._channels:
+            return
+        if self._single:
+            (i,), own = self.members, x[self._x[:, 0]].tolist()
+            post.correction[i], said = self.regulator.share(
+                own, post.heard[post.ends[i]].ravel().tolist()
+            )
+            post.said[post.ends[i]].flat = said
+            return
+        if self._ends is None:
+            # The k-th channel of the unit in each row, and where that end lies in the post.
+            own = (enumerate(range(post.ends[i].start, post.ends[i].stop)) for i in self.members)
+            self._ends = np.array(
+                [(k, row, end) for row, each in enumerate(own) for k, end in each]
+            ).T
+            self._heard = np.zeros((SAID, self._channels, len(self.members)))
+        k, row, end = self._ends
+        self._heard[:, k, row] = post.heard[end].T
+        post.correction[self.members], said = self.regulator.share(x[self._x], self._heard)
+        post.said[end] = said[:, k, row].T
 
     def step(self, x: Array, v: Array, u: Array) -> None:
         if self._single:
@@ -58,6 +85,11 @@ class _Bank:
             inputs = self.regulator.step(x[self._x], v[self._v])
         for row, places in enumerate(self._u):
             u[places] = inputs[row]
+
+
+def _mail(post: Any, i: int) -> dict[str, list[float]]:
+    heard, said = (each[post.ends[i]].ravel().tolist() for each in (post.heard, post.said))
+    return {"heard": heard, "correction": [float(post.correction[i])], "said": said}
 
 
 class LocalFleet:
@@ -150,18 +182,25 @@ class LocalFleet:
     def tell(self, unit: int, message: Start | Setpoint | Decision) -> None:
         self._agents[unit][0].handle(message)
 
-    def exchange(self, step: int, x: Array, v: Array, u: Array) -> dict[int, Loss]:
+    def exchange(
+        self, step: int, x: Array, v: Array, u: Array, post: Any = None
+    ) -> dict[int, Loss]:
         losses = self._losses(step, "step", self._agents) if self._faults.units else {}
         before = u.copy() if len(self._agents) < len(self._ids) else None
         for bank in self._banks:
+            if post:
+                bank.share(x, post)
             bank.step(x, v, u)
         if before is not None:  # as on the wire, where nothing replaces a lost agent's last answer
             np.copyto(u, before, where=self._silent)
+            for i in np.flatnonzero(self._silent).tolist() if post else ():
+                post.said[post.ends[i]] = post.correction[i] = 0.0
         if step % self._period == 0 or step == self._steps - 1:
             self._recorder.flush()
             layout, (xs, vs, us) = self._layout, (each.tolist() for each in (x, v, u))
             for i, (agent, folder) in self._agents.items():
-                agent.summarise(step, xs[layout.x[i]], vs[layout.v[i]], us[layout.u[i]])
+                mail = _mail(post, i) if agent.briefing and agent.briefing.peers else {}
+                agent.summarise(step, xs[layout.x[i]], vs[layout.v[i]], us[layout.u[i]], mail)
                 folder.flush()
         return losses
 

@@ -130,7 +130,7 @@ class _Fleet:
             self._codes[i].init(_sample(None, self._row(i), None), message.u[0])
             self._before[i] = None
 
-    def exchange(self, step, x, v, u):
+    def exchange(self, step, x, v, u, post=None):
         for i, before in self._before.items():
             row = self._before[i] = self._row(i)
             dgu, applied = self._plant.scenario.dgu[i], self._plant.u[i]

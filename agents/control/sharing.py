@@ -1,0 +1,145 @@
+"""Current sharing: neighbours trim their references until each carries its rating's share.
+
+Each end of a channel keeps a transfer theta. From the other end's last message, it moves by
+
+    - min(both rates) (my share - its share)  -  sync (my theta + its theta)
+
+and the unit's correction is the sum of its thetas over its rating, within its bound. At rest the
+shares are equal and the two thetas cancel, whatever messages were lost on the way.
+
+A unit that cannot follow, at a limit or at its bound, adds to its share the current that it is
+being asked for in vain. So it passes the others' shares on, and nothing winds up.
+
+The arithmetic is plain functions of a unit's terms `p`, which may be floats or arrays.
+"""
+
+import math
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.certificate.controller import Array
+from agents.certificate.unit import Unit
+from agents.control.converter import as_exact, recover
+from agents.control.lanes import Many, One
+from agents.margins.trials import Flaws, trials
+from protocol.messages import Briefing
+
+PATIENCE = 100  # steps of silence, after which a channel's theta fades
+_SLOWER = 8  # the sharing loop's least time constant, over the unit's own
+_LONGEST = 1e6  # steps: the time constant of a unit that does not settle in its trials
+
+
+class Terms(NamedTuple):
+    """The defaults share nothing."""
+
+    rating: Any = 1.0
+    bound: Any = 0.0  # V
+    rate: Any = 0.0  # what it offers each of its channels
+    sync: Any = 0.0
+    fade: Any = 0.0  # the share of a silent channel's theta that goes in a step
+    cap: Any = 0.0  # the most that a message can move a theta
+    conductance: Any = 0.0  # the most current that a volt of correction can bring
+    boost: Any = 0.0  # 1 if it feeds its bus (1 - d) I
+
+
+def _rounded(value: float) -> float:
+    """To three digits, so that another machine finds the same, and a message tells no more."""
+    return float(f"{value:.2e}")
+
+
+@np.errstate(all="ignore")
+def tuned(briefing: Briefing, K: Array) -> Terms:
+    """From the unit's own data: its droop, its lines, and its slowest time constant."""
+    told, whole, hardware = briefing.sharing, as_exact(briefing), recover(briefing)
+    assert told is not None
+    unit = Unit.of(whole)
+    loops = [each.closed(K) for each in trials(unit, Flaws.of(whole))]
+    radius = max(float(np.abs(np.linalg.eigvals(loop)).max()) for loop in loops)
+    steps = -1 / math.log(radius) if 0 < radius < 1 - 1 / _LONGEST else _LONGEST
+    pace = 1 / (_SLOWER * (steps + 2 * told.delay))
+    conductance = 1 / (hardware.droop + 1 / (2 * unit.din)) if unit.din else 0.0
+    total = told.rate * pace * told.rating**2 / conductance if conductance else 0.0
+    return Terms(
+        rating=told.rating,
+        bound=told.bound,
+        rate=_rounded(total / len(told.peers)),
+        sync=1 / (4 * (told.delay + 1)),
+        fade=_rounded(pace),
+        cap=_rounded(_SLOWER * pace * max(told.rate, 1.0) * told.rating * told.bound),
+        conductance=_rounded(conductance),
+        boost=float(hardware.level > 0),
+    )
+
+
+def own_share(p: Any, current: Any, last_u: Any, unmet: Any) -> Any:
+    """`unmet` is the part of its correction that the unit does not follow, in volts."""
+    return ((1 - p.boost * last_u) * current + p.conductance * unmet) / p.rating
+
+
+def transfer(
+    p: Any, theta: Any, silence: Any, share: Any, message: Any, clip: Any, where: Any
+) -> tuple[Any, Any]:
+    """One channel's theta and its steps of silence, after a step. A rate of zero is no message."""
+    rate = clip(message[2], 0.0, p.rate)
+    pull = clip(rate * (share - message[0]) + p.sync * (theta + message[1]), -p.cap, p.cap)
+    silence = where(rate > 0, 0.0, silence + 1)
+    return theta - where(rate > 0, pull, (silence > PATIENCE) * p.fade * theta), silence
+
+
+class Sharers:
+    """The sharing of a Regulator's units. One with fewer channels hears nothing on the rest."""
+
+    def __init__(self, lanes: One | Many, units: int, channels: int) -> None:
+        self._lanes, self._single = lanes, units == 1
+        self._terms = np.tile(Terms(), (units, 1)).T.copy()
+        self._p = Terms(*lanes.lanes(self._terms))
+        # By channel, theta and the silence; and the last integrator, and what the bound cut off.
+        self._theta, self._silence = (lanes.vectors(np.zeros((channels, units))) for _ in range(2))
+        self._memory: list[Any] = lanes.lanes(np.zeros((2, units)))
+
+    def install(self, row: int, terms: Terms) -> None:
+        self._terms[:, row] = terms
+        self._p = Terms(*self._lanes.lanes(self._terms))
+
+    def start(self, row: int, s: float) -> None:
+        """A new agent has no correction."""
+        if self._single:
+            self._theta, self._memory = [0.0] * len(self._theta), [s, 0.0]
+            self._silence = list(self._theta)
+        else:
+            self._theta[:, row] = self._silence[:, row] = self._memory[1][row] = 0.0
+            self._memory[0][row] = s
+
+    def step(self, current: Any, s: Any, last: list[Any], heard: Any) -> tuple[Any, Any]:
+        """The correction, and what is said. `last` is the last answer, and what a limit cut off it.
+
+        For one unit, messages are one list. For many, they are by number, channel and unit.
+        """
+        p, clip, where, (s_before, excess) = (
+            self._p,
+            self._lanes.clip,
+            self._lanes.where,
+            self._memory,
+        )
+        share = own_share(p, current, last[0], excess + (last[1] != 0) * (s_before - s))
+        thetas, silences = self._theta, self._silence
+        said: Any
+        if self._single:
+            said = []
+            for k, theta in enumerate(thetas):
+                message = heard[3 * k : 3 * k + 3]
+                thetas[k], silences[k] = transfer(
+                    p, theta, silences[k], share, message, clip, where
+                )
+                said += share, thetas[k], p.rate
+        else:
+            thetas[:], silences[:] = transfer(p, thetas, silences, share, heard, clip, where)
+            said = np.empty_like(heard)
+            said[0], said[1], said[2] = share, thetas, p.rate
+        wanted = reduce(add, thetas, 0.0) / p.rating
+        correction = clip(wanted, -p.bound, p.bound)
+        self._memory = [s + 0.0, wanted - correction]
+        return correction, said
