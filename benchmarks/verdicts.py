@@ -1,6 +1,6 @@
 """Verdicts on random grids, against a long simulation that shares no code with them.
 
-python -m benchmarks.verdicts [CASES] [FIRST SEED]
+python -m benchmarks.verdicts [CASES] [FIRST SEED] [--boosts]
 """
 
 import os
@@ -20,7 +20,7 @@ from tests.passigrid.verdicts.random_grids import family
 SCRIPTS = 25  # for each grid
 
 
-def main(cases: int = 2000, first: int = 0) -> int:
+def main(cases: int = 2000, first: int = 0, boosts: bool = False) -> int:
     pairs, wrong, grids = Counter[tuple[str, str]](), 0, set()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -28,7 +28,7 @@ def main(cases: int = 2000, first: int = 0) -> int:
         every = (
             (seed, number, case)
             for seed in count(first)
-            for number, case in enumerate(family(seed, range(SCRIPTS), simulate, folder))
+            for number, case in enumerate(family(seed, range(SCRIPTS), simulate, folder, boosts))
         )
         for seed, number, case in islice(every, cases):
             pairs[case.design, case.run] += 1
@@ -46,4 +46,4 @@ def main(cases: int = 2000, first: int = 0) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main(*map(int, filter(str.isdigit, sys.argv[1:])), boosts="--boosts" in sys.argv))

@@ -14,13 +14,14 @@ from agents.certificate.controller import MATRICES
 from agents.certificate.outcome import Outcome
 from agents.design.wishes import CustomCost, Wish
 from coordinator.briefing import Briefer, admission
-from coordinator.plant.coverage import beyond_certificate, nominal, scope
+from coordinator.plant.coverage import beyond_certificate, by_reserves, nominal, scope
 from coordinator.plant.factory import make_plant
 from coordinator.verdict import decide, lacking
 from passigrid.designing import own_gains
 from passigrid.designing.batch import MOST_ADVISED, design_all
 from passigrid.designing.between_corners import claims, tolerances
-from passigrid.designing.course import foreseen, refusals
+from passigrid.designing.bus_power import bus_power
+from passigrid.designing.course import Course, foreseen, refusals
 from passigrid.designing.margins import Assessment
 from passigrid.designing.operating_points import UNSURVEYED, points, radius_keys, survey
 from passigrid.designing.rehearsal import dips
@@ -178,21 +179,22 @@ class Design:
         return tolerances(self._briefings, self._outcomes, self._meter)
 
     @cached_property
+    def _course(self) -> Course | None:
+        return foreseen(self._scenario, self._outcomes, self._wishes) if self._closes else None
+
+    @cached_property
     def _judgement(self) -> dict[str, Any]:
         scenario, radius = self._scenario, self.spectral_radius
         keys: dict[str, Any] = dict(UNSURVEYED)
         findings, warnings = claims(
             {scenario.label(scenario.units[i].id): each for i, each in self._tolerances.items()}
         )
-        if self._closes:
-            course = foreseen(scenario, self._outcomes, self._wishes)
+        if course := self._course:
             found = list(points(course))
             keys, surveyed = survey(found, radius)
             failures, advice = dips(course, found)
-            findings, warnings = (
-                surveyed + failures + findings,
-                warnings + refusals(course) + advice,
-            )
+            findings += surveyed + failures
+            warnings += refusals(course) + advice
         statuses = {i: self._outcomes[i].verdict.status for i in self._plant.wiring.present_units()}
         findings += lacking({scenario.label(scenario.units[i].id): s for i, s in statuses.items()})
         keys |= decide(findings, radius)
@@ -259,16 +261,19 @@ class Design:
             units[name] = {
                 key: value.tolist() if isinstance(value, np.ndarray) else value
                 for key, value in vars(unit).items()
-            } | verdict.model_dump(include={"cause", "mode", "workable_coupling", "workable_eps0"})
+            } | verdict.model_dump(
+                include={"cause", "mode", "workable_coupling", "workable_eps0", "reserve"}
+            )
             units[name]["workable_sample_time"] = self._sample_times.get(i)
             units[name] |= self._assessment.unit_json(i)
             units[name]["tolerance"] = copy.deepcopy(self._tolerances.get(i))
             if name != (own := self._scenario.units[i].id):
                 units[name]["key"] = own
         proved = bool(self._tolerances) and all(t["proved"] for t in self._tolerances.values())
-        beyond, within = beyond_certificate(self._scenario), self.spectral_radius
+        reserves = by_reserves(self._course.entries if self._course else ())
+        beyond, within = beyond_certificate(self._scenario, reserves), self.spectral_radius
         if beyond and self._closes:
-            within = self._radii.of(make_plant(nominal(self._scenario))).value
+            within = self._radii.of(make_plant(nominal(self._scenario, reserves))).value
         return {
             "units": units,
             "certified": self.certified,
@@ -277,8 +282,9 @@ class Design:
             **copy.deepcopy(self._assessment.to_json()),
             "nominal_spectral_radius": within,
             "certificate": admission(self._scenario),
-            "scope": scope(self._scenario, proved),
+            "scope": scope(self._scenario, proved, reserves),
             "beyond_certificate": beyond,
+            "bus_power": self._course and bus_power(self._course),
         }
 
 

@@ -72,10 +72,11 @@ class _Foresight:
 
     def _answer(self, i: int, briefing: Briefing) -> Verdict:
         """As an agent does: it keeps its controller if that is still certified."""
+        from agents.design.exact.reserve import with_reserve
+
         held = self.history.get(i)
-        outcome = (held and certified(briefing, held[-1][1], reused=True)) or self.prepared.pop(
-            i, None
-        )
+        kept = certified(briefing, held[-1][1], reused=True) if held else None
+        outcome = with_reserve(briefing, kept) if kept else self.prepared.pop(i, None)
         outcome = outcome or design_one(briefing, self.wishes.get(briefing.unit), advise=False)
         self.offers[i] = outcome.controller
         return outcome.verdict
@@ -121,7 +122,7 @@ def foreseen(
         [i for i, dgu in enumerate(scenario.dgu) if dgu.current_limit],
     )
     limiters = {i: found for i in limited if (found := limiter_for(briefer.briefing(i)))}
-    if not events:
+    if not (events or scenario.bus):
         history = {i: [(0, each.controller)] for i, each in first.items() if each.controller}
         return Course(scenario, scenario.steps, (), history, limiters)
     sight = _Foresight(first, wishes)

@@ -64,7 +64,7 @@ def limited_rest(grid: Microgrid) -> tuple[Equilibrium | None, Pins]:
             upper |= more
             pins = dict(upper)
         else:
-            return rest, pins
+            return (rest if (rest.voltage > 0)[grid.fed()].all() else None), pins
     return None, pins
 
 
@@ -82,7 +82,7 @@ def limited_radius(
         for pick in np.eye(2, 3)
     )
     for i in (i for i, pin in pins.items() if pin.what == "current"):
-        a, b, c, d = limiters[i].at_rest()
+        a, b, c, d = limiters[i].at_rest(rest.voltage[i], rest.current[i], rest.duty[i])
         size = len(A)
         sensed = np.pad([voltage[i], current[i]], ((0, 0), (0, size - len(B))))
         acting = np.pad(B[:, [i]], ((0, size - len(B)), (0, 0)))

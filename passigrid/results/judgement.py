@@ -38,6 +38,13 @@ def _history(record: Record) -> History:
     return history
 
 
+def course_of(record: Record, with_gains: bool = True) -> Course:
+    history = _history(record) if with_gains else {}
+    return Course(
+        record.scenario, record.steps, record.entries, history, limiters(record), record.behaviour
+    )
+
+
 def _carried_on(record: Record, course: Course, point: Point) -> Finding | None:
     """From the recorded state of that point's step."""
     if not (point.rest and point.radius and point.radius.value < 1):
@@ -69,7 +76,9 @@ def _large_signals(record: Record, course: Course, last: Point) -> Iterator[Find
             quarters.append(Range(np.min(ranges, axis=0), np.max(ranges, axis=0)))
             limited.append(outside)
         swing = quarter >= _SHORTEST and all(limited) and lasting_swing(grid, quarters)
-        if not course.history:
+        if final and last.sunk:
+            yield finding("collapsed", f"if the run goes on, a bus rests at {last.lowest:.3g} V")
+        elif not course.history:
             if swing and not (noisy or record.timeline.ramp_at(start)):
                 yield finding("oscillating", swing, stop - 1)
         elif final and (any(limited) or last.nonlinear):
@@ -91,10 +100,8 @@ def judge(record: Record, with_gains: bool = True) -> dict[str, Any]:
     summary = {"spectral_radius": None} | UNSURVEYED | record.summary
     if not record.steps:
         return judged(summary)
-    history = _history(record) if with_gains else {}
-    course = Course(
-        record.scenario, record.steps, record.entries, history, limiters(record), record.behaviour
-    )
+    course = course_of(record, with_gains)
+    history = course.history
     found = list(points(course))
     if worst := not history and summary["least_stable_point"]:
         found.insert(0, Point(worst["step"], radius=Radius(worst["spectral_radius"], True)))

@@ -46,6 +46,15 @@ def _course(summary: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _bus_power(result: dict[str, Any]) -> list[str]:
+    found = result.get("bus_power")
+    if not (found and found["headroom"]):
+        return []
+    most, asked = (quantity(found["power"] * k, "W") for k in (found["headroom"], 1))
+    where = f", in the network of step {found['step']}" * bool(found["step"])
+    return [f"Constant power on bare buses is covered up to {most}; they have {asked}{where}."]
+
+
 def _when(result: dict[str, Any]) -> str:
     """Modes are of one point, which needs saying where the events lead to others."""
     moves = len(result.get("steps_checked") or ()) > 2
@@ -58,7 +67,12 @@ def warnings(result: dict[str, Any]) -> list[str]:
 
 def remarks(result: dict[str, Any]) -> list[str]:
     lines = _course(result) if "lost" in result else []
-    lines += scope(result) + _points(result) + margin_words.lines(result, _when(result))
+    lines += (
+        scope(result)
+        + _bus_power(result)
+        + _points(result)
+        + margin_words.lines(result, _when(result))
+    )
     said = " ".join(warnings(result))
     lines += [t for t in _CAVEATS if t in result.get("scope", "") and t not in said]
     return lines + [f"Warning: {text}" for text in warnings(result)]

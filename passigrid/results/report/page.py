@@ -9,10 +9,12 @@ from markupsafe import Markup
 from coordinator.recorder import SUMMARY, write_json
 from coordinator.verdict import TABLE
 from passigrid import __version__
+from passigrid.designing.bus_power import bus_power
 from passigrid.designing.margins import Assessment
 from passigrid.results import margin_words, wording
 from passigrid.results.audit.findings import LIMITS
 from passigrid.results.audit.inspection import inspect
+from passigrid.results.judgement import course_of
 from passigrid.results.metrics import Transient, analyse
 from passigrid.results.record import Record
 from passigrid.results.remarks import remarks, warnings
@@ -86,7 +88,7 @@ def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
     summary, transients = analyse(record, meter)
     final = final_plant(record)
     margins = Assessment(final, {i: c.K for i, (c, _) in record.controllers.items()}, meter)
-    summary |= margins.to_json()
+    summary |= margins.to_json() | {"bus_power": bus_power(course_of(record, with_gains=False))}
     for i, unit in enumerate(record.ids):
         summary["units"][unit] |= margins.unit_json(i)
     write_json(record.folder / SUMMARY, summary)

@@ -6,14 +6,14 @@
 #define MOST 8
 #define WINDOW 500
 enum { RUNS, ISOLATED, HELD, TRIPPED };
-enum { CURRENT, CONDUCTANCE, POWER, NOMINAL, MEASURED, SETTINGS };
+enum { CURRENT, CONDUCTANCE, POWER, NOMINAL, SOURCE, MEASURED, SETTINGS };
 
 typedef struct { double V[MOST], I[MOST], flow[MOST], sum_V[MOST], sum_I[MOST]; } State;
 enum { SIZE = sizeof(State) / sizeof(double) };
 
 typedef struct {
-    long units, nodes, lines, delay, substeps, policy, lost_at[MOST], from[MOST], to[MOST];
-    double T, R[MOST], L[MOST], source[MOST], C[MOST], line_R[MOST], line_L[MOST], duty[MOST];
+    long units, nodes, lines, delay, substeps, policy, boost[MOST], lost_at[MOST], from[MOST], to[MOST];
+    double T, R[MOST], L[MOST], C[MOST], line_R[MOST], line_L[MOST], duty[MOST];
     void (*init[MOST])(void *, const double *, double);
     double (*step[MOST])(void *, const double *);
     State x;
@@ -32,11 +32,14 @@ static void rates(const Grid *g, const int *mode, double set[][MOST], const Stat
     for (int i = 0; i < g->nodes; i++) {
         double V = x->V[i], floor = fmax(fabs(V), set[NOMINAL][i] / 2);
         if (mode[i] == ISOLATED) continue;
-        if (i < g->units && mode[i] != TRIPPED) {
-            dx->V[i] += x->I[i];
-            dx->I[i] = (g->source[i] * g->duty[i] - g->R[i] * x->I[i] - V) / g->L[i];
-            dx->sum_V[i] = V / g->T;
+        if (i < g->units) {
+            int tripped = mode[i] == TRIPPED; /* then a boost has its diode, and a buck nothing */
+            double in = g->boost[i] ? 1 : g->duty[i], out = g->boost[i] && !tripped ? 1 - g->duty[i] : 1;
+            double rise = (set[SOURCE][i] * in - g->R[i] * x->I[i] - out * V) / g->L[i];
+            dx->I[i] = tripped && (!g->boost[i] || (x->I[i] <= 0 && rise < 0)) ? 0 : rise;
+            dx->V[i] += out * (tripped ? fmax(x->I[i], 0) : x->I[i]);
             dx->sum_I[i] = x->I[i] / g->T;
+            dx->sum_V[i] = V / g->T;
         }
         dx->V[i] -= set[CURRENT][i] + V * (set[CONDUCTANCE][i] + set[POWER][i] / (floor * floor));
         dx->V[i] /= g->C[i];
@@ -78,7 +81,8 @@ long simulate(Grid *g, long knots, const long *at, const double (*settings)[SETT
             for (int i = 0; i < g->nodes; i++) g->x.V[i] *= 1 + kick / (i + 1);
         for (int i = 0; i < g->units; i++) {
             if (step == g->lost_at[i]) mode[i] = (int)g->policy;
-            if (mode[i] == TRIPPED || mode[i] == ISOLATED) g->x.I[i] = 0;
+            if (mode[i] == TRIPPED || mode[i] == ISOLATED)
+                g->x.I[i] = g->boost[i] && mode[i] == TRIPPED ? fmax(g->x.I[i], 0) : 0;
             if (mode[i] != RUNS) continue;
             State *x = &g->x;
             double now[] = {x->V[i], x->I[i], x->sum_V[i], x->sum_I[i], set[MEASURED][i], set[NOMINAL][i]};

@@ -13,7 +13,7 @@ import numpy as np
 from tests.passigrid.firmware.compiled import call
 
 MOST, WINDOWS, APPROACH = 8, 200, 6000  # nodes; of 500 steps each; steps in which the loads rise
-KEYS = {"load": 0, "load-resistance": 1, "load-power": 2, "reference": 3}
+KEYS = {"load": 0, "load-resistance": 1, "load-power": 2, "reference": 3, "source": 4}
 POLICIES = {"isolate": 1, "hold": 2, "trip": 3}
 
 
@@ -24,9 +24,9 @@ def _fields(kind, names):
 class _Grid(ctypes.Structure):
     _fields_ = [
         *_fields(ctypes.c_long, "units nodes lines delay substeps policy"),
-        *_fields(ctypes.c_long * MOST, "lost_at start end"),
+        *_fields(ctypes.c_long * MOST, "boost lost_at start end"),
         ("T", ctypes.c_double),
-        *_fields(ctypes.c_double * MOST, "R L source C line_R line_L duty"),
+        *_fields(ctypes.c_double * MOST, "R L C line_R line_L duty"),
         *_fields(ctypes.c_void_p * MOST, "init step"),
         *_fields(ctypes.c_double * MOST, "V I flow sum_V sum_I"),
     ]
@@ -42,9 +42,10 @@ def simulator(folder):
 
 
 class End(NamedTuple):
-    fate: (
-        str  # rests, limited, sunk (under half its voltage, with constant power or at zero), swings
-    )
+    """It "rests", is "limited", "swings", or has "sunk": a voltage to zero, or with constant
+    power to under half; or a current has broken through its limit."""
+
+    fate: str
     V: np.ndarray
 
 
@@ -61,17 +62,12 @@ class Simulation:
         self._held = None
 
     def _settings(self):
-        """By step, setting and node. The fifth is the load current that the agent knows."""
-        found, units = np.zeros((self.steps, 5, MOST)), len(self.dgus)
+        """By step, setting and node. The sixth is the load current that the agent knows."""
+        found, units = np.zeros((self.steps, 6, MOST)), len(self.dgus)
         for i, node in enumerate(self.nodes):
-            current, G = node.get("load_current", 0), 1 / node.get("load_resistance", np.inf)
-            found[:, :, i] = (
-                current,
-                G,
-                node.get("load_power", 0),
-                node.get("reference", 0),
-                current,
-            )
+            keys = "load_current load_resistance load_power reference source_voltage load_current"
+            found[:, :, i] = [node.get(key, 0) for key in keys.split()]
+            found[:, 1, i] = 1 / node.get("load_resistance", np.inf)
         for e in (e for e in self.events if e["kind"] in KEYS):
             k, i, first = KEYS[e["kind"]], self.ids.index(e["unit"]), e["step"]
             length = round(e.get("ramp", 0) / self.data["sample_time"])
@@ -79,15 +75,15 @@ class Simulation:
             goal, start = 1 / e["value"] if k == 1 else e["value"], found[first, k, i]
             found[first:, k, i] = start + (goal - start) * done
             if k == 0 and e.get("measured", True):
-                found[first:, 4, i] = found[first:, 0, i]
+                found[first:, 5, i] = found[first:, 0, i]
             elif k == 0:
-                found[first:, 4, i] = found[first, 4, i]
+                found[first:, 5, i] = found[first, 5, i]
         found[:, 3, units:] = found[:, 3, :units].min(axis=1, keepdims=True)
         return found
 
     def turns(self):
         """The steps between which nothing switches and every setting is linear."""
-        bends = np.abs(np.diff(self.settings[:, :4], 2, axis=0)).max(axis=(1, 2)) > 1e-9
+        bends = np.abs(np.diff(self.settings[:, :5], 2, axis=0)).max(axis=(1, 2)) > 1e-9
         losses = [k - before for k in self.lost.values() for before in (0, 1)]
         steps = sorted({0, *(np.flatnonzero(bends) + 1).tolist(), *losses, self.steps - 1})
         same = (self.settings[steps[1:]] == self.settings[steps[:-1]]).all(axis=(1, 2))
@@ -100,18 +96,15 @@ class Simulation:
     def _grid(self):
         data, lines = self.data, self.data["line"]
         grid = _Grid(len(self.dgus), len(self.nodes), len(lines), data["plant"]["input_delay"])
-        grid.T, grid.policy, grid.lost_at[:] = (
-            data["sample_time"],
-            POLICIES[data["on_loss"]],
-            [-1] * MOST,
-        )
+        grid.T, grid.policy = data["sample_time"], POLICIES[data["on_loss"]]
+        grid.lost_at[:] = [-1] * MOST
         for i, (dgu, code) in enumerate(zip(self.dgus, self._controllers, strict=True)):
             grid.R[i], grid.L[i] = dgu["resistance"], dgu["inductance"]
-            grid.source[i] = dgu["source_voltage"]
+            grid.boost[i] = dgu.get("converter") == "boost"
             grid.init[i] = ctypes.cast(code.controller_init, ctypes.c_void_p)
             grid.step[i] = ctypes.cast(code.controller_step, ctypes.c_void_p)
         grid.C[: len(self.nodes)] = C = [node["capacitance"] for node in self.nodes]
-        _, G, P, V, _ = self.settings.transpose(1, 0, 2)
+        _, G, P, V, *_ = self.settings.transpose(1, 0, 2)
         rates = (G + 4 * np.abs(P) / V**2).max(axis=0)[: len(C)] / C
         for k, line in enumerate(lines):
             grid.start[k], grid.end[k] = ends = [self.ids.index(end) for end in line["between"]]
@@ -134,16 +127,18 @@ class Simulation:
             swings.ctypes,
             ctypes.c_double(kick),
         )
-        V, (_, _, power, nominal, _) = np.array(grid.V[: len(self.nodes)]), settings[-1]
+        V, (_, _, power, nominal, *_) = np.array(grid.V[: len(self.nodes)]), settings[-1]
         if windows == WINDOWS and not swings[-20:].max() < swings[80:100].max() / 2:
             return End("swings", V)
         ruled = [i for i in range(len(self.dgus)) if grid.lost_at[i] < 0]
         off = [i for i in range(len(self.dgus)) if i not in ruled and grid.policy == 1]
         sunk = (V <= 0) | ((power != 0) & (np.array(grid.V) < nominal / 2))[: len(V)]
         V[off] = 0.0
-        if np.delete(sunk, off).any():
+        limits = [self.dgus[i].get("current_limit", np.inf) for i in ruled]
+        if np.delete(sunk, off).any() or (np.abs(grid.I)[ruled] > 1.001 * np.array(limits)).any():
             return End("sunk", V)
-        errors = [V[i] - nominal[i] + self.dgus[i].get("droop", 0) * grid.I[i] for i in ruled]
+        fed = np.array(grid.I) * (1 - np.array(grid.boost) * grid.duty)
+        errors = [V[i] - nominal[i] + self.dgus[i].get("droop", 0) * fed[i] for i in ruled]
         return End("limited" if np.abs(errors).max() > 1e-5 * nominal[0] else "rests", V)
 
     def _approach(self, step):
@@ -151,8 +146,10 @@ class Simulation:
         grid, goal = self._grid(), self.settings[step]
         idle = np.zeros_like(goal)
         idle[3] = grid.V[:] = [goal[3].min()] * MOST
-        for i, dgu in enumerate(self.dgus):
-            grid.duty[i] = idle[3, i] / dgu["source_voltage"]
+        idle[4] = self.settings[0, 4]
+        for i in range(len(self.dgus)):
+            ratio = idle[3, i] / idle[4, i]
+            grid.duty[i] = 1 - 1 / ratio if grid.boost[i] else ratio
             if self.lost.get(i, math.inf) <= step:
                 grid.lost_at[i], grid.duty[i] = 0, self._held[i]
         return grid, self._go(grid, [0, APPROACH], [idle, goal], kick=1e-4)

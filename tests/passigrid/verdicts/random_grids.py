@@ -62,6 +62,26 @@ def _grid(rng):
     }
 
 
+def _with_boosts(rng, grid, amperes):
+    """Every source gets a range, and most go under the bus."""
+    for dgu in grid["dgu"]:
+        if rng.random() < 0.7:
+            ratio = rng.uniform(0.4, 0.7)
+            dgu |= {"converter": "boost", "source_voltage": ratio * dgu["reference"]}
+            dgu |= {"current_limit": amperes / ratio, "duty_limits": [0, 0.9]}
+            dgu |= {key: dgu[key] * ratio**2 / 2 for key in ("resistance", "inductance")}
+            dgu["capacitance"] *= 3
+        dgu["source_range"] = [0.85 * dgu["source_voltage"], 1.15 * dgu["source_voltage"]]
+
+
+def _moving_source(rng, grid):
+    dgu = grid["dgu"][rng.integers(len(grid["dgu"]))]
+    moved = event(
+        int(rng.integers(20, 400)), "source", dgu["id"], rng.uniform(*dgu["source_range"])
+    )
+    return moved | ({"ramp": 300 * grid["sample_time"]} if rng.random() < 0.5 else {})
+
+
 def _script(rng, grid, amperes):
     units, volts = [dgu["id"] for dgu in grid["dgu"]], grid["dgu"][0]["reference"]
     nodes, events = units + 2 * [bus["id"] for bus in grid["bus"]], []
@@ -124,6 +144,7 @@ def _disagreements(simulation, design, summary):
         found.append(f"design says {design['verdict']}, and the points are {fates}")
     last = simulation.point(simulation.steps - 1)
     lost = end.fate in ("swings", "sunk") or np.abs(end.V - last.V).max() > 0.05 * last.V.max()
+    lost |= (simulation.settings[-1, 3, : len(end.V)] / 2 > end.V)[end.V != 0].any()
     if summary["status"] == "aborted":
         nominal = simulation.settings[:, 3, : trace.shape[1]]
         away = (np.abs(trace - nominal) > nominal / 2)[max(steps - 300, 0) : steps].any(axis=1)
@@ -136,9 +157,11 @@ def _disagreements(simulation, design, summary):
     return found
 
 
-def family(seed, scripts, simulate, folder):
+def family(seed, scripts, simulate, folder, boosts=False):
     """The cases of those numbers. A grid that is not certified has none."""
-    amperes, grid = _grid(np.random.default_rng(seed))
+    amperes, grid = _grid(rng := np.random.default_rng(seed))
+    if boosts:
+        _with_boosts(rng, grid, amperes)
     designs, controllers, search = {}, [], synthesis.synthesise
 
     def once(briefing, *arguments):
@@ -148,7 +171,11 @@ def family(seed, scripts, simulate, folder):
         return designs[told]
 
     for number in scripts:
-        data = grid | _script(np.random.default_rng([seed, number]), grid, amperes)
+        data = grid | _script(rng := np.random.default_rng([seed, number]), grid, amperes)
+        if boosts:
+            data["event"] = sorted(
+                [*data["event"], _moving_source(rng, grid)], key=lambda e: e["step"]
+            )
         with mock.patch.object(synthesis, "synthesise", once):
             design = passigrid.design(network := passigrid.build(**data))
             if not design.certified:

@@ -168,6 +168,13 @@ def test_design_does_not_pass_over_a_short_circuit_that_the_run_calls_a_collapse
     short = event(10, "load-resistance", "b", 0.5)
     design = passigrid.design(feeder(short, own={"current_limit": 10}, steps=1500))
     assert (design.verdict, passigrid.simulate(design).verdict) == ("fragile", "collapsed")
+    assert passigrid.simulate(design, steps=12).verdict == "collapsed"
+
+
+def test_a_current_that_only_a_negative_voltage_would_balance_has_no_operating_point():
+    parts = {"own": {"current_limit": 10}, "bus": {"load_resistance": 20}, "steps": 12}
+    design = passigrid.design(feeder(event(10, "load", "b", 10.2), **parts))
+    assert design.verdict == passigrid.simulate(design).verdict == "no-operating-point"
 
 
 def test_twelve_bit_noise_never_drives_the_duty_cycle_to_a_rail():
