@@ -3,17 +3,17 @@
 import csv
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
 from passigrid.cli import options as o
 from passigrid.cli.terminal import Bar, print_json, say, table
 from passigrid.errors import UsageError
-from passigrid.results.wording import quantity
+from passigrid.results.wording import counted, quantity
 
 app = typer.Typer(
-    help="Reproduce the paper's results, or find a design's margins.",
+    help="Test every single loss, find a design's margins, or reproduce the paper's results.",
     no_args_is_help=True,
     rich_markup_mode=None,
 )
@@ -22,6 +22,7 @@ Save = Annotated[
     typer.Option("--out", metavar="DIR", help="Also save a CSV table and a figure here."),
 ]
 Seed = Annotated[int, typer.Option(min=0)]
+_MOST_CASES = 40  # in the terminal
 Rows = list[dict[str, Any]]
 
 
@@ -33,6 +34,7 @@ def _carry_out(
     as_json: bool,
     out: Path | None,
     scheduler: str | None,
+    show: Callable[[Rows], None] | None = None,
 ) -> dict[str, Any]:
     """Run a study, print its table or its JSON, and save it."""
     from passigrid import studies
@@ -43,7 +45,7 @@ def _carry_out(
     for file in files:
         if file.exists():
             raise UsageError(f"{file} exists: name another folder, or move it away")
-    with workers(scheduler, name in ("eps0", "suboptimality")) as executor, Bar() as bar:
+    with workers(scheduler, name not in ("discretisation", "margins")) as executor, Bar() as bar:
         if name != "discretisation":
             arguments["progress"] = lambda done, total: bar.show(name, done, total)
         result = getattr(studies, name)(Network(scenario), executor=executor, **arguments)
@@ -51,19 +53,23 @@ def _carry_out(
     if as_json:
         print_json(result)
     elif rows:
-        cells = [[_cell(key, value) for key, value in row.items()] for row in rows]
-        table([key.replace("_", " ") for key in rows[0]], cells, most=len(cells))
+        (show or _show)(rows)
     if out and rows:
         from passigrid.studies.figures import save_figure
 
         out.mkdir(parents=True, exist_ok=True)
-        with files[0].open("w", newline="") as stream:
+        with files[0].open("w", newline="", encoding="utf-8") as stream:
             writer = csv.DictWriter(stream, list(rows[0]))
             writer.writeheader()
             writer.writerows(rows)
         save_figure(name, result, files[1])
         say(f"Saved {files[0]} and {files[1]}.", err=True)
     return dict(result)
+
+
+def _show(rows: Rows) -> None:
+    cells = [[_cell(key, value) for key, value in row.items()] for row in rows]
+    table([key.replace("_", " ") for key in rows[0]], cells, most=len(cells))
 
 
 def _cell(key: str, value: Any) -> str:
@@ -166,3 +172,71 @@ def margins(
         raise typer.Exit(1)
     if not as_json:
         say("\nThese are margins of the linearised plant. No certificate covers them.")
+
+
+def _show_cases(rows: Rows) -> None:
+    def cells(row: dict[str, Any]) -> list[str]:
+        low = high = "-"
+        if row["lowest_at"]:
+            low = f"{row['lowest_voltage']:.4g} V at {row['lowest_at']}"
+        if row["highest_at"]:
+            share = f" ({row['share_of_limit']:.0%})" if row["share_of_limit"] else ""
+            high = f"{row['highest_current']:.3g} A{share} at {row['highest_at']}"
+        survives, covered = ("yes" if row[key] else "NO" for key in ("survives", "covered"))
+        recovery = quantity(row["recovery_time"], "s")
+        return [row["case"], survives, row["verdict"], low, high, recovery, covered.lower()]
+
+    header = ["lost", "survives", "verdict", "lowest voltage", "highest current (of limit)"]
+    shown = rows[:_MOST_CASES]
+    table([*header, "recovery", "covered"], list(map(cells, shown)), most=len(shown))
+    say(f"and {len(rows) - len(shown):,} milder cases.\n" if len(rows) > len(shown) else "")
+    for row in shown:
+        if note := row["cause"] or (row["dark"] and f"{row['dark']} is dark, but has no load"):
+            say(f"Without {row['case']}: {note}.")
+
+
+@app.command()
+def contingencies(
+    scenario: o.ScenarioName,
+    as_json: o.Json = False,
+    out: Save = None,
+    case: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Run nothing, but print this case as a scenario."),
+    ] = None,
+    steps: Annotated[int | None, typer.Option(min=10, help="The steps after the loss.")] = None,
+    on_loss: Annotated[
+        Literal["isolate", "hold", "trip"] | None, typer.Option(help="In place of the scenario's.")
+    ] = None,
+    certificate: o.Certificate = None,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Whether the grid survives the loss of any one converter, line or channel at its peak load."""
+
+    def flatten(result: dict[str, Any]) -> Rows:
+        return [
+            {key: ", ".join(v) if isinstance(v, list) else v for key, v in row.items()}
+            for row in result["rows"]
+        ]
+
+    chosen = o.load(scenario, on_loss=on_loss, certificate=certificate)
+    o.require_briefable(chosen)
+    if case is not None:
+        from passigrid import studies
+        from passigrid.networks import Network
+
+        print_json(studies.contingency(Network(chosen), case, steps=steps).to_dict())
+        return
+    name, arguments = "contingencies", {"steps": steps}
+    result = _carry_out(name, chosen, arguments, flatten, as_json, out, scheduler, _show_cases)
+    if result["status"] != "certified":
+        say(f"error: the design is {result['status']}: `passigrid design` says why", err=True)
+    elif not as_json:
+        survived = sum(row["survives"] for row in result["rows"])
+        say(
+            f"The grid survives {survived:,} of {counted(len(result['rows']), 'case')}, at the load"
+            f" of step {result['heaviest_step']:,}, with on_loss = {result['on_loss']}.\n"
+            f"To get one as a scenario, add: --case {result['rows'][0]['case']} > case.json"
+        )
+    if not result["survives"]:
+        raise typer.Exit(1)

@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from passigrid.results.report.figures import COLOURS, styled
 from passigrid.results.wording import prefix
 
+_MOST_CASES = 30
+
 
 def _number(value: float | None) -> float:
     return np.nan if value is None else value
@@ -86,12 +88,39 @@ def _margins(figure: Figure, result: dict[str, Any]) -> None:
     axes.xaxis.set_major_formatter("{x:g}")
 
 
+def _contingencies(figure: Figure, result: dict[str, Any]) -> None:
+    rows = result["rows"][:_MOST_CASES]
+    figure.set_figheight(1.4 + 0.26 * len(rows))
+    limited = any(row["share_of_limit"] for row in rows)
+    panels = [
+        ("lowest_share", 100, "Lowest voltage (% of nominal)"),
+        ("share_of_limit", 100, "Highest current (% of its limit)")
+        if limited
+        else ("highest_current", 1, "Highest current (A)"),
+        ("recovery_time", 1e3, "Recovery time (ms)"),
+    ]
+    row = figure.subplots(1, 3, sharey=True)
+    for axes, (key, scale, title) in zip(row, panels, strict=True):
+        for survives, mark, label in ((True, "o", "survives"), (False, "X", "does not survive")):
+            own = [k for k, each in enumerate(rows) if each["survives"] == survives]
+            values = [scale * _number(rows[k][key]) for k in own]
+            axes.plot(values, own, mark, color=COLOURS[not survives], label=label)
+        axes.set(title=title, ylim=(len(rows) - 0.5, -0.5))
+    row[0].set_yticks(range(len(rows)), [each["case"][:40] for each in rows])
+    for label, each in zip(row[0].get_yticklabels(), rows, strict=True):
+        label.set_color("#222222" if each["survives"] else COLOURS[1])
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    if len(result["rows"]) > len(rows):
+        figure.suptitle(f"The worst {len(rows)} of {len(result['rows']):,} cases")
+
+
 def save_figure(study: str, result: dict[str, Any], path: Path) -> None:
     painters = {
         "discretisation": _discretisation,
         "suboptimality": _suboptimality,
         "eps0": _eps0,
         "margins": _margins,
+        "contingencies": _contingencies,
     }
     with styled():
         figure = Figure(figsize=(10, 3.4), layout="constrained")

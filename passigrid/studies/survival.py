@@ -1,0 +1,167 @@
+"""Whether a microgrid survives the loss of any one converter, line or channel."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from agents.certificate.outcome import Outcome
+from coordinator.plant import coverage
+from coordinator.plant.microgrid import Microgrid
+from coordinator.verdict import TABLE
+from passigrid.designs import Design, decided
+from passigrid.errors import RunError, UsageError
+from passigrid.networks import Network, scenario_of
+from passigrid.results.judgement import judge
+from passigrid.results.record import Record
+from passigrid.results.stretches import final_plant
+from passigrid.running.in_process import Crew, run_in_process
+from passigrid.running.new_folder import claim
+from passigrid.running.scratch import Scratch
+from passigrid.studies import common
+from passigrid.studies.losses import Cases, Loss, losses
+from passigrid.support.parallel import run_jobs
+from scenarios.errors import listed, suggest
+from scenarios.grid.models import Array
+from scenarios.kinds import CURRENTS, VOLTAGES
+from scenarios.schema import Bus, Dgu, Scenario
+
+_BAND = 0.01  # of the nominal voltage, around the final one, within which a bus has recovered
+_SETTLED = 0.8  # the share of the time after the loss within which it must have
+_FIGURES = (
+    *("lowest_voltage", "lowest_share", "lowest_at"),
+    *("highest_current", "share_of_limit", "highest_at", "recovery_time"),
+)
+
+
+def _nodes(scenario: Scenario) -> list[Dgu | Bus]:
+    return [*scenario.dgu, *scenario.bus]
+
+
+def _voltages(signals: Mapping[str, Array]) -> Array:
+    own = signals["x"][:, VOLTAGES]
+    return np.hstack([own, signals["bus"]]) if "bus" in signals else own
+
+
+def _response(record: Record, step: int, fed: Any, nominal: Array) -> dict[str, Any]:
+    """From the loss on, of the nodes that stay fed and of all converters."""
+    scenario, last = record.scenario, _voltages(record.read(record.steps - 1, record.steps))[0]
+    low, high, away = np.full(len(fed), np.inf), np.zeros(len(scenario.dgu)), step
+    for first, signals in record.chunks(step):
+        V = _voltages(signals)
+        low, high = np.fmin(low, V.min(0)), np.fmax(high, np.abs(signals["x"][:, CURRENTS]).max(0))
+        outside = np.flatnonzero((np.abs(V - last) > _BAND * nominal)[:, fed].any(axis=1))
+        away = first + int(outside[-1]) + 1 if len(outside) else away
+    names = [scenario.label(node.id) for node in _nodes(scenario)]
+    shares, i = high / coverage.current_limits(scenario), int(high.argmax())
+    i = int(shares.argmax()) if shares.any() else i
+    found = dict.fromkeys(_FIGURES) | {
+        "highest_current": float(high[i]),
+        "share_of_limit": float(shares[i]) or None,
+        "highest_at": names[i],
+    }
+    if fed.any():
+        k = int(np.where(fed, low / nominal, np.inf).argmin())
+        found |= {"lowest_voltage": float(low[k]), "lowest_at": names[k]}
+        found |= {"lowest_share": float(low[k] / nominal[k])}
+    if away - step < _SETTLED * (record.steps - step):
+        found["recovery_time"] = (away - step) * scenario.sample_time
+    return found
+
+
+def _assess(record: Record, loss: Loss, step: int) -> dict[str, Any]:
+    scenario, summary = record.scenario, judge(record)
+    row = {"verdict": summary["verdict"], **dict.fromkeys(_FIGURES), "dark": [], "covered": False}
+    causes = [each["text"] for each in summary["findings"] if TABLE[each["verdict"]].status]
+    if record.steps <= step:
+        return row | {"cause": "; ".join(causes)}
+    plant, nodes = final_plant(record), _nodes(scenario)
+    assert isinstance(plant, Microgrid)
+    fed, loads = plant.fed(), record.timeline.at(step)
+    names = np.array([scenario.label(node.id) for node in nodes])
+    # Under `isolate`, a lost converter takes its own bus with it, as it is meant to.
+    own = loss.ids if loss.kind == "converter" and scenario.on_loss == "isolate" else ()
+    dark = ~fed & [getattr(node, "present", True) and node.id not in own for node in nodes]
+    loaded = (loads.current > 0) | (loads.conductance > 0) | (loads.power > 0)
+    final = _voltages(record.read(record.steps - 1, record.steps))[0]
+    sagging = fed & (final < coverage.low_voltages(scenario) * loads.nominal)
+    for which, text in ((dark & loaded, "a load is dark"), (sagging, "it ends under low_voltage")):
+        causes += [f"{text} at {listed(names[which].tolist())}"] * bool(which.any())
+    row |= _response(record, step, fed, loads.nominal) | {"dark": names[dark].tolist()}
+    buses = [each["uncovered_buses"] for each in record.entries if "uncovered_buses" in each]
+    row["covered"] = bool(summary["covered_at_end"] and summary["stable"] and not any(buses[-1:]))
+    if causes:
+        row["recovery_time"] = None
+    return row | {"cause": "; ".join(causes) or None}
+
+
+def _case(cases: Cases, outcomes: Mapping[int, Outcome], loss: Loss) -> dict[str, Any]:
+    scenario, home = cases.scenario(loss), Scratch()
+    try:
+        crew = Crew(lambda briefings: outcomes)
+        if error := run_in_process(scenario, claim(scenario, home.folder), crew).write_error:
+            raise RunError(f"cannot write to {home.folder}: {error.strerror}")
+        found = _assess(Record(home.folder, scenario), loss, cases.step)
+    finally:
+        home.remove()
+    names = [scenario.label(id) for id in loss.ids]
+    lost = names[0] if loss.kind == "converter" else names
+    return {
+        "case": loss.name,
+        "kind": loss.kind,
+        "lost": lost,
+        "survives": not found["cause"],
+    } | found
+
+
+def _microgrid(network: Network) -> Scenario:
+    scenario = scenario_of(network)
+    if not scenario.dgu:
+        raise UsageError(f"this study is of microgrids, and {network.name} has no DGUs")
+    return scenario
+
+
+def contingencies(
+    network: Network,
+    *,
+    steps: int | None = None,
+    executor: Executor | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> dict[str, Any]:
+    """One row for each single loss at the heaviest load, the worst first.
+
+    The gains are designed once. `steps` are those after the loss; by default, twenty of the
+    design's slowest time constants.
+    """
+    scenario = _microgrid(network)
+    design = Design(scenario, {}, executor, advise=False)
+    result: dict[str, Any] = {"scenario": network.name, "on_loss": scenario.on_loss}
+    radius = design.spectral_radius or 0.0
+    if not design.certified or radius >= 1:
+        status = "unstable" if design.certified else "infeasible"
+        return result | {"status": status, "survives": False, "rows": []}
+    cases = Cases(scenario, radius, steps)
+    jobs = [(cases, decided(design)[0], loss) for loss in losses(scenario)]
+    rows = run_jobs(_case, jobs, executor, "contingencies", common.meter(progress))
+    rows.sort(key=lambda row: (row["survives"], row["lowest_share"] or 0.0))
+    return result | {
+        "status": "certified",
+        "survives": all(row["survives"] for row in rows),
+        "heaviest_step": max(cases.heaviest, 0),
+        "loss_step": cases.step,
+        "steps": cases.steps,
+        "rows": rows,
+    }
+
+
+def contingency(network: Network, case: str, *, steps: int | None = None) -> Network:
+    """The row of `contingencies` whose "case" this is, as a network to run or to save."""
+    scenario = _microgrid(network)
+    known = {loss.name: loss for loss in losses(scenario)}
+    name = scenario.find(case) or case
+    if name not in known:
+        hint = suggest(case, known) or f"; there are {listed(list(known))}"
+        raise UsageError(f"there is no case {case!r}{hint}")
+    radius = Design(scenario, {}, advise=False).spectral_radius
+    return Network(Cases(scenario, radius or 0.0, steps).scenario(known[name]))

@@ -1,0 +1,124 @@
+"""The table of single losses, against single runs and against the circuit's own equations."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import passigrid
+from passigrid import studies
+from passigrid.errors import UsageError
+from passigrid.networks import scenario_of
+from passigrid.studies.losses import Cases, Loss, heaviest, losses
+from tests.support.cases import briefing, bundled, event, save
+
+DGU = {
+    "resistance": 0.05,
+    "inductance": 1e-3,
+    "capacitance": 2e-3,
+    "source_voltage": 100,
+    "reference": 48,
+    "droop": 0.2,
+}
+EVENTS = [
+    event(100, "load", "hall", 20),
+    event(200, "load", "hall", 5),
+    event(200, "load-resistance", "a", 100),
+    event(300, "reference", "b", 47),
+    event(400, "kill", "a"),
+]
+
+
+def grid(**keys):
+    """The hall takes up to 20 A: `a` can carry that alone, and `b` cannot."""
+    return passigrid.build(
+        **{
+            "format": 2,
+            "sample_time": 1e-4,
+            "dgu": [DGU | {"id": "a", "current_limit": 30}, DGU | {"id": "b", "current_limit": 15}],
+            "bus": [
+                {"id": "hall", "capacitance": 1e-3, "load_resistance": 48},
+                {"id": "far end", "capacitance": 1e-3, "load_resistance": 48},
+            ],
+            "line": [
+                {"between": ["a", "hall"], "resistance": 0.1},
+                {"between": ["b", "hall"], "resistance": 0.1},
+                {"between": ["hall", "far end"], "resistance": 0.2},
+                {"between": ["hall", "far end"], "resistance": 0.2},
+                {"between": ["a", "b"], "resistance": 0.2, "closed": False},
+            ],
+            "event": EVENTS,
+        }
+        | keys
+    )
+
+
+@pytest.fixture(scope="module")
+def table():
+    return studies.contingencies(grid(), steps=600)
+
+
+def test_the_cases_and_the_heaviest_step():
+    scenario = scenario_of(grid())
+    names = ["a", "b", "line:a:hall", "line:b:hall", "line:hall:far_end"]
+    assert ([loss.name for loss in losses(scenario)], heaviest(scenario)) == (names, 100)
+    assert heaviest(scenario_of(grid(event=[event(5, "load", "hall", -3)]))) == -1
+
+
+def test_a_case_briefs_each_agent_as_the_scenario_does():
+    more = [event(500, "load-power", "b", 90), event(600, "source", "a", 80)]
+    network = grid(event=[*EVENTS, *more, event(700, "load-power", "b", 0)])
+    case = passigrid.networks.Network(
+        Cases(scenario_of(network), 0.9).scenario(Loss("converter", ("a",)))
+    )
+    same_length = network.replace(steps=case.to_dict()["steps"])
+    assert [briefing(case, i) for i in (0, 1)] == [briefing(same_length, i) for i in (0, 1)]
+
+
+@pytest.mark.slow
+def test_who_survives_and_why_not(table):
+    rows = {row["case"]: row for row in table["rows"]}
+    assert [row["survives"] for row in table["rows"]] == [False] * 3 + [True] * 2
+    assert {name for name, row in rows.items() if row["survives"]} == {"b", "line:b:hall"}
+    far = rows["line:hall:far_end"]
+    assert (far["lost"], far["dark"]) == (["hall", "far end"], ["far end"])
+    assert (far["cause"], far["verdict"]) == ("a load is dark at far end", "stable")
+    # `a` alone then feeds 20 A and two resistors through its droop and its line.
+    hall = (48 - 0.3 * 20) / (1 + 0.3 * (1 / 48 + 1 / 48.1))
+    alone = rows["b"]
+    assert 0.9 * hall < alone["lowest_voltage"] < hall
+    assert alone["highest_current"] >= 0.999 * (48 - hall) / 0.3
+    assert (alone["lowest_at"], alone["highest_at"], alone["covered"]) == ("far end", "a", True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["b", "line:b:hall"])
+def test_a_row_equals_its_single_run(table, case):
+    (row,) = (each for each in table["rows"] if each["case"] == case)
+    run, step = passigrid.simulate(studies.contingency(grid(), case, steps=600)), table["loss_step"]
+    V = np.array([run.voltage(bus)[step:] for bus in ("far end", "hall", "a", "b")])
+    assert (run.verdict, V[0].min()) == (row["verdict"], row["lowest_voltage"])
+    assert np.abs(run.states(row["highest_at"])[step:, 1]).max() == row["highest_current"]
+    away = (np.abs(V - V[:, -1:]) > 0.48)[: 3 if case == "b" else 4].any(axis=0)
+    assert row["recovery_time"] == pytest.approx(1e-4 * (np.flatnonzero(away)[-1] + 1))
+
+
+@pytest.mark.slow
+def test_the_command(cli, tmp_path, table):
+    path = save(grid(), tmp_path)
+    result = cli("study", "contingencies", path, "--steps", 600, "--json", "--out", "found")
+    assert (result.code, json.loads(result.out)["rows"]) == (1, table["rows"])
+    assert {file.suffix for file in Path("found").iterdir()} == {".csv", ".png"}
+    Path("case.json").write_text(cli("study", "contingencies", path, "--case", "b").out)
+    assert passigrid.load("case.json").to_dict() == studies.contingency(grid(), "b").to_dict()
+    pair = grid(bus=[], event=[], line=[{"between": ["a", "b"], "resistance": 0.1}])
+    result = cli("study", "contingencies", save(pair, tmp_path), "--steps", 50)
+    assert (result.code, "survives 3 of 3 cases" in result.out) == (0, True)
+
+
+def test_what_cannot_be_studied():
+    with pytest.raises(UsageError, match="has no DGUs"):
+        studies.contingencies(bundled("five-area"))
+    with pytest.raises(UsageError, match="did you mean 'line:a:hall'"):
+        studies.contingency(grid(), "line:a:hal")
