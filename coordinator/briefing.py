@@ -11,9 +11,10 @@ from coordinator.plant.coverage import ideal
 from coordinator.plant.discretisation import lm_model
 from coordinator.plant.factory import exact_matrices, make_plant
 from coordinator.plant.microgrid import Microgrid
-from protocol.messages import Briefing, Certificate, Exact, Model, Neighbour, Options
+from protocol.messages import Briefing, Certificate, Exact, Model, Neighbour, Options, Sharing
 from scenarios.design_rules import is_exact
 from scenarios.errors import ScenarioError
+from scenarios.grid import sharing
 from scenarios.grid.bounds import corners, load_bounds
 from scenarios.grid.converters import Matrices, converter
 from scenarios.grid.models import Array, matrices
@@ -146,6 +147,19 @@ class Briefer:
             **{key: getattr(unit, key, None) or None for key in _FLAWS},
         )
 
+    def sharing_part(self, i: int) -> Sharing | None:
+        """Only for a unit that has a channel."""
+        plant, scenario = self._plant, self._scenario
+        if not (peers := plant.channels.peers(i)):
+            return None
+        return Sharing(
+            peers=[plant.wiring.ids[j] for j in peers],
+            rating=scenario.dgu[i].rating or 1.0,
+            bound=float(plant.timeline.corrections[i]),
+            delay=sharing.delay(scenario),
+            rate=sharing.settings(scenario).rate,
+        )
+
     def briefing(self, i: int, sample_time: float | None = None, **own: Any) -> Briefing:
         """With a `sample_time`, or other values of a DGU's `own`, what the briefing would be."""
         scenario = self._scenario
@@ -163,5 +177,6 @@ class Briefer:
             limits=self._plant.own_limits(i, scenario),
             options=self.options(i),
             neighbours=self.neighbours(i),
+            sharing=self.sharing_part(i),
             exact=self.exact_part(i, scenario) if self._admission == "exact" else None,
         )

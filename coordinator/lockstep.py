@@ -11,7 +11,8 @@ from coordinator.fleet import Aborted, Fleet, Halt
 from coordinator.membership import Membership
 from coordinator.plant.base import Plant
 from coordinator.plant.channel import Channel
-from coordinator.plug import Change
+from coordinator.plant.post import make_post
+from coordinator.plug import act
 from coordinator.recorder import SUMMARY, Recorder, write_json
 from coordinator.summary import summarise
 from scenarios.errors import ScenarioError
@@ -57,7 +58,9 @@ class LockStep:
         self._channel = Channel(plant)
         self._members = Membership(plant, self._channel, fleet, recorder)
         self._members.allow_uncertified = conduct.allow_uncertified
+        self._post = make_post(plant)
         self._extras = plant.signals() | self._channel.signals()
+        self._extras |= self._post.signals() if self._post else {}
         self._changes = iter(plant.timeline.changes)
         self._began: float | None = None
 
@@ -105,16 +108,12 @@ class LockStep:
             text = f"{event.kind.replace('-', ' ')} of {node} {name} {how} to {value}"
             text += ", unmeasured" * (event.measured is False)
             members.note(event.kind, text, unit=event.unit, value=event.value)
-        elif event.kind == "kill":
-            members.kill(i)
-        elif event.kind == "restart":
-            members.restart(i)
         else:
-            Change(members, event).carry_out()
+            act(members, event)
 
     def _steps(self) -> None:
         plant, channel, members, conduct = self._plant, self._channel, self._members, self._conduct
-        fleet, recorder = self._fleet, self._recorder
+        fleet, recorder, post = self._fleet, self._recorder, self._post
         events, state = deque(plant.scenario.event), plant.z[: plant.layout.states]
         extras = list(self._extras.values())
         conduct.progress(0)
@@ -127,11 +126,15 @@ class LockStep:
                 self._act(events.popleft())
             members.tend()
             x, v = plant.measure()
-            if losses := fleet.exchange(step, channel.sense(x), v, channel.command):
+            if post:
+                post.deliver(step)
+            if losses := fleet.exchange(step, channel.sense(x), v, channel.command, post):
                 for i in sorted(losses):
                     members.lose(i, losses[i].reason, "step")
             if not members.served:
                 raise Aborted(f"no unit has an agent left at step {step}")
+            if post:
+                post.collect(step)
             channel.deliver(step)
             recorder.write(state, plant.u, v, *extras)
             plant.advance()

@@ -11,7 +11,24 @@ from coordinator.fleet import Loss
 from coordinator.membership import Membership
 from coordinator.plant.base import Mode
 from protocol.messages import Decision, Proposal, Verdict
-from scenarios.schema import Event
+from scenarios.schema import CUTS, Event
+
+
+def act(members: Membership, event: Event) -> None:
+    """Carry out any event that is not a setting."""
+    plant = members.plant
+    if event.kind in ("kill", "restart"):
+        (members.kill if event.kind == "kill" else members.restart)(
+            plant.wiring.index[event.unit or ""]
+        )
+    elif event.kind in CUTS:
+        ends, done = list(event.between or ()), "cut" if event.kind == "cut" else "mended"
+        plant.switch_channel(ends, done == "mended")
+        members.note(
+            done, f"channel {'-'.join(map(plant.scenario.label, ends))} is {done}", between=ends
+        )
+    else:
+        Change(members, event).carry_out()
 
 
 class Change:

@@ -77,6 +77,8 @@ def problems(scenario: Scenario) -> Iterator[str]:
 
 
 def doubts(scenario: Scenario) -> Iterator[str]:
+    if scenario.sharing and not scenario.channel:
+        yield "[sharing]: has no effect, because there is no [[channel]]"
     if not is_exact(scenario):
         for key in _EXACT_ONLY:
             if _given(scenario, key):

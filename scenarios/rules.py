@@ -1,7 +1,7 @@
 """The rules that span a scenario's entries."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +10,10 @@ from scenarios import limits
 from scenarios.errors import suggest
 from scenarios.grid.converters import converter
 from scenarios.grid.powerflow import NoPowerFlow, equilibrium, islands
-from scenarios.schema import SETTINGS, Dgu, Event, Settings, Subsystem
+from scenarios.schema import CUTS, SETTINGS, Dgu, Event, Settings, Subsystem
+
+_MOST_CHANNELS = 16  # of one unit
+_LONGEST = 10_000  # steps that a message may take
 
 
 @dataclass
@@ -55,7 +58,7 @@ def doubts(draft: Draft) -> Iterator[str]:
 def problems(draft: Draft) -> list[str]:
     found = [*_kinds(draft), *_ids(draft), *_references(draft), *_shapes(draft)]
     if draft.whole and not found:
-        found += _sequence(draft)
+        found += [*_sequence(draft), *_channels(draft)]
     if draft.settings is not None and draft.entries["dgu"]:
         found += _at_rest(draft, draft.settings.saturation, draft.whole and not found)
         found += _hardware(draft, draft.settings.sample_time)
@@ -108,23 +111,30 @@ def _references(draft: Draft) -> Iterator[str]:
             hint = suggest(name, map(draft.label, draft.named)) if hints > 0 else ""
             yield f"{place}: {key}: there is no unit {name!r}{hint}"
 
-    for kind, keys in (("line", ("between", "between")), ("link", ("from", "to"))):
+    for kind, keys in (
+        ("line", ("between",) * 2),
+        ("channel", ("between",) * 2),
+        ("link", ("from", "to")),
+    ):
         for place, branch in draft.entries[kind]:
             for key, end in zip(keys, branch.between, strict=True):
                 yield from unknown(place, key, end)
             if branch.between[0] == branch.between[1]:
                 yield f"{place}: {keys[1]}: is a self-loop on {draft.label(branch.between[0])!r}"
     pairs = {frozenset(branch.between) for _, branch in draft.branches}
+    channels = {frozenset(each.between) for _, each in draft.entries["channel"]}
     buses = {bus.id for _, bus in draft.entries["bus"]}
     for place, event in draft.entries["event"]:
+        cuts = event.kind in CUTS
         if event.unit in buses and not event.kind.startswith("load"):
             name = draft.label(event.unit)
             yield f"{place}: unit: {name!r} is a bus with no converter; it takes only load events"
         if event.unit is not None:
             yield from unknown(place, "unit", event.unit)
-        elif draft.whole and frozenset(event.between) not in pairs:
+        elif draft.whole and frozenset(event.between) not in (channels if cuts else pairs):
             ends = " and ".join(repr(draft.label(end)) for end in event.between)
-            yield f"{place}: between: nothing joins {ends}; declare it with closed = false"
+            how = "as a [[channel]]" if cuts else "with closed = false"
+            yield f"{place}: between: nothing joins {ends}; declare it {how}"
         if event.kind in SETTINGS and "subsystem" in draft.written:
             yield f"{place}: kind: a {event.kind} event is for DGUs only"
 
@@ -166,12 +176,15 @@ def _sequence(draft: Draft) -> Iterator[str]:
     for _, branch in draft.branches:
         starts[frozenset(branch.between)].add(branch.closed)
     states |= {("line", pair): any(closed) for pair, closed in starts.items() if len(closed) == 1}
+    states |= {("channel", frozenset(k.between)): True for _, k in draft.entries["channel"]}
     switches = {
         "kill": ("agent", False, "its agent is already killed"),
         "restart": ("agent", True, "its agent has not been killed"),
         "remove": ("unit", False, "it is not present"),
         "add": ("unit", True, "it is already present; declare it with present = false"),
         "open": ("line", False, "it is already open"),
+        "cut": ("channel", False, "it is already cut"),
+        "mend": ("channel", True, "it has not been cut"),
         "close": ("line", True, "it is already closed; declare it with closed = false"),
     }
     events: list[tuple[str, Event]] = draft.entries["event"]
@@ -183,6 +196,28 @@ def _sequence(draft: Draft) -> Iterator[str]:
                 name = "-".join(map(draft.label, event.between or [event.unit or ""]))
                 yield f"{place}: kind: cannot {event.kind} {name} at step {event.step}: {complaint}"
             states[key] = state
+
+
+def _channels(draft: Draft) -> Iterator[str]:
+    dgus = {dgu.id: (place, dgu) for place, dgu in draft.entries["dgu"]}
+    first: dict[frozenset[str], str] = {}
+    for place, channel in draft.entries["channel"]:
+        ends, names = channel.between, [repr(draft.label(end)) for end in channel.between]
+        if strangers := [name for end, name in zip(ends, names, strict=True) if end not in dgus]:
+            yield f"{place}: between: {strangers[0]} is no DGU, and only those share current"
+        elif (other := first.setdefault(frozenset(ends), place)) != place:
+            yield f"{place}: between: duplicate: {other} already joins {' and '.join(names)}"
+        elif len(unrated := [end for end in ends if dgus[end][1].rating is None]) == 1:
+            yield (
+                f"{dgus[unrated[0]][0]}: rating: is missing, and the other end of {place} has one;"
+                " give it to all that share, or to none for equal shares"
+            )
+    for id, count in Counter(end for ends in first for end in ends).items():
+        if count > _MOST_CHANNELS:
+            yield f"{dgus[id][0]}: has {count} channels, and the limit is {_MOST_CHANNELS}"
+    settings = draft.settings
+    if settings and settings.sharing and settings.sharing.delay > _LONGEST * settings.sample_time:
+        yield f"{draft.source}: [sharing]: delay: the limit is {_LONGEST:,} steps"
 
 
 def _at_rest(draft: Draft, saturation: bool, whole: bool) -> Iterator[str]:

@@ -34,6 +34,7 @@ SETTING_KEYS = {  # the key of a DGU that each such kind of event sets
 }
 SETTINGS = tuple(SETTING_KEYS)
 SWITCHINGS = ("open", "close")
+CUTS = ("cut", "mend")  # of a channel
 _IdealFarads = Annotated[float, BeforeValidator(lambda value: fields.not_negative(value, "F"))]
 
 
@@ -94,6 +95,7 @@ class Dgu(Unit):
     droop: fields.IdealOhms | None = None  # at rest, V = reference - droop I
     current_limit: fields.PositiveAmperes | None = None
     duty_limits: fields.Vector | None = None
+    rating: fields.PositiveAmperes | None = None  # shares are in proportion to it
     esr: fields.IdealOhms | None = None  # in series with its capacitor
     sensor_lag: fields.Moment | None = None  # first order, on the measured current
     extra_delay: fields.Moment | None = None  # under one step, beyond input_delay
@@ -183,6 +185,12 @@ class Line(Table):
         return value
 
 
+class Channel(Table):
+    """Two agents that exchange messages, to share current."""
+
+    between: Pair
+
+
 class Link(Table):
     source: Name = Field(alias="from")
     to: Name
@@ -208,6 +216,8 @@ class Event(Table):
         "remove",
         "open",
         "close",
+        "cut",
+        "mend",
     ]
     step: Annotated[int, counting(0, limits.STEPS)] | None = None
     time: fields.Moment | None = None
@@ -238,7 +248,9 @@ class Event(Table):
     def _complete(self) -> Self:
         if (self.step is None) == (self.time is None):
             raise ValueError("give either step or time")
-        wanted, other = ("between", "unit") if self.kind in SWITCHINGS else ("unit", "between")
+        wanted, other = (
+            ("between", "unit") if self.kind in SWITCHINGS + CUTS else ("unit", "between")
+        )
         if getattr(self, wanted) is None or getattr(self, other) is not None:
             raise ValueError(f"a {self.kind} event needs the key {wanted!r}, and not {other!r}")
         if self.kind in SETTINGS and self.value is None:
@@ -263,6 +275,15 @@ class Imperfections(Table):
     seed: Annotated[int, counting(0, 2**32 - 1)] = 0
 
 
+class Sharing(Table):
+    """Of all channels."""
+
+    delay: fields.Moment = 0.0
+    loss: Annotated[fields.NotNegative, Field(lt=1)] = 0.0  # the chance that a message is lost
+    limit: Annotated[fields.Positive, Field(le=0.2)] = 0.05  # of the reference: the most correction
+    rate: fields.Positive = 1.0  # as a multiple of the default
+
+
 class Settings(Table):
     """Everything but the lists of entries."""
 
@@ -278,6 +299,7 @@ class Settings(Table):
     ramp_steps: Annotated[int, counting(1, limits.STEPS)] | None = None
     design: Design = Design()
     plant: Imperfections = Imperfections()
+    sharing: Sharing | None = None
 
 
 class Scenario(Settings):
@@ -286,6 +308,7 @@ class Scenario(Settings):
     dgu: tuple[Dgu, ...] = ()
     bus: tuple[Bus, ...] = ()
     line: tuple[Line, ...] = ()
+    channel: tuple[Channel, ...] = ()
     subsystem: tuple[Subsystem, ...] = ()
     link: tuple[Link, ...] = ()
     event: tuple[Event, ...] = ()
@@ -337,15 +360,15 @@ class Scenario(Settings):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that loads to an equal scenario."""
-        return self.model_dump(
-            mode="json", exclude_none=True, exclude=None if self.bus else {"bus"}
-        )
+        unused = {kind for kind in ("bus", "channel") if not getattr(self, kind)}
+        return self.model_dump(mode="json", exclude_none=True, exclude=unused)
 
 
 ENTRIES: dict[str, type[Table]] = {
     "dgu": Dgu,
     "bus": Bus,
     "line": Line,
+    "channel": Channel,
     "subsystem": Subsystem,
     "link": Link,
     "event": Event,

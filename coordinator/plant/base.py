@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from coordinator.plant.wiring import Mask, Wiring
+from coordinator.plant.wiring import Channels, Mask, Wiring
 from protocol.messages import Limits, Target
 from scenarios.grid.behaviour import Behaviour
 from scenarios.grid.models import Array
@@ -75,10 +75,37 @@ class Plant(ABC):
         )
         self.sensors = np.arange(self.layout.states)  # where in z each state is measured
         self.retargeted: dict[int, bool] = {}  # unit -> whether its set-point moved by a ramp
-        self.stale = True  # the matrices no longer fit the switches
+        self.channels = Channels(scenario, self.wiring.index)
+        self.correction = np.zeros(len(self.modes))  # of each reference, in this step, by sharing
+        self.starting: set[int] = set()  # in a soft start
+        self._stale, self._changes = True, 0
+
+    @property
+    def stale(self) -> bool:
+        """Whether the matrices no longer fit the switches."""
+        return self._stale
+
+    @stale.setter
+    def stale(self, stale: bool) -> None:
+        self._stale, self._changes = stale, self._changes + stale
+
+    def epoch(self) -> tuple[int, int]:
+        """It changes whenever `carrying` may have."""
+        return self._changes, len(self.starting)
+
+    def carrying(self) -> Mask:
+        """For each channel, whether it is intact and both its units are in service."""
+        ready = self.having(Mode.CONTROLLED) & self.wiring.attached[: len(self.modes)]
+        ready[list(self.starting)] = False
+        return np.asarray(self.channels.intact & ready[self.channels.pairs].all(axis=1))
+
+    def switch_channel(self, between: Sequence[str], intact: bool) -> None:
+        k = self.channels.between(*(self.wiring.index[end] for end in between))
+        self.channels.intact[k] = intact
+        self._changes += 1
 
     def set_mode(self, i: int, mode: Mode) -> None:
-        self.modes[i] = mode
+        self.modes[i], self.correction[i] = mode, 0.0
         self.driven[self.layout.u[i]] = mode is Mode.CONTROLLED
         if mode is Mode.OFF:
             self.wiring.attached[i] = False

@@ -18,6 +18,7 @@ from scenarios.grid import powerflow
 from scenarios.grid.behaviour import CURRENT, Behaviour
 from scenarios.grid.models import KNEE, Array, inductor_step, set_current, set_point
 from scenarios.grid.powerflow import Equilibrium, Loads
+from scenarios.grid.sharing import Sharers, ratings
 from scenarios.grid.timeline import ROWS, Change
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
 from scenarios.schema import Scenario
@@ -38,7 +39,6 @@ class Microgrid(Plant):
         self.wanted = self.settings.nominal
         self.reference = self.wanted[: len(dgus)].copy()  # in force: it differs in a soft start
         self.share = wiring.present.astype(float)  # of each node's load that is switched on
-        self.starting: set[int] = set()
         self.dark: set[int] = set()  # buses that no converter reaches, or that are still too low
         self._measured = self.settings.current.copy()  # the load currents that the agents know
         self._ramps: dict[tuple[int, str], Iterator[None]] = {}
@@ -99,7 +99,11 @@ class Microgrid(Plant):
     def target(self, i: int) -> Target:
         dgu, load = self.scenario.dgu[i], float(self._load[i])
         V, duty = set_point(dgu, float(self.reference[i]), load)
-        told = float(self._told[CURRENTS][i]) if dgu.current_limit else None
+        told = (
+            float(self._told[CURRENTS][i])
+            if dgu.current_limit or self.timeline.corrections[i]
+            else None
+        )
         return Target(reference=[V, 0.0, 0.0], feedforward=[duty], load_current=told)
 
     def loads(self) -> Loads:
@@ -322,6 +326,8 @@ class Microgrid(Plant):
         self._prepare()
         self._integrator.advance(self.z, self._held, self._gain, self.u)
         self._settled = False
+        if self.scenario.channel:
+            self._states[INTEGRALS] -= self.correction
         self._last[:] = self.u
         self._idle.clear()
 
@@ -342,7 +348,24 @@ class Microgrid(Plant):
 
     def _standing(self) -> Standing:
         masks = self.fed(), self.having(Mode.CONTROLLED), self._running(), self._diodes()
-        return Standing(self.circuit, self.wiring, self.loads(), *masks)
+        return Standing(self.circuit, self.wiring, self.loads(), *masks, self.sharers())
+
+    def sharing(self) -> Mask:
+        """For each channel, whether it carries and both its units have lines to share through."""
+        found = self.carrying()
+        for k in np.flatnonzero(found):
+            found[k] = all(self.wiring.links(i) for i in self.channels.pairs[k])
+        return found
+
+    def sharers(self) -> Sharers | None:
+        """The units that share just now, and their groups."""
+        if not len(pairs := self.channels.pairs[self.sharing()]):
+            return None
+        units, droop = np.unique(pairs), self.circuit.droop
+        group = np.unique(powerflow.islands(len(self.V), *pairs.T)[units], return_inverse=True)[1]
+        degree = np.array([sum(l_ij for l_ij, _ in self.wiring.links(i).values()) for i in units])
+        own = ratings(self.scenario)[units], self.timeline.corrections[units], droop[units]
+        return Sharers(units, group, *own, droop[units] + 0.5 / degree)
 
     def steady_state(
         self, current: Mapping[int, float] | None = None, duty: Mapping[int, float] | None = None

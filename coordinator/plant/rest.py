@@ -10,6 +10,7 @@ from coordinator.plant.base import Linear
 from coordinator.plant.circuit import Circuit
 from coordinator.plant.wiring import Mask, Wiring
 from scenarios.grid.powerflow import Equilibrium, Loads, voltages
+from scenarios.grid.sharing import Balance, Sharers
 
 _LEAK = 1e-9  # siemens; it gives a node that nothing feeds a voltage to rest at
 _ROUNDING = 1e-6  # amperes
@@ -25,6 +26,7 @@ class Standing(NamedTuple):
     controlled: Mask
     running: Mask
     diodes: Mask  # the boosts that are off, but connected
+    sharers: Sharers | None
 
     def _flow(self, current: Mapping[int, float], duty: Mapping[int, float]) -> Equilibrium:
         circuit, fed, units = self.circuit, self.fed, len(self.running)
@@ -45,14 +47,20 @@ class Standing(NamedTuple):
             resistance[i] = np.inf
         laplacian = self.wiring.laplacian(self.wiring.live())
         V, found = voltages(laplacian, net, source, resistance)
+        correction = np.zeros(units)
+        if own := self.sharers:
+            balance = Balance(laplacian, loads, net, source, resistance, own, {*current, *duty})
+            V, wish, found = balance.solve(V)
+            correction[own.units] = np.clip(wish, -own.bound, own.bound)
         output = (loads.drawn(V) + laplacian @ V)[:units]
         rests = [circuit.converter(i).rest(V[i], output[i]) for i in range(units)]
         inductors, duties = np.array(rests).T
         for i in duty.keys() & circuit.boosts.tolist():  # it may be past its most power
-            own = circuit.converter(i)
-            shorted = own.source / max(own.R, _LEAK)
+            shorted = circuit.source[i] / max(circuit.R[i], _LEAK)
             inductors[i], duties[i] = output[i] / (1 - duty[i]) if duty[i] < 1 else shorted, duty[i]
-        return Equilibrium(V, inductors, duties, output, found and not loads.give_way(V))
+        return Equilibrium(
+            V, inductors, duties, output, correction, found and not loads.give_way(V)
+        )
 
     def rest(self, current: Mapping[int, float], duty: Mapping[int, float]) -> Equilibrium:
         """With those converters at a fixed inductor current or duty cycle.

@@ -13,13 +13,16 @@ from scenarios.schema import SETTINGS, Scenario
 _LOAD_SHARES = {"load-shed": 0.0, "bus-dark": 0.0, "bus-fed": 1.0}
 DISTURBANCES = (
     *SETTINGS,
-    *("lost", "rejoined", "attached", "added", "removed", "opened", "closed"),
+    *("lost", "rejoined", "attached", "added", "removed", "opened", "closed", "cut", "mended"),
     *_LOAD_SHARES,
 )
 
 
 def _apply(plant: Plant, entry: Mapping[str, Any]) -> None:
     kind, wiring = entry["kind"], plant.wiring
+    if kind in ("cut", "mended"):
+        plant.switch_channel(entry["between"], kind == "mended")
+        return
     if kind in ("opened", "closed"):
         ends = (wiring.index[end] for end in entry["between"])
         wiring.closed[wiring.between(*ends)] = kind == "closed"

@@ -7,7 +7,8 @@ The nodes are the units, and then any buses with no converter. Those never leave
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -90,3 +91,24 @@ class Wiring:
             for i in suspects
             if self.attached[i] and excess(self.links(i, self.attached)) > excess(self.links(i))
         ]
+
+
+class Channels:
+    """Which agents exchange messages. The ends of a unit's channels are numbered in a row."""
+
+    def __init__(self, scenario: Scenario, index: Mapping[str, int]) -> None:
+        pairs = [[index[end] for end in channel.between] for channel in scenario.channel]
+        self.pairs = np.array(pairs, dtype=int).reshape(-1, 2)
+        self.intact = np.ones(len(pairs), dtype=bool)  # not cut
+        order = np.argsort(self.pairs.ravel(), kind="stable")
+        # By end: its unit, its channel, and that channel's other end.
+        self.unit, self.channel = self.pairs.ravel()[order], order // 2
+        self.other = np.argsort(order)[order ^ 1]
+        firsts = np.searchsorted(self.unit, range(len(scenario.units) + 1)).tolist()
+        self.ends = [slice(*each) for each in pairwise(firsts)]
+
+    def peers(self, i: int) -> list[int]:
+        return list(self.unit[self.other[self.ends[i]]].tolist())
+
+    def between(self, a: int, b: int) -> int:
+        return int(self.channel[self.ends[a]][self.peers(a).index(b)])

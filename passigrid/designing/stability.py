@@ -1,6 +1,6 @@
 """The spectral radius of a closed loop. It needs every gain, so only their owner can find it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,11 +9,15 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from coordinator.briefing import design_model
+from agents.control.sharing import tuned
+from coordinator.briefing import Briefer, design_model
 from coordinator.plant.base import Mode, Plant, Step
+from coordinator.plant.microgrid import Microgrid
+from passigrid.designing.sharing_loop import SharingLoop
 from scenarios.design_rules import is_exact
 from scenarios.grid.models import Array
 from scenarios.grid.powerflow import Equilibrium
+from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
 
 DENSE_UP_TO = 1000  # states
 _POWER = 25  # steps per Arnoldi iteration: the power spreads out the eigenvalues near one
@@ -79,27 +83,27 @@ class Loop:
 
     Its state is the plant's moving states, then the commands that are still under way. The
     present units' states come first. A voltage behind an ESR is a state that acts only through
-    the gain, so it adds an eigenvalue of zero.
+    the gain, so it adds an eigenvalue of zero. It has no sharing: WholeLoop adds that.
     """
 
     def __init__(self, plant: Plant, gains: Gains, rest: Equilibrium | None = None) -> None:
-        self._linear, self._inputs = plant.linearise(rest), plant.layout.inputs
-        K, moving = stacked_gain(plant, gains), self._linear.moving
+        self.linear, self._inputs = plant.linearise(rest), plant.layout.inputs
+        K, moving = stacked_gain(plant, gains), self.linear.moving
         self.kept = np.flatnonzero(np.append(moving, np.ones(K.shape[1] - len(moving), bool)))
         self.size, self._states = len(self.kept), int(moving.sum())
-        self._K, self._sensing = K[:, self.kept], K[:, plant.sensors]
+        self.K, self._sensing = K[:, self.kept], K[:, plant.sensors]
         units = np.repeat(range(len(plant.modes)), [m for _, m, _ in plant.layout.shapes])
         queue = np.tile(units, plant.scenario.plant.input_delay)
         self.owners = np.append(plant.owners(), queue)[self.kept]  # nodes; -1 for a line
 
     @cached_property
     def _plant(self) -> tuple[Array, Array]:
-        (A, B), moving = self._linear.matrices(self._inputs), self._linear.moving
+        (A, B), moving = self.linear.matrices(self._inputs), self.linear.moving
         return A[np.ix_(moving, moving)], B[moving]
 
     def matrices(self) -> tuple[Array, Array]:
         """The dense A and B, for an input that is added to the law's answer."""
-        return _closed(*self._plant, self._K.toarray())
+        return _closed(*self._plant, self.K.toarray())
 
     def ports(self) -> Ports:
         """Dense."""
@@ -109,12 +113,12 @@ class Loop:
             self.size - self._states,
         )
         error = np.pad(self._plant[1], ((0, waiting), (0, 0)))
-        command = np.eye(self._inputs, self.size, self._states) if waiting else self._K.toarray()
+        command = np.eye(self._inputs, self.size, self._states) if waiting else self.K.toarray()
         return Ports(A, error, command, B @ sensing, sensing * (not waiting))
 
     @cached_property
     def _step(self) -> Step:
-        return self._linear.make_step(_STEP_ERROR)
+        return self.linear.make_step(_STEP_ERROR)
 
     def step(
         self, state: Array, error: Array | None = None, noise: Array | None = None
@@ -123,7 +127,7 @@ class Loop:
 
         The arguments are real vectors, or matrices with a column for each case.
         """
-        moving, m, answer = self._linear.moving, self._inputs, self._K @ state
+        moving, m, answer = self.linear.moving, self._inputs, self.K @ state
         if noise is not None:
             answer += self._sensing @ noise
         z: Array = np.zeros((len(moving), *state.shape[1:]))
@@ -132,9 +136,68 @@ class Loop:
         return np.concatenate([z[moving], queue[m:]]), queue[:m]
 
 
+class WholeLoop:
+    """The Loop, followed by the states of the sharing law where channels carry it.
+
+    A `pinned` unit is at a limit: its gain does not act, and it relays its neighbours' shares.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        gains: Gains,
+        rest: Equilibrium | None = None,
+        pinned: Collection[int] = (),
+    ) -> None:
+        self._sharing, self._plant = None, plant
+        if isinstance(plant, Microgrid) and (sharers := plant.sharers()):
+            rest, briefer = rest or plant.steady_state(), Briefer(plant)
+            terms = {i: tuned(briefer.briefing(i), gains[i]) for i in sharers.units.tolist()}
+            self._sharing = SharingLoop(plant, terms, rest, pinned)
+        own = self._own = Loop(plant, {i: K * (i not in pinned) for i, K in gains.items()}, rest)
+        self.kept, self.owners = own.kept, own.owners  # `kept` is of the Loop's states only
+        if self._sharing:
+            self.owners = np.append(own.owners, self._sharing.owners)
+        self.size, self.exact = len(self.owners), not self._sharing or self._sharing.exact
+
+    def key(self) -> tuple[bytes, ...]:
+        """Two loops of one scenario and one set of gains that have the same are alike."""
+        linear = self._own.linear
+        A, B = map(scipy.sparse.csr_array, (linear.A, linear.B))
+        parts = A.data, A.indices, B.data, linear.moving, self._plant.driven
+        return *(each.tobytes() for each in parts), self._sharing.key() if self._sharing else b""
+
+    def _share(self, state: Array, moved: Array, added: Array | float = 0.0) -> Array:
+        """The next state, given the Loop's own. Each has a column for each case."""
+        assert self._sharing
+        own, plant = self._own, self._plant
+        z = np.zeros((max(len(plant.z), own.kept[-1] + 1), state.shape[1]))
+        z[own.kept] = state[: own.size]
+        x, answer = z[plant.sensors], own.K @ state[: own.size] + added
+        rest, correction = self._sharing.step(state[own.size :], x[VOLTAGES], x[CURRENTS], answer)
+        z[own.kept] = moved
+        z[: len(x)][INTEGRALS] -= correction
+        return np.concatenate([z[own.kept], rest])
+
+    def matrices(self) -> tuple[Array, Array]:
+        """The dense A and B, for an input that is added to the law's answer."""
+        A, B = self._own.matrices()
+        if not self._sharing:
+            return A, B
+        both = np.hstack([A, np.zeros((len(A), self._sharing.size)), B])
+        state, added = np.vsplit(np.eye(both.shape[1]), [self.size])
+        both = self._share(state, both, added)
+        return both[:, : self.size], both[:, self.size :]
+
+    def step(self, state: Array) -> Array:
+        """Of a vector, with no dense matrix."""
+        moved = self._own.step(state[: self._own.size])[0]
+        return self._share(state[:, None], moved[:, None])[:, 0] if self._sharing else moved
+
+
 def exact_loop(plant: Plant, gains: Gains, rest: Equilibrium | None = None) -> tuple[Array, Array]:
-    """A and B of the Loop, for an input added to u."""
-    return Loop(plant, gains, rest).matrices()
+    """A and B of the WholeLoop, for an input added to u."""
+    return WholeLoop(plant, gains, rest).matrices()
 
 
 def lm_loop(plant: Plant, gains: Gains) -> Array:
@@ -158,15 +221,18 @@ def lm_loop(plant: Plant, gains: Gains) -> Array:
 def spectral_radius(
     plant: Plant, gains: Gains, dense_up_to: int = DENSE_UP_TO, rest: Equilibrium | None = None
 ) -> Radius:
-    """Of the Loop."""
-    loop = Loop(plant, gains, rest)
+    """Of the WholeLoop."""
+    return _radius(WholeLoop(plant, gains, rest), dense_up_to)
+
+
+def _radius(loop: WholeLoop, dense_up_to: int) -> Radius:
     if loop.size <= dense_up_to:
         values = np.linalg.eigvals(loop.matrices()[0])
-        return Radius(float(np.abs(values).max(initial=0.0)), exact=True)
+        return Radius(float(np.abs(values).max(initial=0.0)), loop.exact)
 
     def steps(state: Array, count: int = _POWER) -> Array:
         for _ in range(count):
-            state = loop.step(state)[0]
+            state = loop.step(state)
         return state
 
     start: Array = np.random.default_rng(0).standard_normal(loop.size)
@@ -193,11 +259,7 @@ class Radii:
         self._known: dict[tuple[bytes, ...], Radius] = {}
 
     def of(self, plant: Plant, rest: Equilibrium | None = None) -> Radius:
-        linear = plant.linearise(rest)
-        A, B = map(scipy.sparse.csr_array, (linear.A, linear.B))
-        key = tuple(
-            each.tobytes() for each in (A.data, A.indices, B.data, linear.moving, plant.driven)
-        )
-        if key not in self._known:
-            self._known[key] = spectral_radius(plant, self._gains, rest=rest)
+        loop = WholeLoop(plant, self._gains, rest)
+        if (key := loop.key()) not in self._known:
+            self._known[key] = _radius(loop, DENSE_UP_TO)
         return self._known[key]

@@ -13,12 +13,14 @@ def load_bounds(timeline: Timeline, i: int, low_voltage: float) -> tuple[float, 
     changes by between -g and G times V - V*.
 
     For a constant power, (P/V - P/V*) / (V - V*) = -P / (V V*). With droop, V* depends on the
-    whole grid, so all that the unit can say is that it is in the covered range too.
+    whole grid, so all that the unit can say is that it is in the covered range too. Without
+    droop it is the reference, less the largest correction by sharing.
     """
     low, high = timeline.bounds
     G, reference = float(high.conductance[i]), float(low.nominal[i])
     droops = timeline.scenario.dgu[i].droop
-    lowest = low_voltage * (low_voltage if droops else 1.0)  # of V V*, over V_ref^2
+    corrected = max(1 - float(timeline.corrections[i]) / reference, low_voltage)
+    lowest = low_voltage * (low_voltage if droops else corrected)  # of V V*, over V_ref^2
     load = max(0.0, float(high.power[i])) / reference**2
     source = -min(0.0, float(low.power[i])) / reference**2
     # Under the knee the plant's power acts as a resistor, so each has the other's sign too.
@@ -45,13 +47,14 @@ def box(timeline: Timeline, i: int, dgu: Dgu | None = None) -> dict[str, Range]:
     """The numbers that DGU i's matrices depend on, each with its range over its states of rest.
 
     A buck's is its "source". A boost's are the "ratio" 1 - d, its "current" and its "voltage".
-    The source's range is widened by the unit's tolerance.
+    The source's range is widened by the unit's tolerance, and the reference's by sharing.
     """
     scenario, (low, high) = timeline.scenario, source_range(timeline, i, dgu)
     dgu, references = dgu or scenario.dgu[i], [float(each.nominal[i]) for each in timeline.bounds]
     tolerance = scenario.option(dgu, "tolerance") or 0.0
     sources = low * (1 - tolerance), high * (1 + tolerance)
-    return converter(dgu).box(dgu, sources, (references[0], references[1]))
+    most = float(timeline.corrections[i])
+    return converter(dgu).box(dgu, sources, (references[0] - most, references[1] + most))
 
 
 def corners(

@@ -26,6 +26,7 @@ class Equilibrium:
     current: Array  # of each converter's inductor
     duty: Array
     output: Array  # the current that each converter feeds its bus
+    correction: Array  # of each converter's reference, by sharing
     exists: bool = True  # if not, the loads cannot be carried, and the rest is only a guide
 
 
@@ -161,8 +162,10 @@ def _solved(
 def equilibrium(
     dgus: Sequence[Dgu], lines: Sequence[Line], buses: Sequence[Bus], upper: bool = True
 ) -> Equilibrium:
-    """The steady state of the real hardware at its first references. An absent unit is cold,
-    but for a boost's capacitor, which its diode has charged to the source."""
+    """The steady state of the real hardware at its first references, before any sharing.
+
+    An absent unit is cold, but for a boost's capacitor, which its diode has charged.
+    """
     nodes: list[Dgu | Bus] = [*dgus, *buses]
     absent = {dgu.id for dgu in dgus if not dgu.present}
     live = [line for line in lines if line.closed and absent.isdisjoint(line.between)]
@@ -185,4 +188,4 @@ def equilibrium(
     for k, each in enumerate(real):
         V[k] = V[k] or each.source * each.has_diode
     inductors, duty = np.array(rests).T
-    return Equilibrium(np.array(V), inductors, duty, np.array(output))
+    return Equilibrium(np.array(V), inductors, duty, np.array(output), np.zeros(len(dgus)))

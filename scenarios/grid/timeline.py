@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from scenarios.grid import sharing
 from scenarios.grid.behaviour import CURRENT, Behaviour
 from scenarios.grid.models import Array
 from scenarios.grid.powerflow import Loads, Nominal, first_loads
@@ -125,6 +126,11 @@ class Timeline:
         """
         low, high = self._bounds[:, : len(_LOADS)]
         return Loads(*low), Loads(*high)
+
+    @cached_property
+    def corrections(self) -> Array:
+        """The most by which sharing moves each DGU's reference, in volts."""
+        return sharing.bounds(self.scenario)
 
     def source_bounds(self, i: int) -> tuple[float, float]:
         """The same for DGU i's source, as it really is."""

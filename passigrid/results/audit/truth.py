@@ -19,7 +19,7 @@ from passigrid.results.stretches import stretches
 from protocol.messages import Target
 from scenarios.grid.models import Array, matrices, set_current, set_point
 from scenarios.grid.powerflow import Equilibrium, equilibrium
-from scenarios.schema import Line
+from scenarios.schema import Line, Sharing
 
 Links = dict[str, tuple[float, float]]
 _CHANGES = ("added", "removed", "opened", "closed", "refused")
@@ -45,6 +45,7 @@ class Truth:
         self.served: dict[str, list[list[int]]] = defaultdict(list)  # [first step, stop step]
         self.verdicts: dict[str, list[dict[str, Any]]] = defaultdict(list)
         self.interrupted: dict[tuple[str, int], dict[str, Any]] = {}
+        self._sharers = {end for channel in self.scenario.channel for end in channel.between}
         self._branches = defaultdict(list)
         for k, branch in enumerate(self.scenario.branches):
             for end in branch.between:
@@ -147,7 +148,10 @@ class Truth:
         dgu, values = self.scenario.dgu[i], self._values
         watts, volts = [0.0, *values[dgu.id, "load-power"]], min(values[dgu.id, "reference"])
         low = self.scenario.option(dgu, "low_voltage")
-        product = low * volts * (low * volts if dgu.droop else volts)  # the least V V*
+        rest = volts
+        if any(dgu.id in channel.between for channel in self.scenario.channel):
+            rest -= (self.scenario.sharing or Sharing()).limit * dgu.reference
+        product = low * volts * (low * volts if dgu.droop else max(rest, low * volts))  # least V V*
         resistor = 4 / volts**2 if low < 0.5 else 0.0  # for each watt, under half the reference
         more = max(-min(watts) / product, max(watts) * resistor)
         more += max(values[dgu.id, "load-resistance"])
@@ -181,9 +185,10 @@ class Truth:
             n, m, _ = self.record.layout.shapes[i]
             return Target(reference=[0.0] * n, feedforward=[0.0] * m)
         dgu = self.scenario.dgu[i]
+        told = dgu.current_limit or dgu.id in self._sharers
         (V, duty), load = (
             set_point(dgu, *setting),
-            set_current(dgu, *setting) if dgu.current_limit else None,
+            set_current(dgu, *setting) if told else None,
         )
         return Target(reference=[V, 0.0, 0.0], feedforward=[duty], load_current=load)
 
