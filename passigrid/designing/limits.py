@@ -26,21 +26,43 @@ class Pin(NamedTuple):
 Pins = Mapping[int, Pin]
 
 
-def _beyond(grid: Microgrid, rest: Equilibrium, side: int) -> dict[int, Pin]:
+def _at_rail(grid: Microgrid, i: int, side: int) -> Pin:
+    return Pin("duty", side, float(duty_limits(grid.scenario)[int(side > 0), i]))
+
+
+def _beyond(grid: Microgrid, rest: Equilibrium, pins: Pins, side: int) -> dict[int, Pin]:
+    """The duty limits have the last word in the law, also against the current limit."""
     rail, most = duty_limits(grid.scenario)[int(side > 0)], current_limits(grid.scenario)
     clipped = side * (rest.duty - rail) > _SLACK
     overloaded = side * rest.current > most * (1 + _SLACK)
     return {
-        i: Pin("duty", side, float(rail[i])) if clipped[i] else Pin("current", side, side * most[i])
+        i: Pin("duty", side, rail[i]) if clipped[i] else Pin("current", side, side * most[i])
         for i in np.flatnonzero((clipped | overloaded) & grid.having(Mode.CONTROLLED)).tolist()
+        if clipped[i] or i not in pins or pins[i][:2] != ("duty", -side)
     }
 
 
+def overruled(grid: Microgrid, rest: Equilibrium, pins: Pins) -> list[int]:
+    """The converters that a duty limit keeps beyond their current limit."""
+    most = current_limits(grid.scenario)
+    return [i for i, pin in pins.items() if -pin.side * rest.current[i] > most[i]]
+
+
+def _holds(grid: Microgrid, rest: Equilibrium, pins: Pins) -> bool:
+    """Whether each law presses on its limit. Constant power can also balance a limited current
+    where the voltage is on the other side, and a constant current where it is negative."""
+    wanted, forced = grid.wanted[: len(rest.current)], overruled(grid, rest, pins)
+    error = (rest.voltage[: len(wanted)] + grid.circuit.droop * rest.output) / wanted - 1
+    pressing = all(pin.side * error[i] <= _SLACK or i in forced for i, pin in pins.items())
+    return rest.exists and pressing and bool((rest.voltage > 0)[grid.fed()].all())
+
+
 def limited_rest(grid: Microgrid) -> tuple[Equilibrium | None, Pins]:
-    """The highest power flow within the limits, if there is one, and the converters at a limit.
+    """The highest power flow with the limits acting, if any, and the converters at a limit.
 
     This is policy iteration. Holding a converter at an upper limit only lowers voltages, so it
-    stays there. The lower limits that act may then be fewer, so those are found anew.
+    stays there. The lower limits that act may then be fewer, so those are found anew. If the
+    voltages fall away, they stop where the first converter can lower its duty cycle no further.
     """
     upper: dict[int, Pin] = {}
     pins: dict[int, Pin] = {}
@@ -49,23 +71,21 @@ def limited_rest(grid: Microgrid) -> tuple[Equilibrium | None, Pins]:
             current={i: pin.value for i, pin in pins.items() if pin.what == "current"},
             duty={i: pin.value for i, pin in pins.items() if pin.what == "duty"},
         )
-        units = len(rest.current)
-        error = (
-            (rest.voltage - grid.wanted)[:units] + grid.circuit.droop * rest.output
-        ) / grid.wanted[:units]
-        # Constant power also balances a limited current on the side where that limit does not act.
-        if not rest.exists or any(pin.side * error[i] > _SLACK for i, pin in pins.items()):
-            break
-        if more := _beyond(grid, rest, -1):
-            if more.keys() & upper:  # as a boost whose bus is under its source: it cannot keep both
+        if not _holds(grid, rest, pins):
+            rails = {i: _at_rail(grid, i, -1) for i in upper if pins[i][:2] == ("current", 1)}
+            floors = {i: grid.circuit.converter(i).at_duty(rails[i].value)[0] for i in rails}
+            if not max(floors.values(), default=0.0) > 0:
                 break
+            i = max(floors, key=floors.__getitem__)
+            pins[i] = rails[i]
+        elif more := _beyond(grid, rest, pins, -1):
             pins |= more
-        elif more := _beyond(grid, rest, 1):
+        elif more := _beyond(grid, rest, pins, 1):
             upper |= more
             pins = dict(upper)
         else:
-            return (rest if (rest.voltage > 0)[grid.fed()].all() else None), pins
-    return None, pins
+            return rest, pins
+    return None, upper or pins
 
 
 def limited_radius(

@@ -17,7 +17,7 @@ from coordinator.plant.coverage import current_limits, too_low
 from coordinator.plant.microgrid import Microgrid
 from coordinator.verdict import Finding, finding
 from passigrid.designing.course import Course
-from passigrid.designing.limits import Pins, limited_radius, limited_rest
+from passigrid.designing.limits import Pins, limited_radius, limited_rest, overruled
 from passigrid.designing.stability import DENSE_UP_TO, Radii, Radius
 from scenarios.errors import listed
 from scenarios.grid.bounds import box
@@ -66,6 +66,8 @@ def _power_flow(grid: Microgrid, step: int) -> Point:
         text = point.causes[0] + ", and the grid then has no power flow" * bool(point.pins)
         point.findings = [finding("no-operating-point", text, step)]
         return point
+    if units := overruled(grid, point.rest, point.pins):
+        point.causes.append(f"the current of unit {named(units)} stays BEYOND its limit")
     point.findings = [finding("limited", cause, step) for cause in point.causes]
     free = (i for i in range(len(grid.V)) if i not in point.pins)
     if units := [i for i in free if _outside_its_box(grid, point.rest, i)]:

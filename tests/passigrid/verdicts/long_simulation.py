@@ -43,7 +43,7 @@ def simulator(folder):
 
 class End(NamedTuple):
     """It "rests", is "limited", "swings", or has "sunk": a voltage to zero, or with constant
-    power to under half; or a current has broken through its limit."""
+    power to under half."""
 
     fate: str
     V: np.ndarray
@@ -134,8 +134,7 @@ class Simulation:
         off = [i for i in range(len(self.dgus)) if i not in ruled and grid.policy == 1]
         sunk = (V <= 0) | ((power != 0) & (np.array(grid.V) < nominal / 2))[: len(V)]
         V[off] = 0.0
-        limits = [self.dgus[i].get("current_limit", np.inf) for i in ruled]
-        if np.delete(sunk, off).any() or (np.abs(grid.I)[ruled] > 1.001 * np.array(limits)).any():
+        if np.delete(sunk, off).any():
             return End("sunk", V)
         fed = np.array(grid.I) * (1 - np.array(grid.boost) * grid.duty)
         errors = [V[i] - nominal[i] + self.dgus[i].get("droop", 0) * fed[i] for i in ruled]

@@ -95,7 +95,8 @@ def test_a_boost_at_its_limit_gives_constant_power_until_its_bus_falls_to_its_so
     assert run.verdict == "limited"
     decay = np.log(1e-3) / (last - first)
     assert np.log(run.summary["spectral_radius"]) == pytest.approx(decay, rel=0.05)
-    assert (
-        passigrid.design(battery(event(10, "load-resistance", 1, 1))).verdict
-        == "no-operating-point"
-    )
+    for kind, value, V in (("load-resistance", 1, 24 / 1.02), ("load", 22, 23.56 / 1.001)):
+        design = passigrid.design(battery(event(10, kind, 1, value)))
+        *_, point = design.to_dict()["points_out_of_range"]
+        assert point["cause"] == "the current of unit 1 stays BEYOND its limit"
+        assert point["lowest_voltage"] == pytest.approx(V)
