@@ -51,11 +51,13 @@ def _piece(plant: Plant, gains: stability.Gains, nodes: list[int], measured: lis
         spread = np.diag(np.ravel([sensor_noise(V, dgu.current_limit) for V, dgu in dgus]))
     A, error, command, noise, direct = closed.ports()
     parts = {i: plant.layout.u[nodes.index(i)] for i in measured}
-    owners = np.where(closed.owners < 0, -1, np.array(nodes)[closed.owners])
+    # Sharing is far too slow to touch a margin, but it has the slowest modes.
+    whole = stability.WholeLoop(plant, own) if plant.scenario.channel else closed
+    owners = np.where(whole.owners < 0, -1, np.array(nodes)[whole.owners])
     return _Piece(
         Loop(A, error, command, noise @ spread, direct @ spread),
         {i: range(part.start, part.stop) for i, part in parts.items()},
-        modes.modes(A, owners, plant.scenario.sample_time),
+        modes.modes(whole.matrices()[0], owners, plant.scenario.sample_time),
     )
 
 

@@ -46,7 +46,7 @@ def _grid(plant: Microgrid, nodes: list[int], lines: tuple[Line, ...], cut: Mask
         kept.append(everyone[i].model_copy(update=own | {"load_resistance": 1 / G if G else None}))
     dgus = len(plant.wiring.units_among(nodes))
     update = {"dgu": tuple(kept[:dgus]), "bus": tuple(kept[dgus:]), "line": lines, "event": ()}
-    return scenario.model_copy(update=update)
+    return scenario.model_copy(update=update | {"channel": ()})
 
 
 def neighbourhood(plant: Plant, centre: int, most: int) -> tuple[Plant, list[int]]:

@@ -147,3 +147,11 @@ def test_the_impedance_keeps_the_certificates_bound_and_comes_near_it(name):
     z = np.exp(1j * np.geomspace(1e-4, np.pi, 2000))
     Z = (C @ np.linalg.solve(z[:, None, None] * np.eye(len(A)) - A, B) + D).ravel()
     assert 0.3 < -Z.real.min() / design.units["2"].D[0, 0] < 1
+
+
+def test_the_slowest_mode_is_that_of_the_sharing():
+    network = pair(ohms=0.5, channel=[{"between": [1, 2]}], dgu={"rating": 10})
+    design = passigrid.design(network)
+    seconds = design.to_dict()["modes"]["slowest"]["time_constant"]
+    assert seconds == pytest.approx(-1e-4 / np.log(design.spectral_radius))
+    assert seconds > 2 * -1e-4 / np.log(assess(pair(ohms=0.5))[1].radius)
