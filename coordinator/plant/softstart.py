@@ -1,7 +1,8 @@
 """How a DGU comes back, or joins: without a step in any voltage, current or duty cycle."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from coordinator.plant.base import RAMP_STEPS
 from coordinator.plant.circuit import Circuit
 from coordinator.plant.wiring import Wiring
+from scenarios.grid.behaviour import Behaviour
 from scenarios.grid.models import Array
 from scenarios.grid.powerflow import Loads
 from scenarios.schema import Scenario
@@ -21,6 +23,7 @@ class Grid(Protocol):
     """What a soft start reads and steers."""
 
     scenario: Scenario
+    behaviour: Behaviour
     wiring: Wiring
     circuit: Circuit
     settings: Loads
@@ -77,23 +80,29 @@ def _alone(grid: Grid, i: int) -> tuple[float, float]:
     return V + float(grid.circuit.droop[i]) * load, 1.0
 
 
-def _ramp(grid: Grid, i: int, steps: int, goal: float | None, load: float) -> Iterator[bool]:
-    """To `goal`, or to its own reference; and in the second half, to that share of its load."""
-    start, share = float(grid.reference[i]), float(grid.share[i])
+def _ramp(
+    grid: Grid, i: int, steps: int, goal: Callable[[], tuple[float, float]]
+) -> Iterator[bool]:
+    """To the `goal`'s reference, and in the second half to its share of the load."""
+    start, share, load = float(grid.reference[i]), float(grid.share[i]), goal()[1]
     for step in range(1, steps + 1):
-        end = float(grid.wanted[i]) if goal is None else goal
+        end = goal()[0]
         reference = end + (start - end) * (1 - _ease(step / steps))
         grid.steer(i, reference, load + (share - load) * (1 - _ease(2 * step / steps - 1)))
         yield False
 
 
 def soft_start(grid: Grid, i: int) -> Iterator[bool]:
-    """Ramp to the grid's voltage alone, close the lines when it matches, then to the reference."""
+    """Ramp to the grid's voltage alone, close the lines when it matches, then to the reference.
+
+    If the grid has moved on meanwhile, the next try follows it as it moves.
+    """
     steps = grid.scenario.ramp_steps or max(RAMP_STEPS, math.ceil(2 * grid.circuit.period[i]))
     tolerance = _MATCH * float(grid.wanted[i])
     yield False  # the step of the take-over itself
+    tracks, aim = False, partial(_alone, grid, i)
     while not grid.wiring.attached[i]:
-        yield from _ramp(grid, i, steps, *_alone(grid, i))
+        yield from _ramp(grid, i, steps, aim if tracks else cache(aim))
         before = math.inf
         for _ in range(steps):
             V = float(grid.V[i])
@@ -101,8 +110,11 @@ def soft_start(grid: Grid, i: int) -> Iterator[bool]:
                 grid.attach(i)
                 yield True
                 break
+            if tracks:
+                grid.steer(i, aim()[0], float(grid.share[i]))
             before = V
             yield False
-    yield from _ramp(grid, i, steps, None, 1.0)
+        tracks = grid.behaviour.tracking_start
+    yield from _ramp(grid, i, steps, lambda: (float(grid.wanted[i]), 1.0))
     grid.starting.discard(i)
     grid.steer(i, float(grid.wanted[i]), 1.0, ramp=False)

@@ -14,6 +14,7 @@ class Behaviour:
     reached_bounds: bool = True  # or load bounds count the goal of a ramp that is cut short
     upper_start: bool = True  # or a run may start at the power flow's lower solution
     drifting_resistors: bool = True  # or each step of their ramps takes new exponentials
+    tracking_start: bool = True  # or a soft start never follows a grid whose voltage drifts
     limiter: bool = True  # or an agent that names no limiter had the one that acts early
 
     @classmethod

@@ -11,6 +11,7 @@ from scenarios.grid.models import KNEE, Array
 from scenarios.schema import Bus, Dgu, Line
 
 _ITERATIONS = 60
+_CAREFUL = 0.1  # of the nominal voltage: a longer move can pass under a power source's knee
 _TOLERANCE = 1e-11  # of Newton's last move, over the nominal voltage
 
 
@@ -65,11 +66,18 @@ def voltages(
     if upper and not (stable and not loads.give_way(V)):
         highest = np.where(resistance > 0, source.max(), source)
         V, found, _ = _newton(laplacian, loads, source, resistance, highest)
+        if (loads.power < 0).any() and (not found or loads.give_way(V)):
+            V, found, _ = _newton(laplacian, loads, source, resistance, highest, _CAREFUL)
     return V, found
 
 
 def _newton(
-    laplacian: Any, loads: Loads, source: Array, resistance: Array, start: Array
+    laplacian: Any,
+    loads: Loads,
+    source: Array,
+    resistance: Array,
+    start: Array,
+    stride: float = np.inf,
 ) -> tuple[Array, bool, bool]:
     """Also whether it converged, and whether more load there lowers every voltage."""
     import scipy.sparse.linalg
@@ -85,7 +93,7 @@ def _newton(
         except RuntimeError:
             break
         move = solve(inflow[free])
-        V[free] += move
+        V[free] += move / max(1.0, np.abs(move / loads.nominal[free]).max() / stride)
         if first is not None and (np.abs(move) <= _TOLERANCE * loads.nominal[free]).all():
             return V, True, bool((solve(np.ones(len(free))) > 0).all())
         first = V.copy() if first is None else first

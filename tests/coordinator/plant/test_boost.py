@@ -120,6 +120,24 @@ def test_it_starts_softly_from_where_its_diode_left_it(present):
     assert rows[-1, :3] == pytest.approx(plant.steady_state().voltage, abs=1e-3)
 
 
+def test_a_soft_start_follows_a_grid_that_drifts():
+    drift = event(0, "reference", "2", 47.8) | {"ramp": 2500 * T}
+    script = {3: {0: Mode.OFF}, 10: {0: Mode.CONTROLLED}}
+    _, rows, seen = driven(grid([drift]), 1200, script)
+    closing = next(k for k in range(10, 1200) if seen[k]["live"][0])
+    assert rows[closing, 0] == pytest.approx(rows[closing, 2], abs=48e-4)
+
+
+def test_a_lone_boost_at_its_current_limit_has_a_power_flow():
+    own = {"reference": 380, "source_voltage": 221, "load_power": 1500, "load_resistance": 128}
+    data = grid([event(0, "load", "1", 5.5)], load_current=0, **own)
+    data |= {"dgu": data["dgu"][:1], "bus": [], "line": []}
+    rest = make_plant(build(data, "test")).jump(0).steady_state(current={0: 16.5})
+    V = rest.voltage[0]
+    assert rest.exists
+    assert pytest.approx((221 - 0.05 * 16.5) * 16.5) == 1500 + 5.5 * V + V**2 / 128
+
+
 def test_it_connects_to_a_bus_under_its_source():
     script = {3: {0: Mode.OFF}, 10: {0: Mode.CONTROLLED}}
     _, rows, seen = driven(grid([event(3, "reference", "2", 20)]), 2500, script)
