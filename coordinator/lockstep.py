@@ -5,17 +5,18 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 from coordinator.fleet import Aborted, Fleet, Halt
 from coordinator.membership import Membership
 from coordinator.plant.base import Plant
 from coordinator.plant.channel import Channel
-from coordinator.plant.post import make_post
+from coordinator.plant.post import Post, make_post
 from coordinator.plug import act
 from coordinator.recorder import SUMMARY, Recorder, write_json
 from coordinator.summary import summarise
 from scenarios.errors import ScenarioError
+from scenarios.grid.models import Array
 from scenarios.schema import SETTINGS, Event
 
 _PROGRESS_SECONDS = 0.1
@@ -52,6 +53,27 @@ class Ending(NamedTuple):
     write_error: OSError | None  # if the folder could not take the run
 
 
+class Parts(NamedTuple):
+    """What a step is made of. `extras` are the live arrays that are recorded after x, u and v."""
+
+    plant: Plant
+    channel: Channel
+    post: Post | None
+    members: Membership
+    recorder: Recorder
+    extras: dict[str, Array]
+
+
+class Sprint(Protocol):
+    """A quicker way through steps in which no event falls."""
+
+    def __call__(self, step: int, stop: int, look: Callable[[], bool]) -> int:
+        """Take some of the steps before `stop`, all but the last one's advance, and count them.
+        Call `look` now and then, and end soon if it is true."""
+
+    def finish(self) -> None: ...
+
+
 class LockStep:
     def __init__(self, plant: Plant, fleet: Fleet, recorder: Recorder, conduct: Conduct) -> None:
         self._plant, self._fleet, self._recorder, self._conduct = plant, fleet, recorder, conduct
@@ -63,6 +85,9 @@ class LockStep:
         self._extras |= self._post.signals() if self._post else {}
         self._changes = iter(plant.timeline.changes)
         self._began: float | None = None
+        self._shown = 0.0  # when progress was last
+        self.sprint: Sprint | None = None
+        self.parts = Parts(plant, self._channel, self._post, self._members, recorder, self._extras)
 
     def run(self, **header: Any) -> Ending:
         """Run to the end or to an abort, stop the agents, and write the summary."""
@@ -74,9 +99,11 @@ class LockStep:
             recorder.begin(widths | {k: len(a) for k, a in self._extras.items()}, **header)
             self._members.begin(self._conduct.require_all)
             try:
-                self._steps()
+                self._steps(self.sprint)
             finally:
                 recorder.flush()
+                if self.sprint:
+                    self.sprint.finish()
             reason = None
         except (Aborted, ScenarioError) as error:
             reason = str(error)
@@ -111,42 +138,52 @@ class LockStep:
         else:
             act(members, event)
 
-    def _steps(self) -> None:
-        plant, channel, members, conduct = self._plant, self._channel, self._members, self._conduct
-        fleet, recorder, post = self._fleet, self._recorder, self._post
+    def _look(self) -> bool:
+        """Show the progress if that is due, and tell whether the run is to halt."""
+        if (now := time.perf_counter()) - self._shown > _PROGRESS_SECONDS:
+            self._recorder.flush()
+            self._conduct.progress(self._recorder.step)
+            self._shown = now
+        return self._conduct.halt.reason is not None
+
+    def _steps(self, sprint: Sprint | None) -> None:
+        plant, channel, post, members, recorder, extras = self.parts
+        fleet, conduct, rest = self._fleet, self._conduct, list(extras.values())
         events, state = deque(plant.scenario.event), plant.z[: plant.layout.states]
-        extras = list(self._extras.values())
+        steps = plant.scenario.steps
+        end = min(steps, conduct.cut.steps) if conduct.cut else steps
         conduct.progress(0)
-        due = shown = self._began = time.perf_counter()
-        for step in range(plant.scenario.steps):
+        due = self._shown = self._began = time.perf_counter()
+        while (step := recorder.step) < steps:
             conduct.halt.check()
-            if conduct.cut and step == conduct.cut.steps:
+            if conduct.cut and step == end:
                 raise Aborted(conduct.cut.reason)
             while events and events[0].step == step:
                 self._act(events.popleft())
             members.tend()
             x, v = plant.measure()
-            if post:
-                post.deliver(step)
-            if losses := fleet.exchange(step, channel.sense(x), v, channel.command, post):
-                for i in sorted(losses):
-                    members.lose(i, losses[i].reason, "step")
-            if not members.served:
-                raise Aborted(f"no unit has an agent left at step {step}")
-            if post:
-                post.collect(step)
-            channel.deliver(step)
-            recorder.write(state, plant.u, v, *extras)
+            if not (
+                sprint
+                and sprint(step, min(events[0].step or 0, end) if events else end, self._look)
+            ):
+                if post:
+                    post.deliver(step)
+                if losses := fleet.exchange(step, channel.sense(x), v, channel.command, post):
+                    for i in sorted(losses):
+                        members.lose(i, losses[i].reason, "step")
+                if not members.served:
+                    raise Aborted(f"no unit has an agent left at step {step}")
+                if post:
+                    post.collect(step)
+                channel.deliver(step)
+                recorder.write(state, plant.u, v, *rest)
             plant.advance()
             if failure := plant.failure():
-                raise Aborted(f"at step {step + 1}, {failure}")
-            now = time.perf_counter()
-            if now - shown > _PROGRESS_SECONDS:
-                recorder.flush()
-                conduct.progress(step + 1)
-                shown = now
+                raise Aborted(f"at step {recorder.step}, {failure}")
+            self._look()
             if conduct.pace:
                 recorder.flush()
                 # Time lost to a stall is not made up by a burst, beyond that of a late wake-up.
+                now = time.perf_counter()
                 due = max(due + 1 / conduct.pace, now - 0.005)
                 fleet.idle(due - now)

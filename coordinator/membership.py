@@ -233,6 +233,11 @@ class Membership:
         if self._taking_over or plant.retargeted:
             self.brief_changes()
 
+    @property
+    def is_busy(self) -> bool:
+        """Whether the next steps need tending, since a unit is starting; or no agent is left."""
+        return bool(self._resuming) or not self.served
+
     def brief_changes(self, running: bool = True) -> None:
         plant, step, layout = self.plant, self.recorder.step, self.plant.layout
         if self._taking_over:

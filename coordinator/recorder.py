@@ -68,15 +68,23 @@ class Recorder:
         if self._waiting == len(self._slots):
             self.flush()
 
+    def write_rows(self, rows: Array) -> None:
+        self.flush()
+        self.step += len(rows)
+        self._append(rows.astype("<f8", copy=False).data.cast("B"))
+
     def flush(self) -> None:
-        """If this fails, the rows that did not reach the file are no longer counted."""
         if self._waiting:
-            waiting, self._waiting, size = self._waiting, 0, self._slots[0].nbytes
-            try:
-                self._rows.write(self._bytes[: waiting * size])
-            except OSError:
-                self.step = (self.folder / ROWS).stat().st_size // size
-                raise
+            waiting, self._waiting = self._waiting, 0
+            self._append(self._bytes[: waiting * self._slots[0].nbytes])
+
+    def _append(self, rows: memoryview) -> None:
+        """If this fails, the rows that did not reach the file are no longer counted."""
+        try:
+            self._rows.write(rows)
+        except OSError:
+            self.step = (self.folder / ROWS).stat().st_size // self._slots[0].nbytes
+            raise
 
     def close(self) -> None:
         self._rows.close()

@@ -144,6 +144,19 @@ class Plant(ABC):
         """Take the loads and references of any step, for analysis. Switches and state stay."""
         return self
 
+    def steady_until(self, step: int) -> float:
+        """The step at which a ramp ends, from this one on, or a load switches by itself."""
+        return np.inf
+
+    def is_ramping(self) -> bool:
+        return False
+
+    def seek(self, step: int) -> None:  # noqa: B027 - a plant with no ramps has nothing to do
+        """Put the ramps that are under way where `tick` would have them in this step."""
+
+    def skip(self, count: int) -> None:  # noqa: B027
+        """Compiled code has advanced z by so many steps."""
+
     @abstractmethod
     def target(self, i: int) -> Target: ...
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from coordinator.plant.base import Plant
+from coordinator.plant.wiring import Mask
 from scenarios.grid.models import Array
 
 
@@ -16,8 +17,9 @@ class Channel:
         self._noisy = bool(self._spread.any())
         self._delay, self._loss = settings.input_delay, settings.message_loss
         self._noises, self._losses = np.random.default_rng(settings.seed).spawn(2)
+        self.dice = self._noises, self._losses
         self._inputs = [m for _, m, _ in layout.shapes]
-        self._queue = np.tile(plant.u, (settings.input_delay, 1))
+        self.queue = np.tile(plant.u, (settings.input_delay, 1))
 
     def signals(self) -> dict[str, Array]:
         """What the record needs besides the plant's own x and u to tell what was on the wire."""
@@ -32,16 +34,23 @@ class Channel:
         self.noise[:] = self._spread * self._noises.standard_normal(len(x))
         return x + self.noise
 
+    def draw(self, steps: int) -> tuple[Array, Mask]:
+        """What `sense` and `deliver` would draw in so many steps: the noise, and whether each
+        command arrives. Each has no rows if the scenario has none."""
+        noise = self._noises.standard_normal((steps * self._noisy, len(self._spread)))
+        kept = self._losses.random((steps * bool(self._loss), len(self._inputs))) >= self._loss
+        return self._spread * noise, np.repeat(kept, self._inputs, axis=1)
+
     def restart(self, i: int) -> None:
         """Forget what unit i's last agent still had under way."""
         part = self._plant.layout.u[i]
-        self._queue[:, part] = self.command[part] = self._plant.u[part]
+        self.queue[:, part] = self.command[part] = self._plant.u[part]
 
     def deliver(self, step: int) -> None:
         """Apply the commands that reach the plant in this step."""
         arriving, reached = self.command, self._plant.driven
         if self._delay:
-            slot = self._queue[step % self._delay]
+            slot = self.queue[step % self._delay]
             arriving = slot.copy()
             slot[:] = self.command
         if self._loss:

@@ -80,6 +80,16 @@ class Watch:
             f" half of its reference since step {self._began[i]:.0f}"
         )
 
+    def calm(self, reference: Array, wanted: Array) -> tuple[Array, Array]:
+        """The centres and half-widths of the bands within which `look` has nothing to note."""
+        shares = 1.0 if self._shares is None else self._shares
+        regulated = [*map(self._regulated, range(len(wanted)))]
+        return reference * shares, np.where(regulated, _BAND * wanted * shares, self._limit)
+
+    def skip(self, count: int) -> None:
+        """So many steps were within those bands."""
+        self._step += count
+
     def _recentre(self, nodes: list[int], centre: Array) -> bool:
         """Move the band of each of these that rests far from its centre. False if none does."""
         rest = self._rest()

@@ -20,8 +20,8 @@ from coordinator.plant.switches import Switches
 from scenarios.grid.models import Array
 
 Places = NDArray[np.int_]
-_LEFT_OVER = 1e-6  # of the first guess's error, when the iteration stops
-_ROUNDS, _CLOSE = 40, 1e-11  # with algebraic voltages: the most, and their last relative move
+LEFT_OVER = 1e-6  # of the first guess's error, when the iteration stops
+ROUNDS, CLOSE = 40, 1e-11  # with algebraic voltages: the most, and their last relative move
 
 
 class Rule(NamedTuple):
@@ -81,7 +81,7 @@ def _maps(
 
 def _rounds(pace: float) -> int:
     """`pace` bounds the loads' rate times the step. Round k leaves about pace^k / (k + 1)!."""
-    return next(k for k in count(1) if pace**k < _LEFT_OVER * math.factorial(k + 1))
+    return next(k for k in count(1) if pace**k < LEFT_OVER * math.factorial(k + 1))
 
 
 class Collocation:
@@ -102,20 +102,20 @@ class Collocation:
             rows, targets = np.unique(np.append(rows, switches.rows), return_inverse=True)
             # All terms, point by point: where each reads, and where it adds.
             point = np.arange(len(rule.points))[:, None]
-            self._reads = (point * len(at) + columns).ravel()
-            self._adds = (point * len(rows) + targets).ravel()
-        self._nodes, self._places = nodes, np.tile(at, len(rule.points))
+            self.reads = (point * len(at) + columns).ravel()
+            self.adds = (point * len(rows) + targets).ravel()
+        self.nodes, self.places = nodes, np.tile(at, len(rule.points))
         self._terms = np.tile(
             range(len(nodes) + (len(switches.rows) if switches else 0)), len(rule.points)
         )
         self._at_once, size = isinstance(equations, Constrained), len(equations.A)
         voltages, end = _maps(equations, T, rule, at, rows)
-        self._V_by_rate, self._V_by_loads = map(np.array, np.hsplit(voltages, [size]))
-        self._z_by_rate, self._z_by_loads = map(np.array, np.hsplit(end, [size]))
+        self.V_by_rate, self.V_by_loads = map(np.array, np.hsplit(voltages, [size]))
+        self.z_by_rate, self.z_by_loads = map(np.array, np.hsplit(end, [size]))
 
     def load(self, drain: Array, knee: Array, drift: Array | None, pace: float) -> None:
         """`pace` is that of these loads, without the switches."""
-        nodes, terms = self._nodes, self._terms
+        nodes, terms = self.nodes, self._terms
         own = np.zeros((3, terms[-1] + 1))
         own[1] = knee.max()
         own[0, : len(nodes)], own[1, : len(nodes)] = -drain[nodes], knee[nodes]
@@ -123,35 +123,35 @@ class Collocation:
             own[2, : len(nodes)] = -drift[nodes]
         self._gain, self._knee, self._own_slopes = own[0, terms], own[1, terms], own[2]
         self._slopes = None if drift is None else own[2, terms]
-        self._least, self._close = np.where(self._gain, self._knee, -np.inf), _CLOSE * knee.min()
+        self._least, self._close = np.where(self._gain, self._knee, -np.inf), CLOSE * knee.min()
         self._pace, self._rounds = pace, _rounds(pace)
 
     def _loads(self, V: Array) -> Array:
         if self._switches:
-            V = V[self._reads]
+            V = V[self.reads]
         loads: Array = self._gain / np.maximum(V, self._knee)
         if self._slopes is not None:
             loads += self._slopes * V
-        return np.asarray(np.bincount(self._adds, loads), float) if self._switches else loads
+        return np.asarray(np.bincount(self.adds, loads), float) if self._switches else loads
 
     def advance(self, z: Array, rate: Array) -> bool:
         """In place, from the `rate` of z without these loads. False, and no change, at the knee
         or if the iteration does not settle."""
         if switches := self._switches:
-            self._own_slopes[len(self._nodes) :] = switches.slopes
+            self._own_slopes[len(self.nodes) :] = switches.slopes
             self._slopes = self._own_slopes[self._terms]
             self._rounds = _rounds(self._pace + switches.rate() * self._T)
-        V = z[self._places]
-        unloaded, loads = V + self._V_by_rate.dot(rate), self._loads(V)
-        for _ in range(_ROUNDS if self._at_once else self._rounds):
-            before, V = V, unloaded + self._V_by_loads.dot(loads)
+        V = z[self.places]
+        unloaded, loads = V + self.V_by_rate.dot(rate), self._loads(V)
+        for _ in range(ROUNDS if self._at_once else self._rounds):
+            before, V = V, unloaded + self.V_by_loads.dot(loads)
             loads = self._loads(V)
             if self._at_once and np.abs(V - before).max() <= self._close:
                 break
         else:
             if self._at_once:
                 return False
-        if np.count_nonzero(self._least > (V[self._reads] if switches else V)):
+        if np.count_nonzero(self._least > (V[self.reads] if switches else V)):
             return False
-        z += self._z_by_rate.dot(rate) + self._z_by_loads.dot(loads)
+        z += self.z_by_rate.dot(rate) + self.z_by_loads.dot(loads)
         return True

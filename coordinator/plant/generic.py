@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from coordinator.plant.base import RAMP_STEPS, Linear, Mode, Plant, Step
-from coordinator.plant.discretisation import EXACT, compact, flow
+from coordinator.plant.discretisation import EXACT, Flow, compact, flow
 from protocol.messages import Target
 from scenarios.grid.behaviour import Behaviour
 from scenarios.grid.models import Array, matrices
@@ -29,7 +29,7 @@ class GenericPlant(Plant):
         )
         self.z = np.concatenate([unit.x0 or np.zeros(len(unit.A)) for unit in units])
         self.u = np.zeros(self.layout.inputs)
-        self._bound = _DIVERGED * max(1.0, float(np.abs(self.z).max()))
+        self.bound = _DIVERGED * max(1.0, float(np.abs(self.z).max()))
 
     def _rebuild(self) -> None:
         laplacian = self.wiring.laplacian(self.wiring.live())
@@ -47,8 +47,14 @@ class GenericPlant(Plant):
             move = np.asarray if discrete else flow(A, self.scenario.sample_time, error)
             return lambda z, u: z + move(A @ z + B @ u)
 
-        self._linear, self._coupling = Linear(A, B, make_step, moving), compact(coupling)
+        self._linear, self.coupling = Linear(A, B, make_step, moving), compact(coupling)
         self.stale = False
+
+    def flow(self, error: float = EXACT) -> Flow:
+        """From A z + B u to the move of z in a step."""
+        if self.scenario.domain == "discrete":
+            return np.asarray
+        return flow(self.linearise().A, self.scenario.sample_time, error)
 
     def target(self, i: int) -> Target:
         n, m, _ = self.layout.shapes[i]
@@ -57,14 +63,14 @@ class GenericPlant(Plant):
     def measure(self) -> tuple[Array, Array]:
         if self.stale:
             self._rebuild()
-        return self.z.copy(), self._coupling @ self.z
+        return self.z.copy(), self.coupling @ self.z
 
     def advance(self) -> None:
         self.z[:] = self.linearise().make_step()(self.z, self.u)
 
     def failure(self) -> str | None:
         size = np.abs(self.z)
-        if size.max() <= self._bound:
+        if size.max() <= self.bound:
             return None
         worst = int(np.argmax(size))
         unit = next(i for i, part in enumerate(self.layout.x) if worst < part.stop)

@@ -68,6 +68,26 @@ class Integrator:
         for stepper in self._steppers.values():
             stepper.load(drain, knee, self._drift)
 
+    def steppers(self) -> list[Stepper]:
+        """For the pieces of this step. A resistor that has stopped moving is exact again."""
+        if self._drift is not None and self._changed < self._step:
+            self._rebase(self._latest)
+        return [self._stepper(length) for length, _ in self._circuit.pieces]
+
+    def drift_for(self, conductance: Array) -> Array | None:
+        """What `resist` would draw as a load, if it could."""
+        difference = conductance - self._conductance
+        if (np.abs(difference) * self._reach).max() > _DRIFT:
+            return None
+        return np.asarray(difference / self._circuit.mass)
+
+    def skip(self, count: int, resisting: bool) -> None:
+        """Others have taken these steps, in each of which the resistors may have moved."""
+        self._step += count
+        self._changed += count * resisting
+        for stepper in self._steppers.values():
+            stepper.steps += count
+
     def stranded(self) -> list[int]:
         """The junctions with a constant power. No voltage there is stable, even for an instant."""
         if not isinstance(self._equations, Constrained):

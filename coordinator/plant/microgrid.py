@@ -42,6 +42,7 @@ class Microgrid(Plant):
         self.dark: set[int] = set()  # buses that no converter reaches, or that are still too low
         self._measured = self.settings.current.copy()  # the load currents that the agents know
         self._ramps: dict[tuple[int, str], Iterator[None]] = {}
+        self._ramped: dict[tuple[int, str], Change] = {}  # what each of those follows
         self._tripped: list[int] = []
         self._has_buses = bool(scenario.bus)
 
@@ -55,12 +56,12 @@ class Microgrid(Plant):
         self._idle: set[int] = set()  # DGUs that take over in this step with no current
         self.place(start.voltage, start.current, None, start.duty)
 
-        self._told = np.zeros(size)  # z less this is the x that the agents see
+        self.told = np.zeros(size)  # z less this is the x that the agents see
         self._load = np.zeros(len(dgus))  # the part of each DGU's load that its agent knows of
         self._tell_all()
-        self._held = np.zeros(circuit.size)  # the part of dz/dt that is constant over a step
-        self._gain = np.zeros(len(dgus))  # of a buck's duty cycle on its current's rate
-        self._integrator = Integrator(circuit, behaviour)
+        self.held = np.zeros(circuit.size)  # the part of dz/dt that is constant over a step
+        self.gain = np.zeros(len(dgus))  # of a buck's duty cycle on its current's rate
+        self.integrator = Integrator(circuit, behaviour)
         self._reloaded = True  # the resistive loads have changed
         self._repowered = True  # the constant powers have changed
         self._unfed: set[int] | None = None  # the buses that no converter reaches, if known
@@ -69,10 +70,10 @@ class Microgrid(Plant):
     def _tell(self, i: int) -> None:
         load = self._load[i] = self.share[i] * self._measured[i]
         dgu = self.scenario.dgu[i]
-        self._told[3 * i + 1] = set_current(dgu, self.reference[i], load) if dgu.converter else load
+        self.told[3 * i + 1] = set_current(dgu, self.reference[i], load) if dgu.converter else load
 
     def _tell_all(self) -> None:
-        self._told[CURRENTS] = self._load[:] = (self.share * self._measured)[: len(self.V)]
+        self.told[CURRENTS] = self._load[:] = (self.share * self._measured)[: len(self.V)]
         for i in self.circuit.boosts.tolist():
             self._tell(i)
 
@@ -100,7 +101,7 @@ class Microgrid(Plant):
         dgu, load = self.scenario.dgu[i], float(self._load[i])
         V, duty = set_point(dgu, float(self.reference[i]), load)
         told = (
-            float(self._told[CURRENTS][i])
+            float(self.told[CURRENTS][i])
             if dgu.current_limit or self.timeline.corrections[i]
             else None
         )
@@ -116,7 +117,7 @@ class Microgrid(Plant):
             self._reloaded |= bool(self.settings.conductance[i])
             self._repowered |= bool(self.settings.power[i])
         self.share[i], self._settled = share, False
-        self._held[self.circuit.places[i]] = (
+        self.held[self.circuit.places[i]] = (
             -(share * self.settings.current[i]) / self.circuit.mass[i]
         )
 
@@ -126,7 +127,7 @@ class Microgrid(Plant):
         self.switch_load(i, share)
         self.reference[i] = reference
         self._tell(i)
-        self._held[self.circuit.places[i] + 2] = -reference / self.circuit.T if controlled else 0.0
+        self.held[self.circuit.places[i] + 2] = -reference / self.circuit.T if controlled else 0.0
         if before != (reference, self._load[i]):
             self.retargeted[i] = ramp and self.retargeted.get(i, True)
 
@@ -134,7 +135,7 @@ class Microgrid(Plant):
         kind, i = change.kind, change.node
         if kind == "source":  # no agent is told
             self.circuit.source[i] = value
-            self._gain[i] = (
+            self.gain[i] = (
                 (self.modes[i] in (Mode.CONTROLLED, Mode.HOLD)) * value / self.circuit.L[i]
             )
             return
@@ -151,8 +152,8 @@ class Microgrid(Plant):
             reference = self.reference[i] if i in self.starting else self.wanted[i]
             self.steer(i, reference, self.share[i], ramp)
 
-    def _ramp(self, change: Change) -> Iterator[None]:
-        for step in range(change.step, change.step + change.length):
+    def _ramp(self, change: Change, first: int) -> Iterator[None]:
+        for step in range(first, change.step + change.length):
             self._put(change, change.at(step), ramp=True)
             yield
         self._put(change, change.goal, ramp=False)
@@ -161,9 +162,41 @@ class Microgrid(Plant):
         # A ramp that is cut short still makes this step's move, so one can follow another exactly.
         next(self._ramps.pop((change.node, change.kind), iter(())), None)
         if change.length:
-            self._ramps[change.node, change.kind] = self._ramp(change)
+            self._ramps[change.node, change.kind] = self._ramp(change, change.step)
+            self._ramped[change.node, change.kind] = change
         else:
             self._put(change, change.goal, ramp=False)
+
+    def steady_until(self, step: int) -> float:
+        if self._idle or any(kind == "share" for _, kind in self._ramps):
+            return step
+        ends = (self._ramped[key].step + self._ramped[key].length for key in self._ramps)
+        return min(ends, default=np.inf)
+
+    def is_ramping(self) -> bool:
+        return bool(self._ramps)
+
+    def seek(self, step: int) -> None:
+        for key in self._ramps:
+            self._ramps[key] = self._ramp(self._ramped[key], step)
+            next(self._ramps[key])
+
+    def skip(self, count: int) -> None:
+        self.integrator.skip(count, any(kind == "load-resistance" for _, kind in self._ramps))
+        self._watch.skip(count)
+
+    def calm_range(self) -> tuple[Array, Array]:
+        """The least and the most of z at which no load switches and no collapse is suspected."""
+        reference = np.concatenate([self.reference, self.wanted[len(self.V) :]])
+        centre, width = self._watch.calm(reference, self.wanted)
+        least, most = centre - width, centre + width
+        for i in self._tripped:
+            least[i] = self._drop_out(i) if self.share[i] else least[i]
+        for i in self.dark - (self._unfed or set()):
+            most[i] = _PICK_UP * self.wanted[i]
+        low, high = np.full((2, len(self.z)), [[-np.inf], [np.inf]])
+        low[self.circuit.places], high[self.circuit.places] = least, most
+        return low, high
 
     def jump(self, step: int) -> Self:
         for own, values in zip(self.settings, self.timeline.at(step), strict=True):
@@ -204,13 +237,14 @@ class Microgrid(Plant):
         self._tripped = [j for j in self._tripped if j != i] + [i] * (mode is Mode.TRIP)
         self.steer(i, self.wanted[i], 0.0 if mode is Mode.OFF else self.share[i])
 
+    def _drop_out(self, i: int) -> float:
+        """Three steps' worth of charge is left at least, so the bus never goes below zero."""
+        drawn, circuit = self.share[i] * self.settings.current[i], self.circuit
+        return float(max(_DROP_OUT * self.wanted[i], 3 * circuit.T * drawn / circuit.C[i]))
+
     def _shed(self) -> Iterator[tuple[str, int]]:
-        circuit = self.circuit
         for i in sorted(self._tripped):
-            # Three steps' worth of charge is left at least, so the bus never goes below zero.
-            drawn = self.share[i] * self.settings.current[i]
-            least = max(_DROP_OUT * self.wanted[i], 3 * circuit.T * drawn / circuit.C[i])
-            if self.share[i] and self.V[i] < least:
+            if self.share[i] and self.V[i] < self._drop_out(i):
                 self.steer(i, self.reference[i], 0.0)
                 yield "load-shed", i
 
@@ -279,26 +313,24 @@ class Microgrid(Plant):
     def _rebuild(self) -> None:
         circuit, loads, controlled = self.circuit, self.loads(), self.having(Mode.CONTROLLED)
         self._lines[~self.wiring.live()[circuit.coils]] = 0.0
-        self._unloaded, self._coupling = circuit.assemble(
-            self._running(), controlled, circuit.usual
-        )
-        self._switches = (
+        self._unloaded, self.coupling = circuit.assemble(self._running(), controlled, circuit.usual)
+        self.switches = (
             Switches(circuit, self._running(), controlled) if len(circuit.boosts) else None
         )
-        if self._switches:
-            self._switches.set(self.z, self._last, self._held)
-        self._gain = self._running() * circuit.source / circuit.L
-        self._held[circuit.places] = -loads.current / circuit.mass
-        self._held[: self.layout.states][INTEGRALS] = -self.reference * controlled / circuit.T
+        if self.switches:
+            self.switches.set(self.z, self._last, self.held)
+        self.gain = self._running() * circuit.source / circuit.L
+        self.held[circuit.places] = -loads.current / circuit.mass
+        self.held[: self.layout.states][INTEGRALS] = -self.reference * controlled / circuit.T
         self.stale, self._rewired, self._unfed, self._settled = False, True, None, False
 
-    def _prepare(self) -> None:
+    def prepare(self) -> None:
         """Tell the integrator what has changed, and let the algebraic voltages follow."""
-        integrator = self._integrator
+        integrator = self.integrator
         if self._rewired or self._reloaded:
             conductance = self.share * self.settings.conductance
             if self._rewired:
-                integrator.rewire(self._unloaded, conductance, self._switches)
+                integrator.rewire(self._unloaded, conductance, self.switches)
             else:
                 integrator.resist(conductance)
             self._rewired, self._reloaded, self._repowered = False, False, True
@@ -307,7 +339,7 @@ class Microgrid(Plant):
             integrator.power(drain, KNEE * self.wanted)
             self._repowered = False
         if self.circuit.is_constrained and not self._settled:
-            integrator.settle(self.z, self._held)
+            integrator.settle(self.z, self.held)
             self._settled = True
             for i in self._idle:
                 self._set_idle(i)
@@ -316,15 +348,15 @@ class Microgrid(Plant):
         if self.stale:
             self._rebuild()
         if self.circuit.is_constrained:
-            self._prepare()
+            self.prepare()
         states = self.z[self.sensors] if len(self.circuit.lagging) else self._states
-        return states - self._told, self._coupling.dot(self.z)
+        return states - self.told, self.coupling.dot(self.z)
 
     def advance(self) -> None:
         if self.stale:
             self._rebuild()
-        self._prepare()
-        self._integrator.advance(self.z, self._held, self._gain, self.u)
+        self.prepare()
+        self.integrator.advance(self.z, self.held, self.gain, self.u)
         self._settled = False
         if self.scenario.channel:
             self._states[INTEGRALS] -= self.correction
@@ -337,7 +369,7 @@ class Microgrid(Plant):
     def failure(self) -> str | None:
         if not self._has_buses:
             return self._watch.look(self.V, self.reference, self.wanted)
-        for i in self._integrator.stranded():
+        for i in self.integrator.stranded():
             name = self.scenario.label(self.wiring.nodes[i])
             return (
                 f"bus {name} collapsed: it has no capacitance, and only inductors are left to feed"

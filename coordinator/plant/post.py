@@ -25,6 +25,7 @@ class Post:
         self._under_way = np.zeros((sharing.delay(scenario), *self.said.shape))  # by who will hear
         self._loss = sharing.settings(scenario).loss
         self._losses = np.random.default_rng(scenario.plant.seed).spawn(3)[2]
+        self.dice = (self._losses,)
         self._known: Any = None
 
     def signals(self) -> dict[str, Array]:
@@ -56,6 +57,18 @@ class Post:
         self.said.take(self._plant.channels.other, 0, slot, "clip")
         if len(self._shut):
             slot[self._shut] = 0.0
+
+    def draw(self, steps: int) -> Any:
+        """For each number that is heard in so many steps, whether `deliver` would lose it."""
+        lost = self._losses.random((steps * bool(self._loss), len(self.heard))) < self._loss
+        return np.repeat(lost, WIDTH, axis=1)
+
+    def routes(self) -> tuple[Array, Any]:
+        """The numbers under way, by step; and where in `said` each comes from, or -1."""
+        self._look()
+        sender = self._plant.channels.other[:, None] * WIDTH + np.arange(WIDTH)
+        sender[self._shut] = -1
+        return self._under_way.reshape(len(self._under_way), -1), sender.ravel()
 
     def restore(self, step: int, rows: Mapping[str, Array]) -> None:
         """Be ready for `step`, from a record's rows up to it. Any that are missing were silent."""

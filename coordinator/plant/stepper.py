@@ -25,8 +25,8 @@ _LOADS = 40  # and as many boosts; with more, its matrices make it no faster tha
 _PACE = 0.4  # time constants of a load at its knee, in a step
 _RADIANS = 5.0  # of a mode that rings, in a step
 # Of the iteration for algebraic voltages: the most rounds, and its last move over the knee.
-_ROUNDS, _CLOSE = 200, 1e-12
-_STEEP = 0.25  # a load's slope times its node's impedance, from which a round takes it into account
+SETTLE_ROUNDS, SETTLE_CLOSE = 200, 1e-12
+STEEP = 0.25  # a load's slope times its node's impedance, from which a round takes it into account
 
 
 class Stepper:
@@ -40,17 +40,17 @@ class Stepper:
         collocates: bool = True,
         switches: Switches | None = None,
     ) -> None:
-        self._equations, self._A, self._T = equations, equations.A, T
+        self.equations, self._A, self._T = equations, equations.A, T
         self._places, self._collocates = places, collocates
         self._switches = switches
         self._drifted = np.zeros(len(places), dtype=bool)
-        self._steps = 0
+        self.steps = 0
         self._flows: dict[int, Flow] = {}
         self._built: tuple[bytes, Collocation] | None = None  # and the nodes that it is for
 
-    def _flow(self, parts: int) -> Flow:
+    def flow(self, parts: int) -> Flow:
         if parts not in self._flows:
-            self._flows[parts] = self._equations.flow(self._T / parts)
+            self._flows[parts] = self.equations.flow(self._T / parts)
         return self._flows[parts]
 
     @cached_property
@@ -58,7 +58,7 @@ class Stepper:
         """Whether the network is dense, and no mode swings fast and outlasts its first swings."""
         if not isinstance(self._A, np.ndarray):
             return False
-        each = self._equations
+        each = self.equations
         A = each.explicit.A if isinstance(each, Constrained) else self._A
         modes = np.linalg.eigvals(A * self._T)
         return not (modes.imag > np.maximum(_RADIANS, -modes.real)).any()
@@ -67,16 +67,25 @@ class Stepper:
         if not self._built or self._built[0] != nodes.tobytes():
             self._built = (
                 nodes.tobytes(),
-                Collocation(self._equations, self._T, self._places, nodes, self._switches),
+                Collocation(self.equations, self._T, self._places, nodes, self._switches),
             )
         return self._built[1]
+
+    def _pace(self, rates: Array) -> float:
+        return float(rates.max()) * self._T + (
+            self._switches.most_rate * self._T if self._switches else 0.0
+        )
+
+    def may_collocate(self, rates: Array) -> bool:
+        """With loads of these rates."""
+        return self._pace(rates) <= _PACE
 
     def load(self, drain: Array, knee: Array, drift: Array | None = None) -> None:
         """Each node's voltage falls at drain V / max(V, knee)^2 + drift V. This may change in
         every step."""
-        self._drain, self._knee, self._drift, self._substeps = drain, knee, drift, 0
+        self._drain, self._knee, self._drift, self.substeps = drain, knee, drift, 0
         self._knee_squared = knee**2
-        self._collocation: Collocation | None = None
+        self.collocation: Collocation | None = None
         loaded, rates = drain, np.abs(drain) / self._knee_squared
         if drift is not None:
             self._drifted |= drift != 0
@@ -84,27 +93,27 @@ class Stepper:
         nodes, switches = loaded.nonzero()[0], self._switches
         if len(nodes) or switches:
             own = float(rates.max()) * self._T
-            pace = own + (switches.most_rate * self._T if switches else 0.0)
+            pace = self._pace(rates)
             few = len(nodes) <= _LOADS and (not switches or len(switches.rows) <= 3 * _LOADS)
-            self._substeps = min(max(8, math.ceil(40 * pace)), 1000)
+            self.substeps = min(max(8, math.ceil(40 * pace)), 1000)
             within = self._collocates and few and pace <= _PACE
-            if within and self._steps >= WARM_UP and self._is_smooth:
-                self._collocation = self._collocate(nodes)
-                self._collocation.load(drain, knee, drift, own)
+            if within and self.steps >= WARM_UP and self._is_smooth:
+                self.collocation = self._collocate(nodes)
+                self.collocation.load(drain, knee, drift, own)
         else:
-            self._exact = self._flow(1)
+            self._exact = self.flow(1)
 
     def advance(self, z: Array, b: Array) -> None:
         """In place."""
-        if not self._substeps:
+        if not self.substeps:
             z += self._exact(self._A.dot(z) + b)
-        elif not (self._collocation and self._collocation.advance(z, self._A.dot(z) + b)):
+        elif not (self.collocation and self.collocation.advance(z, self._A.dot(z) + b)):
             if self._switches:
                 self._extrapolated(z, b)
             else:
-                self._in_substeps(z, b, self._substeps)
-        self._steps += 1
-        if self._steps == WARM_UP:
+                self._in_substeps(z, b, self.substeps)
+        self.steps += 1
+        if self.steps == WARM_UP:
             self.load(self._drain, self._knee, self._drift)
 
     def _left_out(self, z: Array) -> Array:
@@ -117,11 +126,11 @@ class Stepper:
         return term
 
     @cached_property
-    def _impedance(self) -> Array:
+    def impedance(self) -> Array:
         """How far each node's voltage jumps for a unit of rate at every node."""
-        assert isinstance(self._equations, Constrained)
+        assert isinstance(self.equations, Constrained)
         ones = 1.0 * np.isin(range(self._A.shape[0]), self._places)
-        return self._equations.jump(ones)[self._places]
+        return self.equations.jump(ones)[self._places]
 
     def settle(self, z: Array, b: Array) -> None:
         """In place: solve for the algebraic voltages.
@@ -129,34 +138,34 @@ class Stepper:
         A constant power leaves them more than one solution. The rounds leave out its negative
         slope, so they end only at one that a small capacitor there would hold too.
         """
-        equations, at = self._equations, self._places
+        equations, at = self.equations, self._places
         if not isinstance(equations, Constrained):
             return
         z[:] = equations.project(z, b)
         squared, jump = self._knee_squared, equations.jump
-        may_be_steep = (np.abs(self._drain) / squared * self._impedance).max() > _STEEP
-        for _ in range(_ROUNDS if self._substeps else 1):
+        may_be_steep = (np.abs(self._drain) / squared * self.impedance).max() > STEEP
+        for _ in range(SETTLE_ROUNDS if self.substeps else 1):
             if may_be_steep:
                 V, slope = z[at], np.zeros(len(z))
                 rising = np.where(squared < V * V, -self._drain, self._drain)
                 slope[at] = np.maximum(rising, 0.0) / np.maximum(V * V, squared)
-                steep = (slope[at] * self._impedance).max() > _STEEP
+                steep = (slope[at] * self.impedance).max() > STEEP
                 jump = equations.jump_with(slope) if steep else equations.jump
             move = jump(self._A.dot(z) + b + self._left_out(z))
             z += move
-            if not (np.abs(move[at]) > _CLOSE * self._knee).any():
+            if not (np.abs(move[at]) > SETTLE_CLOSE * self._knee).any():
                 break
 
     def _extrapolated(self, z: Array, b: Array) -> None:
         """A boost's terms are far larger than a load's, so Richardson's rule gains an order."""
-        coarse, count = z.copy(), math.ceil(self._substeps / 3)
+        coarse, count = z.copy(), math.ceil(self.substeps / 3)
         self._in_substeps(coarse, b, count)
         self._in_substeps(z, b, 2 * count)
         z += (z - coarse) / 3
 
     def _in_substeps(self, z: Array, b: Array, count: int) -> None:
         """The exponential midpoint rule: exact in all but p."""
-        whole, half = self._flow(count), self._flow(2 * count)
+        whole, half = self.flow(count), self.flow(2 * count)
         for _ in range(count):
             rate = self._A.dot(z) + b
             middle = z + half(rate + self._left_out(z))

@@ -55,6 +55,25 @@ class Switches:
         np.multiply(share[self._owners], self._factors, self.slopes)
         held[self._V + 1] = push
 
+    def diode_states(self, z: Array) -> Mask:
+        """For each boost, whether it is off and conducts."""
+        return self._conducting(z) & self._off
+
+    def by_term(self, z: Array) -> tuple[Array, Array]:
+        """While the diodes stay as they are: each term's DGU; and rows of its factor, its share at
+        a duty cycle of zero, whether that falls with the duty cycle, and its rate."""
+        share = np.where(self._off, self.diode_states(z), 1 - self._usual)
+        numbers = np.array([share, ~self._off, self._rates])[:, self._owners]
+        return self._units[self._owners], np.vstack([self._factors, numbers])
+
+    def hold(self, z: Array, held: Array, low: Array) -> None:
+        """The sources' part of the `held` rates, and the bounds within which the diodes stay so."""
+        on, source = self.diode_states(z), self._source[self._units]
+        held[self._V + 1] = source / self._L * (on | ~self._off)
+        blocked = self._off & ~on
+        low[self._V[on] + 1] = np.finfo(float).tiny
+        low[self._V[blocked]] = np.maximum(low[self._V[blocked]], source[blocked])
+
     def still_fits(self, z: Array) -> bool:
         """Whether each diode is in the state that `set` found it in."""
         return bool(np.where(self._on, z[self._V + 1] >= 0, ~self._conducting(z))[self._off].all())
