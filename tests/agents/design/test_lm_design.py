@@ -135,7 +135,7 @@ def test_a_lying_solver_gets_nothing_certified(monkeypatch):
     )
     monkeypatch.setattr(conic, "minimise", lambda cost, lmis: np.ones(len(cost)))
     monkeypatch.setattr(Step, "central", lambda self, Q, R: np.ones((len(Q), 1, 3)))
-    monkeypatch.setattr(Step, "storage", lambda self, K, Gamma: Gamma)
+    monkeypatch.setattr(Step, "storage", lambda self, K, Gamma: Gamma + 0 * self.closed(K))
     design = passigrid.design(bundled(dgu=bundled().to_dict()["dgu"][:1], line=[], event=[]))
     assert design.units["1"].status == "infeasible"
     assert design.units["1"].explanation.startswith("the solver failed")
