@@ -22,6 +22,7 @@ from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
 DENSE_UP_TO = 1000  # states
 _POWER = 25  # steps per Arnoldi iteration: the power spreads out the eigenvalues near one
 _STEP_ERROR = 1e-7  # far under the iteration's own, and a cheaper step than the exact one
+_RUNAWAY = 1e30  # stands for the growth in one step of a plant whose own overflows
 
 Gains = Mapping[int, Array]
 
@@ -98,7 +99,10 @@ class Loop:
 
     @cached_property
     def _plant(self) -> tuple[Array, Array]:
-        (A, B), moving = self.linear.matrices(self._inputs), self.linear.moving
+        with np.errstate(over="ignore", invalid="ignore"):
+            (A, B), moving = self.linear.matrices(self._inputs), self.linear.moving
+        if not np.abs(A).max() < _RUNAWAY**2:
+            A, B = _RUNAWAY * np.eye(len(A)), np.zeros(B.shape)
         return A[np.ix_(moving, moving)], B[moving]
 
     def matrices(self) -> tuple[Array, Array]:

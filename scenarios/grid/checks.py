@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from scenarios.grid.converters import converter
 from scenarios.grid.powerflow import NoPowerFlow, equilibrium, islands
 from scenarios.schema import Dgu, Settings
@@ -63,7 +65,8 @@ def _hardware(entries: Entries, sample_time: float) -> Iterator[str]:
 
 
 def _junctions(entries: Entries) -> Iterator[str]:
-    """Constant power behind inductors alone is unstable at once, whatever the converters do."""
+    """Constant power behind inductors alone is unstable at once, whatever the converters do, unless
+    a resistor outweighs it."""
     powered = {e.unit for _, e in entries["event"] if e.kind == "load-power" and e.value}
     buses = entries["bus"]
     if all(bus.capacitance for _, bus in buses):
@@ -72,7 +75,13 @@ def _junctions(entries: Entries) -> Iterator[str]:
     index = {node.id: i for i, node in enumerate(nodes)}
     resistive = [line.between for _, line in entries["line"] if not line.inductance]
     group = islands(len(nodes), *([index[ends[k]] for ends in resistive] for k in (0, 1)))
-    tied = {group[i] for i, node in enumerate(nodes) if node.capacitance or node.load_resistance}
+    dgus, lines, bare = ([each for _, each in entries[kind]] for kind in ("dgu", "line", "bus"))
+    V = equilibrium(dgus, lines, bare).voltage[len(dgus) :]
+    conductance = np.bincount(group, [1 / (node.load_resistance or math.inf) for node in nodes])
+    negative = np.zeros(len(conductance))
+    np.add.at(negative, group[: len(buses)], np.array([bus.load_power for bus in bare]) / V**2)
+    tied = {group[i] for i, node in enumerate(nodes) if node.capacitance}
+    tied |= set(np.flatnonzero(conductance > np.maximum(negative, 0.0)))
     for (place, bus), own in zip(buses, group, strict=False):
         if own not in tied and (bus.load_power or bus.id in powered):
             yield (

@@ -158,6 +158,12 @@ def test_a_bus_with_no_capacitance_goes_dark_and_comes_back():
     assert V[-1] == pytest.approx(V[0], abs=1e-3)
 
 
+def test_power_that_comes_to_outweigh_such_a_buss_resistor_is_unstable():
+    data = junction((1e-6, 3e-6), [event(5, "load-power", "b", 130)], load_resistance=20)
+    design = passigrid.design(passigrid.build(**data), gains=dict.fromkeys("12", GAIN))
+    assert design.to_dict()["verdict"] == "unstable"
+
+
 def test_constant_power_behind_inductors_alone_is_refused_or_ends_the_run():
     with pytest.raises(passigrid.ScenarioError, match="capacitance: is needed here"):
         passigrid.build(**junction((1e-4, 3e-4), load_power=100))
@@ -169,6 +175,7 @@ def test_constant_power_behind_inductors_alone_is_refused_or_ends_the_run():
     ("data", "message"),
     [
         (grid(first={"extra_delay": T}), "extra_delay: must be under one step"),
+        (junction((1e-4, 3e-4), load_power=130, load_resistance=20), "capacitance: is needed"),
         (grid(bus={"esr": 0.1}), "esr: is that of a capacitor"),
         (grid(line=[{"between": ["1", "b"], "resistance": "0 mOhm"}]), "real cable or busbar"),
     ],
