@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Literal, Protocol
 
+from coordinator.plant.post import Post
 from protocol.messages import Briefing, Decision, Proposal, Setpoint, Start, Verdict
 from scenarios.grid.models import Array
 
@@ -45,7 +46,7 @@ class Fleet(Protocol):
         """After a Start, the unit's agent takes part in every exchange."""
 
     def exchange(
-        self, step: int, x: Array, v: Array, u: Array, post: Any = None
+        self, step: int, x: Array, v: Array, u: Array, post: Post | None
     ) -> dict[int, Loss]:
         """Give each agent its part of x and v, and write its answer into u. Where there are
         channels, it also gets what it has heard by `post`, which takes what it says."""

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from coordinator.fleet import Halt, Loss
 from coordinator.plant.base import Plant
+from coordinator.plant.post import Post
 from coordinator.switchboard import Session, Switchboard
 from protocol.codec import Template
 from protocol.messages import (
@@ -257,12 +258,12 @@ class RemoteFleet:
             self._steppers[session.peer] = _Stepper(session, *parts, *templates)
 
     def exchange(
-        self, step: int, x: Array, v: Array, u: Array, post: Any = None
+        self, step: int, x: Array, v: Array, u: Array, post: Post | None
     ) -> dict[int, Loss]:
         board, steppers = self._board, self._steppers
         send, receive, known = self._router.send, self._router.receive, board.sessions
         idle, stepping = State.IDLE, State.STEPPING
-        xs, vs, heard = x.tolist(), v.tolist(), post and post.heard.ravel().tolist()
+        xs, vs, heard = x.tolist(), v.tolist(), post.heard.ravel().tolist() if post else []
         if post and not self._mail:
             self._mail = [slice(SAID * each.start, SAID * each.stop) for each in post.ends]
         for peer, (session, x_part, v_part, _, frames, _) in steppers.items():
@@ -296,7 +297,7 @@ class RemoteFleet:
         self._take_answers(u, post)
         return losses
 
-    def _take_answers(self, u: Array, post: Any) -> None:
+    def _take_answers(self, u: Array, post: Post | None) -> None:
         inputs: Any = u.tolist()
         if not post:
             for each in self._steppers.values():

@@ -28,6 +28,7 @@ from protocol.messages import Briefing, Target
 # shift the equilibrium, so it fades by this factor each step.
 _FADE = 0.8
 _TAPE_NUMBERS = 200_000
+_MOVING = ("bias", "pending", "memory", "recent", "last")  # a Regulator's lanes
 
 
 class Regulator:
@@ -52,11 +53,12 @@ class Regulator:
         self._pending: list[Any] = lanes(np.zeros((delay * m, units)))
         # For a current limit: the limiters' kind and numbers, the load current, the last V and I,
         # the running mean and the last cut, and the inputs.
-        self._kind, self._limiters = Limiter, np.tile(astuple(Limiter()), (units, 1)).T.copy()
+        self.kind, self._limiters = Limiter, np.tile(astuple(Limiter()), (units, 1)).T.copy()
         self._load = np.zeros((1, units))
         self._memory: list[Any] = lanes(np.zeros((4, units)))
         self._recent: list[Any] = []  # empty unless some unit has a limit
-        self._sharers = Sharers(self._math, units, channels) if channels else None
+        self.shares = bool(channels)
+        self._sharers = Sharers(self._math, units, channels)
         self._last: list[Any] = lanes(np.zeros((2, units)))  # for them: the answer, and its cut
         self._running = np.zeros(units, dtype=bool)
         self._bound: tuple[Any, ...] | None = None
@@ -67,7 +69,7 @@ class Regulator:
     def _bind(self) -> tuple[Any, ...]:
         vectors = map(self._math.vectors, (self._K, self._reference))
         lanes = map(self._math.lanes, (self._feedforward, self._rules, self._load))
-        self._bound = (*vectors, *lanes, self._kind(*self._math.lanes(self._limiters)))
+        self._bound = (*vectors, *lanes, self.kind(*self._math.lanes(self._limiters)))
         return self._bound
 
     def step(self, x: Sequence[Any] | Array, v: Sequence[Any] | Array) -> list[Any]:
@@ -96,7 +98,7 @@ class Regulator:
             self._pending = self._pending[len(inputs) :] + inputs
         if self._recent:
             self._recent = self._recent[1:] + inputs
-        if self._sharers:
+        if self.shares:
             self._last = [u, cut]
         self._tape.append(math.join(z, v, windup))
         if len(self._tape) >= self._tape_length:
@@ -105,7 +107,6 @@ class Regulator:
 
     def share(self, x: Sequence[Any] | Array, heard: Any) -> tuple[Any, Any]:
         """Before a step: the correction of the reference, and what is said to the peers."""
-        assert self._sharers is not None
         (load,) = (self._bound or self._bind())[4]
         return self._sharers.step(x[1] + load, x[2], self._last, heard)
 
@@ -153,7 +154,7 @@ class Regulator:
         self._rules[:, row] = low, high, integrates, 1.0 if integrates else _FADE
         self._fades |= not integrates
         if limiter := limiter or limiter_for(briefing):
-            self._kind, self._limiters[:, row], self._bound = type(limiter), astuple(limiter), None
+            self.kind, self._limiters[:, row], self._bound = type(limiter), astuple(limiter), None
             self._recent = self._recent or self._math.lanes(
                 np.zeros((limiter.delay + 1, len(self._running)))
             )
@@ -162,7 +163,7 @@ class Regulator:
 
     def relink(self, row: int, briefing: Briefing) -> None:
         """The rate of sharing follows the unit's lines."""
-        if self._sharers and briefing.sharing:
+        if briefing.sharing:
             self._sharers.install(row, tuned(briefing, self._K[..., row]))
 
     def aim(self, row: int, target: Target) -> None:
@@ -182,10 +183,10 @@ class Regulator:
             self._put(self._pending, row, (u or target.feedforward) * self._delay)
             if self._recent:
                 applied, now = u or target.feedforward, [x[0], x[1] + (target.load_current or 0.0)]
-                mean = self._kind(*self._limiters[:, row].tolist()).first_mean(now, applied[0])
+                mean = self.kind(*self._limiters[:, row].tolist()).first_mean(now, applied[0])
                 self._put(self._recent, row, applied * len(self._recent))
                 self._put(self._memory, row, [*now, mean, 0.0])
-            if self._sharers:
+            if self.shares:
                 self._sharers.start(row, x[2])
                 self._last = copy.deepcopy(self._last)  # its arrays are in use elsewhere too
                 self._put(self._last, row, [(u or target.feedforward)[0], 0.0])
@@ -196,6 +197,33 @@ class Regulator:
         wanted = pending[-len(K) :] or u
         bias = np.array(wanted) - target.feedforward - feedback if u else np.zeros(len(K))
         self._put(self._bias, row, bias.tolist())
+        self._monitor.start(row, bias)
+
+    def targets(self) -> Array:
+        """The reference, the feed-forward and the load current, with a column for each unit."""
+        return np.vstack([self._reference, self._feedforward, self._load])
+
+    def state(self) -> dict[str, Any]:
+        """All that a step reads but the targets, with the units on the last axis. With `resume`,
+        other code can make the steps for a while."""
+        moving = {key: getattr(self, f"_{key}") for key in _MOVING}
+        units = len(self._running)
+        return {
+            **{key: np.reshape(each, (len(each), units)) for key, each in moving.items()},
+            "K": self._K,
+            "rules": self._rules,
+            "limiters": self._limiters,
+            "running": self._running,
+            **self._sharers.state(),
+            **self._settle().state(),
+        }
+
+    def resume(self, state: dict[str, Any]) -> None:
+        """Take those parts of a `state` that steps change."""
+        for key in _MOVING:
+            setattr(self, f"_{key}", self._math.lanes(state[key].copy()))
+        self._sharers.resume(state)
+        self._monitor.resume(state)
 
     def account(self, row: int) -> dict[str, float]:
         return self._settle().account(row)
@@ -204,7 +232,7 @@ class Regulator:
         self._before_change(row)
         self._K[..., row], self._running[row] = 0.0, False
         self._monitor.clear(row)
-        if self._sharers:
+        if self.shares:
             self._sharers.install(row, Terms())
         self._put(self._bias, row, [0.0] * len(self._bias))
 

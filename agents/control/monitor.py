@@ -21,7 +21,7 @@ from agents.certificate.controller import Array, Controller
 from agents.certificate.unit import Unit
 from protocol.messages import Briefing
 
-_FIELDS = (
+FIELDS = (
     "storage",
     "peak_storage",
     "supply",
@@ -76,7 +76,7 @@ class Monitor:
         self._offset = np.zeros((n, units))  # of the state, per unit of bias
         self._last: Array = np.zeros((1, n + p + 2 * m, units))
         self._continues = np.zeros(units, dtype=bool)
-        self._totals = np.zeros((len(_FIELDS), units))
+        self._totals = np.zeros((len(FIELDS), units))
 
     def install(self, row: int, briefing: Briefing, c: Controller) -> None:
         model = briefing.model
@@ -97,6 +97,11 @@ class Monitor:
     def interrupt(self, row: int) -> None:
         """The set-point or the gain changes here, so the step across this point says nothing."""
         self._continues[row] = False
+
+    def start(self, row: int, bias: Array) -> None:
+        """The storage of the next step is counted with the bias of this take-over."""
+        n, _, p = self._shape
+        self._last[0, n + p :: 2, row] = bias
 
     def clear(self, row: int) -> None:
         for array in (self._P, self._Gamma, self._C, self._D, self._totals):
@@ -130,6 +135,27 @@ class Monitor:
         self._last = tape[-1:].copy()
         self._continues[:] = True
 
+    def state(self) -> dict[str, Any]:
+        """Its arrays, with the units on the last axis."""
+        n, _, p = self._shape
+        explain = np.zeros((p, 2 * n, len(self._continues)))
+        return {
+            "P": self._P,
+            "Gamma": self._Gamma,
+            "C": self._C,
+            "D": self._D,
+            "explain": explain if self._explain is None else self._explain,
+            "explains": self._explain is not None,
+            "offset": self._offset,
+            "booked": self._last[0],
+            "continues": self._continues,
+            "totals": self._totals,
+        }
+
+    def resume(self, state: dict[str, Any]) -> None:
+        self._last = state["booked"][None].copy()
+        self._continues[:], self._totals[:] = state["continues"], state["totals"]
+
     def account(self, row: int) -> dict[str, float]:
         """Supply, dissipation and defect are sums; `saturated` counts steps."""
-        return dict(zip(_FIELDS, np.nan_to_num(self._totals[:, row]).tolist(), strict=True))
+        return dict(zip(FIELDS, np.nan_to_num(self._totals[:, row]).tolist(), strict=True))

@@ -113,6 +113,19 @@ class Sharers:
             self._theta[:, row] = self._silence[:, row] = self._memory[1][row] = 0.0
             self._memory[0][row] = s
 
+    def state(self) -> dict[str, Any]:
+        """Its arrays, with the units on the last axis."""
+        moving = {"theta": self._theta, "silence": self._silence, "sharing_memory": self._memory}
+        units = self._terms.shape[1]
+        arrays = {key: np.reshape(each, (len(each), units)) for key, each in moving.items()}
+        return {"terms": self._terms, **arrays}
+
+    def resume(self, state: dict[str, Any]) -> None:
+        self._theta, self._silence = (
+            self._lanes.vectors(state[key].copy()) for key in ("theta", "silence")
+        )
+        self._memory = self._lanes.lanes(state["sharing_memory"].copy())
+
     def step(self, current: Any, s: Any, last: list[Any], heard: Any) -> tuple[Any, Any]:
         """The correction, and what is said. `last` is the last answer, and what a limit cut off it.
 

@@ -14,6 +14,7 @@ from agents.certificate.outcome import check
 from agents.control.converter import recover
 from agents.control.limiter import LEAST_SLOPE
 from agents.control.limiter_design import limiter_for, refusal
+from agents.control.sharing import PATIENCE, tuned
 from agents.design.wishes import OwnGain
 from coordinator.plant.coverage import beyond_certificate, low_voltage
 from passigrid import __version__
@@ -129,6 +130,10 @@ def generate(source: Source, name: str = "controller") -> Firmware:
         "limiter": limiter,
         "least_slope": LEAST_SLOPE,
         "remembered": max(briefing.delay, limiter.delay + 1 if limiter else 1),
+        "sharing": briefing.sharing and tuned(briefing, source.controller.K),
+        "peers": [scenario.label(each) if scenario else each for each in briefing.peers],
+        "message_delay": briefing.sharing and briefing.sharing.delay,
+        "patience": PATIENCE,
         "margins": margins.text,
         "thin": margins.thin,
         "degree": degree(briefing.neighbours),

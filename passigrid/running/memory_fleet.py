@@ -18,6 +18,7 @@ from agents.design.wishes import Wish
 from agents.folder import Folder
 from coordinator.fleet import Loss
 from coordinator.plant.base import Plant
+from coordinator.plant.post import Post
 from coordinator.recorder import Recorder
 from passigrid.designing.batch import design_one
 from passigrid.running.replay import Faults
@@ -42,7 +43,7 @@ class _Bank:
 
     def __init__(self, plant: Plant, members: list[int]) -> None:
         layout, scenario = plant.layout, plant.scenario
-        peers = Counter(end for each in getattr(scenario, "channel", ()) for end in each.between)
+        peers = Counter(end for each in scenario.channel for end in each.between)
         self.members, self._channels = members, max(peers[scenario.ids[i]] for i in members)
         self.regulator = Regulator(
             len(members), layout.shapes[members[0]], known_delay(scenario), self._channels
@@ -55,7 +56,7 @@ class _Bank:
         )
         self._u = list(inputs)
 
-    def share(self, x: Array, post: Any) -> None:
+    def share(self, x: Array, post: Post) -> None:
         """Before the step."""
         if not self._channels:
             return
@@ -64,7 +65,7 @@ class _Bank:
             post.correction[i], said = self.regulator.share(
                 own, post.heard[post.ends[i]].ravel().tolist()
             )
-            post.said[post.ends[i]].flat = said
+            post.said[post.ends[i]].flat[:] = said
             return
         if self._ends is None:
             # The k-th channel of the unit in each row, and where that end lies in the post.
@@ -87,7 +88,7 @@ class _Bank:
             u[places] = inputs[row]
 
 
-def _mail(post: Any, i: int) -> dict[str, list[float]]:
+def _mail(post: Post, i: int) -> dict[str, list[float]]:
     heard, said = (each[post.ends[i]].ravel().tolist() for each in (post.heard, post.said))
     return {"heard": heard, "correction": [float(post.correction[i])], "said": said}
 
@@ -105,17 +106,18 @@ class LocalFleet:
         meter: Meter,
     ) -> None:
         self._recorder, self._wishes, self._faults = recorder, wishes, faults
-        self._ids, self._layout, self._steps = plant.wiring.ids, plant.layout, plant.scenario.steps
+        self._ids, self.layout, self._steps = plant.wiring.ids, plant.layout, plant.scenario.steps
         self._first_designs, self._begun, self._meter = first_designs, False, meter
         self._period = summary_period(self._steps)
+        self.ends = plant.channels.ends
         self._prepared: dict[int, Outcome] = {}
         groups = defaultdict(list)
         for i, shape in enumerate(plant.layout.shapes):
             groups[shape, isinstance(faults.limiters.get(i), EarlyLimiter)].append(i)
-        self._banks = [_Bank(plant, members) for members in groups.values()]
+        self.banks = [_Bank(plant, members) for members in groups.values()]
         self._seats = {
             i: Seat(bank.regulator, row)
-            for bank, members in zip(self._banks, groups.values(), strict=True)
+            for bank, members in zip(self.banks, groups.values(), strict=True)
             for row, i in enumerate(members)
         }
         self._agents: dict[int, tuple[Agent, Folder]] = {}
@@ -144,7 +146,7 @@ class LocalFleet:
         folder = Folder(self._recorder.folder / "agents" / self._ids[i], self._ids[i], eager=False)
         decide, limit = partial(self._decide, i), partial(self._limiter, i)
         self._agents[i] = Agent(folder, decide, lambda _: self._seats[i], limit), folder
-        self._silent[self._layout.u[i]] = False
+        self._silent[self.layout.u[i]] = False
         return self._ask(i, briefing)
 
     def enlist(self, step: int, briefings: Mapping[int, Briefing]) -> dict[int, Verdict | Loss]:
@@ -183,26 +185,32 @@ class LocalFleet:
         self._agents[unit][0].handle(message)
 
     def exchange(
-        self, step: int, x: Array, v: Array, u: Array, post: Any = None
+        self, step: int, x: Array, v: Array, u: Array, post: Post | None
     ) -> dict[int, Loss]:
         losses = self._losses(step, "step", self._agents) if self._faults.units else {}
         before = u.copy() if len(self._agents) < len(self._ids) else None
-        for bank in self._banks:
+        for bank in self.banks:
             if post:
                 bank.share(x, post)
             bank.step(x, v, u)
         if before is not None:  # as on the wire, where nothing replaces a lost agent's last answer
             np.copyto(u, before, where=self._silent)
-            for i in np.flatnonzero(self._silent).tolist() if post else ():
-                post.said[post.ends[i]] = post.correction[i] = 0.0
+            if post:
+                for i in np.flatnonzero(self._silent).tolist():
+                    post.said[post.ends[i]] = post.correction[i] = 0.0
         if step % self._period == 0 or step == self._steps - 1:
             self._recorder.flush()
-            layout, (xs, vs, us) = self._layout, (each.tolist() for each in (x, v, u))
+            layout, (xs, vs, us) = self.layout, (each.tolist() for each in (x, v, u))
             for i, (agent, folder) in self._agents.items():
-                mail = _mail(post, i) if agent.briefing and agent.briefing.peers else {}
+                mail = _mail(post, i) if post and self.ends[i].stop > self.ends[i].start else {}
                 agent.summarise(step, xs[layout.x[i]], vs[layout.v[i]], us[layout.u[i]], mail)
                 folder.flush()
         return losses
+
+    def undisturbed_until(self, step: int) -> int:
+        """The first step from this one on in which agents log, or a replay loses or regains one."""
+        faults = (at for at, _ in self._faults.units if at >= step)
+        return min(-(-step // self._period) * self._period, max(self._steps - 1, step), *faults)
 
     def dismiss(self, unit: int, reason: str, final: bool = False) -> None:
         if unit in self._agents:
@@ -213,7 +221,7 @@ class LocalFleet:
         if unit in self._agents:
             self._recorder.flush()
             self._agents.pop(unit)[1].flush()
-            self._silent[self._layout.u[unit]] = True
+            self._silent[self.layout.u[unit]] = True
             self._seats[unit].regulator.vacate(self._seats[unit].row)
 
     def restart(self, unit: int) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from passigrid.results.audit.channels import Channels
 from passigrid.results.audit.findings import Findings
 from passigrid.results.audit.lawful import Lawful, controllers
 from passigrid.results.audit.truth import Links, Row, Truth
@@ -43,7 +44,8 @@ def _near(found: Any, expected: Any, tolerance: float = 1e-11) -> bool:
 
 
 class Contents:
-    def __init__(self, truth: Truth, i: int, findings: Findings) -> None:
+    def __init__(self, truth: Truth, channels: Channels, i: int, findings: Findings) -> None:
+        self._channels = channels
         self._truth, self._i, self._findings, self._breach = truth, i, findings, findings.breach
         self._unit = truth.scenario.units[i]
         self._first, self._rows = 0, list[Row]()
@@ -152,6 +154,9 @@ class Contents:
         if found != expected or not self._are_its_own(limits):
             self._breach("the id, limits or options in its briefing are not its own")
         self._exact_part(briefing.exact)
+        if briefing.sharing != self._channels.terms(self._i):
+            self._breach("the channels or the rating in its briefing are not its own")
+        self._findings.peers = briefing.peers
         if options.storage_target is not None:
             own = truth.record.layout.x[self._i]
             wanted = scenario.option(unit, "cost") == "lqr-storage"
@@ -159,7 +164,7 @@ class Contents:
                 wanted and _near(options.storage_target, truth.central_inverse[own, own], 1e-6)
             ):
                 self._breach("its briefing has a storage target that it has no claim to")
-            self._findings.disclosures[:] = [_DISCLOSURE]
+            self._findings.by_cost = [_DISCLOSURE]
         self._target, self._aimed_for = briefing.target, ()
         if all(truth.target(self._i, each) != self._target for each in truth.settings(self._i)):
             self._breach("the set-point in its briefing is not its own")
@@ -243,8 +248,10 @@ class Contents:
         row = self.row(step, window)
         if row is None:
             return
-        if numbers != row.sent:
+        if numbers[: len(row.sent)] != row.sent:
             self._breach(f"the x and v of step {step} are not this unit's own")
+        if numbers[len(row.sent) :] != self._channels.mail(self._i, step).heard:
+            self._breach(f"in step {step} it was told more, or other, than its channels carried")
         if window > 1 and row.setting != self._aimed_for:
             self._aimed_for = row.setting
             if self._truth.target(self._i, row.setting) != self._target:
@@ -252,7 +259,7 @@ class Contents:
 
     def input(self, step: int, u: tuple[float, ...]) -> None:
         row = self.row(step)
-        if row is not None and row.answer not in (None, u):
+        if row and row.answer and u != row.answer + self._channels.mail(self._i, step).answer:
             self._breach(f"its input of step {step} is not the one that the plant server took")
 
     def sent(self, step: int, u: tuple[float, ...]) -> None:

@@ -8,6 +8,7 @@ LIMITS = (
     "Not hidden: a unit with one neighbour can work out that neighbour's output from v_i, and the"
     " plant server sees x_i and u_i, from which it could fit K_i."
 )
+_SAID = "its current over its rating, the channel's transfer, and the rate that it offers"
 _MOST_BREACHES = 10  # kept for each agent
 
 
@@ -20,13 +21,19 @@ class Findings:
     exact: bool = False  # whether a briefing had that part
     steps: int = 0
     verdicts: int = 0
-    disclosures: list[str] = field(default_factory=list)
+    peers: list[str] = field(default_factory=list)  # that it has a channel to
+    by_cost: list[str] = field(default_factory=list)  # disclosures
     remarks: list[str] = field(default_factory=list)
     breaches: list[str] = field(default_factory=list)
 
     def breach(self, text: str) -> None:
         if len(self.breaches) < _MOST_BREACHES and text not in self.breaches:
             self.breaches.append(text)
+
+    @property
+    def disclosures(self) -> list[str]:
+        told = "the scenario's channel told unit {}, in each step, " + _SAID
+        return self.by_cost + [told.format(self.label(peer)) for peer in self.peers]
 
     @property
     def learned(self) -> list[str]:
@@ -36,13 +43,15 @@ class Findings:
             f"unit {self.label(name)}: {', '.join(sorted(facts, key=str.swapcase))}"
             for name, facts in self.neighbours.items()
         ]
+        others += [f"unit {self.label(peer)}, by their channel: {_SAID}" for peer in self.peers]
         return [own, *others] if self.briefings else ["nothing: it was never briefed"]
 
     @property
     def revealed(self) -> list[str]:
         if not self.verdicts:
             return ["its id"]
-        return [f"its id, its verdict and capacity, and u in {self.steps:,} steps"]
+        answer = "u, its correction and its messages" if self.peers else "u"
+        return [f"its id, its verdict and capacity, and {answer} in {self.steps:,} steps"]
 
     def sections(self) -> list[tuple[str, list[str]]]:
         return [
@@ -70,7 +79,9 @@ class Audit:
             count = len(self.breaches) + sum(len(agent.breaches) for agent in self.agents)
             return f"The audit failed, with {count} breach{'es' * (count > 1)}."
         text = "The audit passed: no agent was told another's model or state, and none sent a gain."
-        if any(agent.disclosures for agent in self.agents):
+        if any(agent.peers for agent in self.agents):
+            text = text.replace(": no", ": beyond what the scenario's channels disclose, no")
+        if any(agent.by_cost for agent in self.agents):
             text += " The cost lqr-storage made the disclosures that are listed."
         if not self.on_wire:
             text += " This run had no wire, so the logs were checked, and there were no frames."

@@ -2,6 +2,7 @@
 
 from coordinator.recorder import is_running
 from passigrid.errors import RunError
+from passigrid.results.audit.channels import Channels
 from passigrid.results.audit.findings import Audit
 from passigrid.results.audit.records import Records
 from passigrid.results.audit.truth import Truth
@@ -13,11 +14,11 @@ def inspect(record: Record, meter: Meter = unmetered) -> Audit:
     on_wire = record.header["transport"] != "memory"
     meter("checking the couplings", 0, None)
     try:
-        truth = Truth(record)
-        breaches = list(truth.coupling_errors())
+        truth, channels = Truth(record), Channels(record)
+        breaches = [*truth.coupling_errors(), *channels.errors()]
         agents = []
         for i in counted(range(len(record.ids)), "auditing", meter):
-            records = Records(truth, i)
+            records = Records(truth, channels, i)
             records.examine(on_wire)
             agents.append(records.findings)
     except RunError as error:

@@ -17,7 +17,7 @@ from agents.control.limiter import EarlyLimiter, Limiter
 from agents.control.limiter_design import limiter_for
 from agents.control.saved import limiter_in
 from agents.folder import earlier_gains
-from protocol.messages import Briefing, Message, Setpoint, Start
+from protocol.messages import Briefing, Decision, Message, Proposal, Setpoint, Start
 
 _ROUNDING = 1e-9  # allowed where another Python or an earlier release did the sums
 
@@ -35,6 +35,7 @@ class Lawful:
         self.known, self._saved, self.to_the_bit = known, saved, True
         self.revisions: set[int] = set()  # of the law, in the processes that kept this folder
         self._briefing: Briefing | None = None
+        self._proposed: Briefing | None = None
         self._laws: list[tuple[Regulator, Limiter | None]] = []
         self._answers: list[list[float]] = []
 
@@ -57,7 +58,7 @@ class Lawful:
         if isinstance(message, Briefing):
             self._briefing, self._laws = message, []
         elif isinstance(message, Start) and briefing is not None:
-            fresh = Regulator(1, briefing.model.shape, briefing.delay)
+            fresh = Regulator(1, briefing.model.shape, briefing.delay, len(briefing.peers))
             before = {limiter: law for law, limiter in reversed(self._laws)}
             before = before or dict.fromkeys(self._limiters(briefing), fresh)
             self._laws = []
@@ -65,12 +66,21 @@ class Lawful:
                 self._laws.append((law := copy.deepcopy(earlier), limiter))
                 law.install(0, briefing, each, limiter)
                 law.take_over(0, message.x, message.u, message.target)
+        elif isinstance(message, Proposal) and briefing is not None:
+            self._proposed = briefing.model_copy(update={"neighbours": message.neighbours})
+        elif isinstance(message, Decision) and message.commit and self._proposed is not None:
+            self._briefing = self._proposed
+            for law, _ in self._laws:
+                law.relink(0, self._proposed)
         elif isinstance(message, Setpoint):
             for law, _ in self._laws:
                 law.aim(0, message.target)
 
-    def step(self, x: Sequence[float], v: Sequence[float]) -> None:
-        self._answers = [law.step(x, v) for law, _ in self._laws]
+    def step(self, x: Sequence[float], v: Sequence[float], heard: Sequence[float]) -> None:
+        self._answers = []
+        for law, _ in self._laws:
+            correction, said = law.share(x, heard) if heard and law.shares else (None, None)
+            self._answers.append(law.step(x, v) + ([correction, *said] if said else []))
 
     def _same(self, answer: list[float], u: Sequence[float]) -> bool:
         if self.to_the_bit or len(answer) != len(u):

@@ -7,13 +7,14 @@ from typing import Any
 
 from agents.agent import is_routine, summary_period
 from agents.folder import CAPTURE, LOG, PYTHON, checksum
+from passigrid.results.audit.channels import Channels
 from passigrid.results.audit.contents import Contents
 from passigrid.results.audit.findings import Findings
 from passigrid.results.audit.truth import Truth
 from protocol import capture
 from protocol.codec import Template, decode, validate
 from protocol.errors import LocalError, PeerError
-from protocol.messages import Hello, Input, Message, Step, Welcome
+from protocol.messages import Hello, Input, Message, Step, Welcome, layouts, numbers
 from protocol.states import Role, State, after
 
 _NOTES = ("started", "design", "refused", "error", "exit")
@@ -27,12 +28,15 @@ class _Log:
 
 
 class Records:
-    def __init__(self, truth: Truth, i: int) -> None:
+    def __init__(self, truth: Truth, channels: Channels, i: int) -> None:
         self._truth, self._record, self._i = truth, truth.record, i
         self._unit = truth.record.ids[i]
         self.findings = Findings(self._unit, truth.scenario.label)
         self._breach = self.findings.breach
-        self._contents = Contents(truth, i, self.findings)
+        self._contents = Contents(truth, channels, i, self.findings)
+        self._asked, self._answer = layouts(
+            truth.record.layout.shapes[i], len(channels.peers[self._unit])
+        )
         self._served = [(a, b) for a, b in truth.served[self._unit] if a < b]
         self._answered: list[list[int]] = []  # stretches of steps, as in `_served`
 
@@ -99,16 +103,18 @@ class Records:
                 log.incarnations.append([])
             log.incarnations[-1].append(message)
         elif event == "summary":
-            numbers = {key: tuple(map(float, record[key])) for key in "xvu"}
-            log.summaries.append({"step": int(record["step"]), **numbers})
+            asked, answer = (
+                tuple(float(each) for key in layout for each in record[key])
+                for layout in (self._asked, self._answer)
+            )
+            log.summaries.append({"step": int(record["step"]), "asked": asked, "answer": answer})
         elif event not in _NOTES:
             raise ValueError(f"no agent logs {event!r}")
         log.exited = (log.exited and event != "briefing") or event == "exit"
 
     def _read_capture(self, path: Path) -> list[list[Message]]:
         """Check every frame, and return those that the log should have too."""
-        n, m, p = self._record.layout.shapes[self._i]
-        steps, inputs = Template("step", x=n, v=p), Template("input", u=m)
+        steps, inputs = Template("step", **self._asked), Template("input", **self._answer)
         incarnations: list[list[Message]] = []
         state, due, foreign = State.NEW, -1, False
         try:
@@ -131,8 +137,7 @@ class Records:
                 if foreign and kind == "briefing":
                     self._breach(f"frame {number} of its capture is of another run or another unit")
                 if isinstance(message, Step | Input):
-                    numbers = message.u if isinstance(message, Input) else message.x + message.v
-                    found = message.step, tuple(numbers)
+                    found = message.step, numbers(message)
                 if found and sent:
                     self._input(*found, due)
                 elif found:
@@ -146,7 +151,7 @@ class Records:
             self._breach(f"its {error}")
         return incarnations
 
-    def _step(self, step: int, numbers: tuple[float, ...]) -> None:
+    def _step(self, step: int, given: tuple[float, ...]) -> None:
         self.findings.steps += 1
         if not any(a <= step <= b for a, b in self._truth.served[self._unit]):
             self._breach(f"it received step {step}, when it was not this unit's agent")
@@ -154,10 +159,10 @@ class Records:
             self.findings.remarks.append(
                 f"step {step} was cut short, and has no row to check it by"
             )
-        self._contents.step(step, numbers)
+        self._contents.step(step, given)
         n, _, p = self._record.layout.shapes[self._i]
-        if len(numbers) == n + p:
-            self._contents.law.step(numbers[:n], numbers[n:])
+        if len(given) == sum(self._asked.values()):
+            self._contents.law.step(given[:n], given[n : n + p], given[n + p :])
 
     def _input(self, step: int, u: tuple[float, ...], due: int) -> None:
         if step != due or (self._answered and step < self._answered[-1][1] - 1):
@@ -189,5 +194,5 @@ class Records:
             if any(a <= step < b for a, b in self._served):
                 self._breach(f"its log lacks the summary of step {step}")
         for each in summaries:
-            self._contents.step(each["step"], each["x"] + each["v"], window=1)
-            self._contents.input(each["step"], each["u"])
+            self._contents.step(each["step"], each["asked"], window=1)
+            self._contents.input(each["step"], each["answer"])

@@ -67,7 +67,7 @@ def test_under_degree_too():
 def test_limits_on_the_wire_and_the_time_at_them(tmp_path, cli):
     network = bundled("common-bus-380v", event=overload("common", 3.5, 14), steps=900)
     network = edited(
-        edited(network, "dgu", 0, duty_limits=[0.6, 0.64]), "dgu", 1, current_limit=None
+        edited(network, "dgu", 0, duty_limits=[0.55, 0.64]), "dgu", 1, current_limit=None
     )
     assert command("run", save(network, tmp_path), "--out", tmp_path / "run").returncode == 0
     run = passigrid.open_run(tmp_path / "run")

@@ -57,6 +57,13 @@ class Compiled:
     def step(self, sample):
         return self._code.controller_step(self.state, (self._real * 6)(*sample))
 
+    def share(self, sample, heard):
+        """What it says. Each is three numbers for each peer."""
+        function = f"controller_share_{'float' if self._real is ctypes.c_float else 'double'}"
+        heard, said = ((self._real * len(heard))(*heard) for _ in range(2))
+        getattr(self._code, function)(self.state, (self._real * 6)(*sample), heard, said)
+        return list(said)
+
 
 def compile_run(run, out, *flags, units=None):
     """Each unit's controller, from the run's folder."""
@@ -81,8 +88,8 @@ def _sample(dgu, now, before, applied=0.0):
 
 
 def replay(run, i, code):
-    """Feed unit i's recorded samples to `code`, with no plant. Gives its answers and the agent's,
-    from the agent's first take-over to the run's end."""
+    """Feed unit i's recorded samples to `code`, with no plant. Gives its answers and messages,
+    and the agent's, from the agent's first take-over to the run's end."""
     record = Record(run.folder)
     rows, dgu = record.read(0, record.steps), record.scenario.dgu[i]
     table = np.column_stack([run.states(dgu.id), rows["load"][:, i], rows["reference"][:, i]])
@@ -94,6 +101,8 @@ def replay(run, i, code):
         if entry["event"] == "start"
     }
     losses = {e["step"] for e in record.entries if e["kind"] == "lost" and e["unit"] == dgu.id}
+    ends = make_plant(record.scenario).channels.ends[i]
+    mail = slice(3 * ends.start, 3 * ends.stop)
     pairs, before, running = [], None, False
     for step, row in enumerate(table):
         running = running and step not in losses
@@ -104,8 +113,11 @@ def replay(run, i, code):
             code.init(_sample(dgu, found, None), starts[step])
         if running:
             sample = _sample(dgu, row, before, rows["u"][step - 1, i])
+            if mail.stop > mail.start:
+                said = code.share(sample, rows["heard"][step, mail])
+                pairs += zip(said, rows["said"][step, mail], strict=True)
             pairs.append((code.step(sample), answers[step]))
-            before = row
+            before = [*row[:4], row[4] + (rows["correction"][step, i] if "said" in rows else 0)]
     return np.array(pairs).T
 
 

@@ -49,7 +49,19 @@ def schedule(rng):
             signals.append((step + int(rng.integers(2, 60)), unit, signal.SIGCONT))
     policy = ["isolate", "hold", "trip"][rng.integers(3)]
     network = bundled(event=events, steps=STEPS, on_loss=policy, ramp_steps=60)
+    if rng.random() < 0.5:
+        network = with_channels(network, rng)
     return network, sorted(signals, key=lambda each: each[0])
+
+
+def with_channels(network, rng):
+    """A ring of them, late and lossy, of which one is cut and mended."""
+    ring, data = [[unit, unit % 6 + 1] for unit in range(1, 7)], network.to_dict()
+    first, second = sorted(rng.integers(1, STEPS, 2).tolist())
+    pair = ring[rng.integers(6)]
+    data["event"] += [event(first, "cut", between=pair), event(second, "mend", between=pair)]
+    sharing = {"delay": int(rng.integers(1, 20)) * data["sample_time"], "loss": rng.uniform(0, 0.3)}
+    return passigrid.build(**data, channel=[{"between": each} for each in ring], sharing=sharing)
 
 
 def disturb(folder, signals, over):
