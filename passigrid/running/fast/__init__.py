@@ -1,0 +1,1 @@
+"""Runs whose stretches between events are compiled. Only these modules import numba."""
