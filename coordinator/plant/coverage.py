@@ -16,6 +16,8 @@ ONLY_CORNERS = "Only the corners of the tolerance pass: hardware between them ma
 WHOLE_TOLERANCE = "The gains are proved for the whole tolerance."
 SMALL_SIGNALS = "With a boost, the certificate is about small signals around each operating point."
 BY_RESERVES = "The units' reserves cover the buses' constant power, for the lines as they are."
+BY_RADIUS = "The sharing loop is judged by the spectral radius alone, with its messages' delay."
+CAVEATS = SMALL_SIGNALS, BY_RADIUS, WHOLE_TOLERANCE, ONLY_CORNERS  # that only some scopes have
 _FLAWLESS = {"actual": Actual(), "esr": None, "sensor_lag": None, "extra_delay": None}
 
 
@@ -103,6 +105,7 @@ def beyond_certificate(scenario: Scenario, reserves: bool = False) -> list[str]:
         "measurement noise": plant.voltage_noise or plant.current_noise or plant.state_noise,
         "input delay": lm and plant.input_delay,
         "message loss": plant.message_loss,
+        "current sharing": scenario.channel,
         "esr": any(getattr(node, "esr", None) for node in nodes),
         "sensor_lag": any(dgu.sensor_lag for dgu in scenario.dgu),
         "extra_delay": any(dgu.extra_delay for dgu in scenario.dgu),
@@ -112,9 +115,12 @@ def beyond_certificate(scenario: Scenario, reserves: bool = False) -> list[str]:
 
 def scope(scenario: Scenario, proved_between: bool = False, reserves: bool = False) -> str:
     """What the units' certificates are about, in a sentence or two."""
-    delay = scenario.plant.input_delay
+    delay, sharing = scenario.plant.input_delay, f" {BY_RADIUS}" * bool(scenario.channel)
     if not is_exact(scenario):
-        return "The certificate is about the design model, which holds the coupling over each step."
+        return (
+            "The certificate is about the design model, which holds the coupling over each step."
+            + sharing
+        )
     text = (
         f"The certificate is about the real plant, with {delay} step{'s' * (delay != 1)} of delay"
     )
@@ -126,7 +132,7 @@ def scope(scenario: Scenario, proved_between: bool = False, reserves: bool = Fal
         " It holds while no duty cycle or current is at its limit, and no constant power is under"
         f" {100 * low:g} % of its reference."
     )
-    text += f" {SMALL_SIGNALS}" * has_boosts(scenario) + f" {BY_RESERVES}" * reserves
+    text += f" {SMALL_SIGNALS}" * has_boosts(scenario) + f" {BY_RESERVES}" * reserves + sharing
     if any(scenario.option(dgu, "tolerance") for dgu in scenario.dgu):
         text += f" {WHOLE_TOLERANCE if proved_between else ONLY_CORNERS}"
     return text
@@ -144,7 +150,7 @@ def nominal(scenario: Scenario, reserves: bool = False) -> Scenario:
         buses = tuple(
             bus.model_copy(update={"load_power": min(bus.load_power, 0.0)}) for bus in buses
         )
-    return scenario.model_copy(update={"dgu": dgus, "bus": buses})
+    return scenario.model_copy(update={"dgu": dgus, "bus": buses, "channel": ()})
 
 
 def ideal(scenario: Scenario) -> Scenario:
@@ -159,5 +165,6 @@ def ideal(scenario: Scenario) -> Scenario:
             "line": tuple(line.model_copy(update={"inductance": 0.0}) for line in scenario.line),
             "plant": Imperfections(),
             "event": (),
+            "channel": (),
         }
     )

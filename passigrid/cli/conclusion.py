@@ -1,5 +1,6 @@
 """What a command says when a run is over, and its exit status."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -60,21 +61,25 @@ def _explain_infeasible(record: "Record") -> None:
 
 
 def _show_nodes(record: "Record", summary: dict[str, Any]) -> None:
-    volts, rows = record.scenario.kind.error_unit, []
-    for name, unit in summary["units"].items():
-        grid = [f"{unit['final_state'][0]:.4f} {volts}", wording.percent(unit.get("current_share"))]
-        figures = wording.quantity(unit["error"], volts), wording.settling(unit)
-        rows.append(
-            [unit.get("label", name), wording.standing(unit), *grid * bool(volts), *figures]
+    volts, nodes = record.scenario.kind.error_unit, summary["units"] | summary["buses"]
+    columns: dict[str, Callable[[dict[str, Any]], str]] = {
+        "status": lambda node: wording.standing(node) if "presence" in node else "bus"
+    }
+    if volts:
+        columns["final voltage"] = lambda n: (
+            f"{n.get('final_state', [n.get('final_voltage')])[0]:.4f} V"
         )
-    for name, bus in summary.get("buses", {}).items():
-        figures = wording.quantity(bus["error"], volts), wording.settling(bus)
-        rows.append([bus.get("label", name), "bus", f"{bus['final_voltage']:.4f} V", "-", *figures])
+        columns["share"] = lambda node: wording.percent(node.get("current_share"))
+    if record.scenario.channel:
+        columns["I / rating"] = lambda node: wording.quantity(node.get("share_of_rating"))
+        columns["correction"] = lambda node: wording.quantity(node.get("correction"), volts)
+    columns["error"] = lambda node: wording.quantity(node["error"], volts)
+    columns["settling time"] = wording.settling
+    rows = [
+        [node.get("label", id), *(f(node) for f in columns.values())] for id, node in nodes.items()
+    ]
     say()
-    table(
-        ["unit", "status", *["final voltage", "share"] * bool(volts), "error", "settling time"],
-        rows,
-    )
+    table(["unit", *columns], rows)
     say()
     if lowest := summary.get("lowest_voltage"):
         bus = record.scenario.label(lowest["bus"])

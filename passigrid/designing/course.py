@@ -9,6 +9,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, cast
 
+import numpy as np
+
 from agents.certificate.controller import Controller
 from agents.certificate.outcome import Outcome, certified
 from agents.control.limiter import Limiter
@@ -21,7 +23,7 @@ from coordinator.plant.channel import Channel
 from coordinator.plant.factory import make_plant
 from coordinator.plant.microgrid import Microgrid
 from coordinator.plant.retrace import DISTURBANCES, Retraced
-from coordinator.plug import Change
+from coordinator.plug import act
 from coordinator.recorder import Entry, Recorder
 from passigrid.designing.batch import design_one
 from passigrid.designing.limits import limited_rest
@@ -117,10 +119,8 @@ def foreseen(
     ]
     first = {i: each for i, each in outcomes.items() if scenario.units[i].present}
     plant = make_plant(scenario)
-    briefer, limited = (
-        Briefer(plant),
-        [i for i, dgu in enumerate(scenario.dgu) if dgu.current_limit],
-    )
+    briefer = Briefer(plant)
+    limited = (i for i, dgu in enumerate(scenario.dgu) if dgu.current_limit)
     limiters = {i: found for i in limited if (found := limiter_for(briefer.briefing(i)))}
     if not (events or scenario.bus):
         history = {i: [(0, each.controller)] for i, each in first.items() if each.controller}
@@ -132,21 +132,15 @@ def foreseen(
     held = -1
     for event in events:
         step, i = event.step or 0, plant.wiring.index.get(event.unit or "", -1)
-        holds = scenario.on_loss == "hold" and event.kind == "kill" and isinstance(plant, Microgrid)
-        if (
-            holds
-            and step != held
-            and (rest := limited_rest(cast(Microgrid, plant).jump(step - 1))[0])
-        ):
-            plant.u[plant.driven] = rest.duty[plant.driven]
-            held = step
+        holds = (scenario.on_loss, event.kind) == ("hold", "kill") and step != held
+        if holds and isinstance(plant, Microgrid):
+            rest, held = limited_rest(plant.jump(step - 1))[0], step
+            plant.u[:] = np.where(plant.driven, rest.duty, plant.u) if rest else plant.u
         sight.step = step
-        if event.kind in ("kill", "restart"):
-            (members.kill if event.kind == "kill" else members.restart)(i)
-        else:
-            Change(members, event).carry_out()
+        act(members, event)
         if i in members.served and not plant.wiring.attached[i]:  # past its soft start
             plant.attach(i)
+            plant.starting.discard(i)
             sight.note("attached", "", unit=event.unit)
     return Course(scenario, scenario.steps, sight.entries, sight.history, limiters)
 

@@ -9,7 +9,7 @@ from agents.control.limiter import Limiter
 from coordinator.plant.base import Mode
 from coordinator.plant.coverage import current_limits, duty_limits
 from coordinator.plant.microgrid import Microgrid
-from passigrid.designing.stability import Gains, Loop, stacked_gain
+from passigrid.designing.stability import Gains, WholeLoop, stacked_gain
 from scenarios.grid.powerflow import Equilibrium
 from scenarios.kinds import DGU
 
@@ -52,7 +52,9 @@ def _holds(grid: Microgrid, rest: Equilibrium, pins: Pins) -> bool:
     """Whether each law presses on its limit. Constant power can also balance a limited current
     where the voltage is on the other side, and a constant current where it is negative."""
     wanted, forced = grid.wanted[: len(rest.current)], overruled(grid, rest, pins)
-    error = (rest.voltage[: len(wanted)] + grid.circuit.droop * rest.output) / wanted - 1
+    error = (
+        rest.voltage[: len(wanted)] + grid.circuit.droop * rest.output - rest.correction
+    ) / wanted - 1
     pressing = all(pin.side * error[i] <= _SLACK or i in forced for i, pin in pins.items())
     return rest.exists and pressing and bool((rest.voltage > 0)[grid.fed()].all())
 
@@ -95,7 +97,7 @@ def limited_radius(
 
     Its integrator then runs free, but anti-windup keeps that from the law, so it is left out.
     """
-    loop = Loop(grid, {i: K * (i not in pins) for i, K in gains.items()}, rest)
+    loop = WholeLoop(grid, gains, rest, pins)
     A, B = loop.matrices()
     voltage, current = (
         stacked_gain(grid, dict.fromkeys(gains, pick[None])).toarray()[:, loop.kept]
@@ -104,7 +106,7 @@ def limited_radius(
     for i in (i for i, pin in pins.items() if pin.what == "current"):
         a, b, c, d = limiters[i].at_rest(rest.voltage[i], rest.current[i], rest.duty[i])
         size = len(A)
-        sensed = np.pad([voltage[i], current[i]], ((0, 0), (0, size - len(B))))
+        sensed = np.pad([voltage[i], current[i]], ((0, 0), (0, size - len(loop.kept))))
         acting = np.pad(B[:, [i]], ((0, size - len(B)), (0, 0)))
         A = np.block([[A + acting @ d @ sensed, acting @ c], [b @ sensed, a]])
     free = np.isin(loop.kept, [grid.layout.x[i].start + (DGU.integrator or 0) for i in pins])

@@ -72,6 +72,11 @@ def _power_flow(grid: Microgrid, step: int) -> Point:
     free = (i for i in range(len(grid.V)) if i not in point.pins)
     if units := [i for i in free if _outside_its_box(grid, point.rest, i)]:
         point.causes.append(f"unit {named(units)} rests outside the range of its certificate")
+    bound = grid.timeline.corrections
+    if units := np.flatnonzero((np.abs(point.rest.correction) >= bound) & (bound > 0)).tolist():
+        point.causes.append(
+            f"the correction of unit {named(units)} is at its bound, so shares differ"
+        )
     if sagging := too_low(grid.scenario, point.rest.voltage, grid.loads()):
         point.causes.append(f"constant power at {named(sagging)} rests under low_voltage")
     limited = np.isfinite(current_limits(grid.scenario)).any()

@@ -2,7 +2,7 @@
 
 A limit or constant power can hold a grid in an oscillation, or at a low voltage, although its
 operating point is stable. So the real law is run on the real plant, with the loads standing still
-and no noise.
+and no noise. Sharing is far slower than these things, so its corrections stand still too.
 """
 
 from collections.abc import Iterator, Sequence
@@ -45,11 +45,14 @@ def natural_sizes(grid: Microgrid) -> Array:
     return np.where(np.concatenate([grid.fed(), grid.fed()[:units]]), sizes, np.inf)
 
 
-def lasting_swing(grid: Microgrid, quarters: Sequence[Range], kept: float = _DECAY) -> str | None:
-    """An oscillation that keeps that share of its size over four equal times, in words.
+def lasting_swing(grid: Microgrid, quarters: Sequence[Range], linear: float = 0.0) -> str | None:
+    """An oscillation that keeps its size over four equal times, in words.
 
     Its size is the range that two times in a row have in common, which a drift does not have.
+    `linear` is what the slowest mode keeps in two of the times. A ring that decays even half as
+    fast is that mode, and no limit cycle.
     """
+    kept = max(_DECAY, linear**0.5)
     first, middle, last = (
         np.minimum(a.high, b.high) - np.maximum(a.low, b.low) for a, b in pairwise(quarters)
     )
@@ -60,6 +63,13 @@ def lasting_swing(grid: Microgrid, quarters: Sequence[Range], kept: float = _DEC
     what, unit = ("voltage", "V") if k < len(nodes) else ("current", "A")
     low, high, name = quarters[-1].low[k], quarters[-1].high[k], nodes[k % len(nodes)]
     return f"the {what} of {grid.scenario.label(name)} swings from {low:.3g} to {high:.3g} {unit}"
+
+
+def hold_corrections(grid: Microgrid, corrections: Array) -> None:
+    """Make them part of the references, and stop the sharing."""
+    grid.channels.intact[:], grid.stale = False, True
+    grid.reference += corrections * grid.driven
+    grid.wanted[: len(corrections)] = grid.reference
 
 
 class Rehearsal:
@@ -107,9 +117,10 @@ class Rehearsal:
     def failure(self, point: Point, brief: bool = False) -> Finding | None:
         """Why the grid does not come to rest at that point. If `brief`, it is taken to do so as
         soon as it is on its way there, clear of all limits."""
-        assert point.rest and point.radius
-        grid, nodes, ranges, before = self.grid, len(point.rest.voltage), [], 0.0
-        rest, sizes = np.concatenate([point.rest.voltage, point.rest.current]), natural_sizes(grid)
+        grid, ranges, before = self.grid, [], 0.0
+        if not (point.radius and (goal := limited_rest(grid)[0])):
+            return None
+        rest, sizes = np.concatenate([goal.voltage, goal.current]), natural_sizes(grid)
         for block in self.blocks():
             ranges.append(block)
             away = np.maximum(block.high - rest, rest - block.low) / sizes
@@ -121,11 +132,11 @@ class Rehearsal:
         else:
             parts = np.split(np.array(ranges[_MOST_BLOCKS // 2 :]), 4)
             quarters = [Range(each[:, 0].min(axis=0), each[:, 1].max(axis=0)) for each in parts]
-            # A ring that decays half as fast as the slowest mode is that mode, and no limit cycle.
-            linear = point.radius.value ** (_BLOCK * _MOST_BLOCKS / 8)
-            if swing := lasting_swing(grid, quarters, max(_DECAY, linear)):
+            if swing := lasting_swing(
+                grid, quarters, point.radius.value ** (len(ranges) * _BLOCK / 4)
+            ):
                 return finding("oscillating", swing, point.step)
-        k = int(np.nan_to_num(away[:nodes], nan=np.inf).argmax())
+        k = int(np.nan_to_num(away[: len(goal.voltage)], nan=np.inf).argmax())
         earlier = np.abs(np.array(ranges[len(ranges) // 2]) - rest)[:, k].max() / sizes[k]
         if away[k] < KNEE / 2 or (len(ranges) == _MOST_BLOCKS and away[k] < earlier):  # it charges
             return None
@@ -142,12 +153,14 @@ def _tried(course: Course, point: Point) -> tuple[Finding, str] | None:
     assert isinstance(grid, Microgrid)
     if not (start := limited_rest(grid)[0]):
         return None
+    hold_corrections(grid, start.correction)
     grid.place(start.voltage, start.current, None, np.where(ruled, start.duty, grid.u))
     pending = [grid.u.copy()] * course.scenario.plant.input_delay
     rehearsal = Rehearsal(grid, course, point.step, pending)
     retraced.reach(point.step)
     if (grid.driven > ruled).any():  # a soft start is no step
         return None
+    hold_corrections(grid, start.correction)
     rehearsal.aim()
     if not (failure := rehearsal.failure(point, brief=True)):
         return None

@@ -12,7 +12,7 @@ from coordinator.summary import in_force, judged
 from coordinator.verdict import Finding, finding
 from passigrid.designing.course import Course, History
 from passigrid.designing.operating_points import UNSURVEYED, Point, points, radius_keys, survey
-from passigrid.designing.rehearsal import Range, Rehearsal, lasting_swing
+from passigrid.designing.rehearsal import Range, Rehearsal, hold_corrections, lasting_swing
 from passigrid.designing.stability import Radius
 from passigrid.designing.ways_out import exact_offer
 from passigrid.results.record import Record
@@ -54,6 +54,8 @@ def _carried_on(record: Record, course: Course, point: Point) -> Finding | None:
     grid, row = retraced.plant, record.read(step, step + 1)
     assert isinstance(grid, Microgrid)
     V, current = np.split(GridView(record, grid).physical(row)[0], [len(grid.wanted)])
+    if "correction" in row:
+        hold_corrections(grid, row["correction"][0])
     grid.place(V, current, row["line"][0] if "line" in row else None, row["u"][0])
     answers = [each[0] for each in record.answers(step, 1, record.scenario.plant.input_delay)]
     return Rehearsal(grid, course, step, answers).failure(point)
@@ -75,11 +77,13 @@ def _large_signals(record: Record, course: Course, last: Point) -> Iterator[Find
                 outside |= any(way.any() for way in view.out_of_range(k, signals).values())
             quarters.append(Range(np.min(ranges, axis=0), np.max(ranges, axis=0)))
             limited.append(outside)
-        swing = quarter >= _SHORTEST and all(limited) and lasting_swing(grid, quarters)
+        linear = last.radius.value ** (2 * quarter) if final and last.radius else 0.0
+        swing = quarter >= _SHORTEST and all(limited) and lasting_swing(grid, quarters, linear)
+        plain = swing and not (noisy or record.timeline.ramp_at(start))
         if final and last.sunk:
             yield finding("collapsed", f"if the run goes on, a bus rests at {last.lowest:.3g} V")
-        elif not course.history:
-            if swing and not (noisy or record.timeline.ramp_at(start)):
+        elif not course.history or (plain and final and record.scenario.channel):
+            if swing and plain:  # a rehearsal needs the gains, and leaves the sharing out
                 yield finding("oscillating", swing, stop - 1)
         elif final and (any(limited) or last.nonlinear):
             if found := _carried_on(record, course, last):

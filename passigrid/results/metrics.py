@@ -16,7 +16,7 @@ from coordinator.summary import labelled
 from passigrid.results.judgement import judge
 from passigrid.results.record import Record
 from passigrid.results.stretches import disturbances, stretches
-from passigrid.results.views import View, view_of
+from passigrid.results.views import View, channel_states, view_of
 from passigrid.results.wording import SETTLING_KEYS
 from passigrid.support.progress import Meter, unmetered
 from scenarios.grid.models import Array
@@ -161,4 +161,8 @@ def analyse(record: Record, meter: Meter = unmetered) -> tuple[dict[str, Any], l
     watched = [node for node in (*units.values(), *buses.values()) if node["error"] is not None]
     every: list[Any] = [node.get(key, 0.0) for node in watched for key in SETTLING_KEYS]
     summary["settling_time"] = None if None in every else max(every, default=None)
+    summary["channels"] = [
+        {"between": list(channel.between), "state": state}
+        for channel, state in zip(record.scenario.channel, channel_states(plant), strict=True)
+    ]
     return summary | {"units": units, "buses": buses}, transients

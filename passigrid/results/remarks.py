@@ -2,12 +2,10 @@
 
 from typing import Any
 
-from coordinator.plant.coverage import ONLY_CORNERS, SMALL_SIGNALS, WHOLE_TOLERANCE
 from passigrid.results import margin_words
 from passigrid.results.wording import EXCURSIONS, MOST_LINES, label, quantity, scope
 from scenarios.errors import listed
 
-_CAVEATS = SMALL_SIGNALS, WHOLE_TOLERANCE, ONLY_CORNERS  # of the scope, those that not all have
 POINTER = "docs/verdicts.md explains the verdict, and what the certificate covers."
 
 
@@ -66,6 +64,8 @@ def warnings(result: dict[str, Any]) -> list[str]:
 
 
 def remarks(result: dict[str, Any]) -> list[str]:
+    from coordinator.plant.coverage import CAVEATS  # not before a command needs numpy
+
     lines = _course(result) if "lost" in result else []
     lines += (
         scope(result)
@@ -73,6 +73,6 @@ def remarks(result: dict[str, Any]) -> list[str]:
         + _points(result)
         + margin_words.lines(result, _when(result))
     )
-    said = " ".join(warnings(result))
-    lines += [t for t in _CAVEATS if t in result.get("scope", "") and t not in said]
+    said = " ".join(lines + warnings(result))
+    lines += [t for t in CAVEATS if t in result.get("scope", "") and t not in said]
     return lines + [f"Warning: {text}" for text in warnings(result)]

@@ -18,6 +18,7 @@ from passigrid.results.record import Record, Signals
 from scenarios.design_rules import is_exact
 from scenarios.grid.models import Array
 from scenarios.grid.powerflow import Equilibrium
+from scenarios.grid.sharing import ratings
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
 from scenarios.schema import Scenario
 
@@ -102,7 +103,8 @@ class View:
 
 
 class GridView(View):
-    """Of DGUs. Their error is their distance from the droop line, V - V_ref + droop I_out."""
+    """Of DGUs. Their error is their distance from the droop line, V - V_ref + droop I_out.
+    With sharing, V_ref includes the correction."""
 
     def __init__(self, record: Record, grid: Microgrid) -> None:
         super().__init__(record, grid)
@@ -111,7 +113,7 @@ class GridView(View):
     def error(self, signals: Signals) -> Array:
         x = signals["x"]
         drop: Array = self.grid.circuit.droop * self.record.output(signals)
-        return x[:, VOLTAGES] - signals["reference"] + drop
+        return x[:, VOLTAGES] - signals["reference"] - signals.get("correction", 0.0) + drop
 
     def final_error(self, error: Array) -> float:
         return float(error[0])
@@ -157,13 +159,14 @@ class GridView(View):
         }
 
     def unproved(self, first: int, signals: Signals) -> Mask:
-        """A limit acts on the answer, or a soft start moves a reference or a load. Nor is the
+        """A limit acts on the answer, or a soft start or sharing moves a setting. Nor is the
         saved P the proof's for a boost, for another source, or against a bus's constant power."""
         grid, steps = self.grid, np.arange(first, first + len(signals["x"]))
         scenario, (_, G, power, V) = grid.scenario, grid.loads()
         moved = grid.circuit.source != [dgu.real("source_voltage") for dgu in scenario.dgu]
         active = (power > G * (low_voltages(scenario) * V) ** 2)[len(self.parts) :]
-        if is_exact(scenario) and (has_boosts(scenario) or moved.any() or active.any()):
+        other = is_exact(scenario) and (has_boosts(scenario) or moved.any() or active.any())
+        if other or scenario.channel:
             return np.ones(len(steps), dtype=bool)
         answered = signals | {"u": signals.get("command", signals["u"])}
         moved = signals["reference"] != grid.reference
@@ -183,11 +186,12 @@ class GridView(View):
         total = float(currents.sum())
         loaded = abs(total) > 1e-6 * np.abs(currents).sum() + 1e-9
         shares = (currents / total).tolist() if loaded else [None] * len(currents)
-        return {
-            "current": last["x"][0, CURRENTS].tolist(),
-            "output_current": currents.tolist(),
-            "current_share": shares,
-        }
+        found = {"current": last["x"][0, CURRENTS], "output_current": currents}
+        if "correction" in last:
+            rated = ratings(self.grid.scenario)
+            found |= {"rating": rated, "share_of_rating": currents / rated}
+            found["correction"] = last["correction"][0]
+        return {key: each.tolist() for key, each in found.items()} | {"current_share": shares}
 
     @cached_property
     def _rest(self) -> Equilibrium:
@@ -229,14 +233,20 @@ class GridView(View):
             "error": self.error(signals)
             * np.where(self.plant.having(Mode.CONTROLLED), 1.0, np.nan),
             "current": x[:, CURRENTS] * on,
-            **(
-                {"output": self.record.output(signals) * on}
-                if has_boosts(self.grid.scenario)
-                else {}
-            ),
-            "duty": signals["u"] * np.where(self.plant.having(Mode.TRIP), np.nan, on),
         }
+        if has_boosts(scenario := self.grid.scenario):
+            values["output"] = self.record.output(signals) * on
+        if scenario.channel:
+            values["share"] = self.record.output(signals) * on / ratings(scenario)
+            values["correction"] = signals["correction"] * on
+        values["duty"] = signals["u"] * np.where(self.plant.having(Mode.TRIP), np.nan, on)
         return {name: (each, self.parts) for name, each in values.items()}
+
+
+def channel_states(plant: Plant) -> list[str]:
+    """An idle channel is intact, but one of its units is not in service."""
+    states = zip(plant.carrying(), plant.channels.intact, strict=True)
+    return ["carrying" if carries else "idle" if intact else "cut" for carries, intact in states]
 
 
 def view_of(record: Record, plant: Plant) -> View:

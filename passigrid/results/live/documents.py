@@ -8,6 +8,7 @@ import numpy as np
 
 from coordinator.plant.base import Mode
 from coordinator.plant.microgrid import Microgrid
+from coordinator.plant.post import WIDTH
 from coordinator.recorder import Entry
 from coordinator.verdict import TABLE
 from passigrid.results import wording
@@ -18,12 +19,14 @@ from passigrid.results.live.history import RECENT, History
 from passigrid.results.record import Signals
 from passigrid.results.report.graph import LABELLED_UP_TO, MOST_LINKS, positions
 from passigrid.results.report.traces import MOST_BUSES, MOST_DRAWN
+from passigrid.results.views import channel_states
 from scenarios.grid.models import Array, set_current
+from scenarios.grid.sharing import ratings
 from scenarios.kinds import CURRENTS, VOLTAGES
 
 Document = dict[str, Any]
 _MOST_ENTRIES = 200
-_MARKED = ("lost", "rejoined", "added", "removed", "opened", "closed")
+_MARKED = ("lost", "rejoined", "added", "removed", "opened", "closed", "cut", "mended")
 _READING_SECONDS = 0.25  # for one request, so that no other waits long behind it
 _KEPT = 8  # picked nodes whose curves and messages stay in memory
 
@@ -68,6 +71,7 @@ class Documents:
             "labels": [scenario.label(node) for node in wiring.nodes],
             "units": len(wiring.ids),
             "limits": [dgu.current_limit for dgu in scenario.dgu],
+            "channels": self.run.plant.channels.pairs.tolist(),
             "labelled": count <= LABELLED_UP_TO,
             "places": places,
             "links": np.column_stack([wiring.source, wiring.sink, wiring.two_way]).tolist(),
@@ -89,6 +93,10 @@ class Documents:
             }
         V, wiring = np.concatenate([row["x"][VOLTAGES] * on, row.get("bus", [])]), plant.wiring
         found = {"voltage": V, "current": row["x"][CURRENTS] * on, "duty": row["u"] * on}
+        if "correction" in row:
+            last = self.run.record.read(self.run.record.steps - 1, self.run.record.steps)
+            found["share"] = self.run.record.output(last)[0] * on / ratings(plant.scenario)
+            found["correction"] = row["correction"] * on
         if len(V) <= LABELLED_UP_TO:
             found["flow"] = (V[wiring.source] - V[wiring.sink]) * wiring.weight
             found["flow"][plant.circuit.coils] = row.get("line", [])
@@ -106,6 +114,7 @@ class Documents:
             "verdict": run.judged and _verdict(run.judged),
             "nodes": nodes,
             "open": np.flatnonzero(~run.plant.wiring.live()).tolist(),
+            "channels": channel_states(run.plant),
             "readings": self._readings() if run.record.steps else {},
             "entries": len(run.entries),
             "journal": [
@@ -156,6 +165,12 @@ class Documents:
             x[CURRENTS][i] -= set_current(run.scenario.dgu[i], row["reference"][i], row["load"][i])
         x += row.get("noise", 0.0)
         told = {"x": _numbers(x[layout.x[i]]), "v": _numbers(row["v"][layout.v[i]])}
+        if run.plant.channels.peers(i):
+            ends = run.plant.channels.ends[i]
+            told |= {
+                key: _numbers(row[key].reshape(-1, WIDTH)[ends].ravel())
+                for key in ("heard", "said")
+            }
         return {"step": step, **told, "u": _numbers(row.get("command", row["u"])[layout.u[i]])}
 
     def agent(self, i: int) -> Document:

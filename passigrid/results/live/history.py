@@ -39,7 +39,7 @@ class History:
         if node is None and buses.shape[1] <= MOST_BUSES:
             drawn += range(units, units + buses.shape[1])
         for panel, (values, parts) in view.panels(signals).items():
-            if panel == "error":
+            if panel in ("error", "correction"):
                 continue
             if panel == "voltage" and buses.size:
                 values = np.hstack([values, buses])

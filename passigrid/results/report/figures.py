@@ -49,6 +49,8 @@ _LABELS = {
     "error": "Voltage error (V)",
     "current": "Converter current (A)",
     "output": "Output current (A)",
+    "share": "Current / rating",
+    "correction": "Correction (V)",
     "duty": "Duty cycle",
     "input": "Inputs",
     "storage": "Network storage",

@@ -9,6 +9,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import shortest_path
 
 from coordinator.plant.base import Plant
+from passigrid.results.views import channel_states
 from scenarios.grid.models import Array
 
 WIDTH, HEIGHT, _MARGIN = 1000, 340, 36
@@ -142,6 +143,12 @@ def draw(plant: Plant, summary: dict[str, Any]) -> Drawing | None:
             arrows.append((kind, segment))
         else:
             paths.setdefault(kind, []).append(segment)
+    for (a, b), state in zip(plant.channels.pairs, channel_states(plant), strict=True):
+        (x0, y0), (x1, y1) = points[a], points[b]  # bent, so that no line hides it
+        bend = min(0.25, 60 / max(float(np.hypot(x1 - x0, y1 - y0)), 1e-9))
+        x, y = (x0 + x1) / 2 + bend * (y1 - y0), (y0 + y1) / 2 - bend * (x1 - x0)
+        arc = f"M{x0:.1f} {y0:.1f}Q{x:.1f} {y:.1f} {x1:.1f} {y1:.1f}"
+        paths.setdefault(f"channel {state}", []).append(arc)
     return Drawing(
         height, radius, labelled, nodes, {k: "".join(v) for k, v in paths.items()}, arrows
     )

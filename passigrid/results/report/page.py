@@ -1,5 +1,7 @@
 """Puts the report together."""
 
+from collections import defaultdict
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +32,10 @@ _MOST_UNITS, _MOST_EVENTS, _MOST_AUDITED = 1000, 300, 30
 
 
 def _unit_rows(record: Record, summary: dict[str, Any]) -> list[dict[str, Any]]:
-    rows = []
+    rows, peers = [], defaultdict(list)
+    for channel in summary.get("channels", ()):
+        for own, other in permutations(channel["between"]):
+            peers[own].append((other, channel["state"]))
     for i, name in enumerate(record.ids):
         unit = summary["units"][name]
         verdict, saved = unit.get("verdict", {}), record.controllers.get(i)
@@ -38,7 +43,7 @@ def _unit_rows(record: Record, summary: dict[str, Any]) -> list[dict[str, Any]]:
         margin = saved[1].get("margin") if saved else None
         typed = record.scenario.label(name)
         rows.append({**unit, "id": typed, "verdict": verdict, "used": used, "margin": margin})
-        rows[-1]["standing"] = wording.standing(unit)
+        rows[-1] |= {"standing": wording.standing(unit), "peers": peers[name]}
     if len(rows) > _MOST_AUDITED:
         rows.sort(key=lambda row: (row["standing"] == "certified", -row.get("peak_error", 0)))
     return rows

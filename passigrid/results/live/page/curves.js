@@ -2,7 +2,14 @@
 
 import { byId, colourOf, html, key, shortened, svg, timeUnit, toneOf } from "./parts.js";
 
-const TITLES = { voltage: "Voltage (V)", current: "Current (A)", output: "Output current (A)", duty: "Duty cycle", input: "Input" };
+const TITLES = {
+  voltage: "Voltage (V)",
+  current: "Current (A)",
+  output: "Output current (A)",
+  share: "Current / rating",
+  duty: "Duty cycle",
+  input: "Input",
+};
 const [LEAST, GREATEST] = [-1, -2]; // the edges of the band of all nodes
 const [LEFT, RIGHT, TOP, BOTTOM, GAP] = [54, 12, 4, 20, 22];
 
@@ -61,7 +68,8 @@ function marked(network, marks, x, height, width) {
   return marks.flatMap(([step, kind, node]) => {
     const look = { class: `mark ${toneOf(kind)}` };
     const parts = [svg("line", { ...look, x1: x(step), x2: x(step), y1: TOP, y2: height - BOTTOM })];
-    const words = `${node === null ? "line" : shortened(network.labels[node], 14)} ${kind === "rejoined" ? "back" : kind}`;
+    const link = ["cut", "mended"].includes(kind) ? "channel" : "line";
+    const words = `${node === null ? link : shortened(network.labels[node], 14)} ${kind === "rejoined" ? "back" : kind}`;
     const length = 7 * words.length;
     const start = x(step) + length + 4 > width ? x(step) - length - 4 : x(step) + 4;
     if (start < free) return parts;

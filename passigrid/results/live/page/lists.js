@@ -54,6 +54,8 @@ export function showAgent({ verdict, reference, droop, exchange, messages }) {
     const text = `step ${exchange.step}: ${names.map(vector).join(", ")}`;
     return html("p", { class: way }, html("span", {}, way), html("span", {}, text));
   };
-  byId("exchange").replaceChildren(...(exchange ? [line("sent", "u"), line("told", "x", "v")] : []));
+  const [said, heard] = exchange?.said ? [["said"], ["heard"]] : [[], []];
+  const lines = exchange ? [line("sent", "u", ...said), line("told", "x", "v", ...heard)] : [];
+  byId("exchange").replaceChildren(...lines);
   keep(byId("messages"), messages, (item) => item.number, messageRow);
 }

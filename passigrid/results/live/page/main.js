@@ -46,7 +46,8 @@ function begin(next) {
   write(byId("description"), network.description ?? "");
   write(byId("scope"), network.scope);
   write(byId("outside"), "");
-  write(byId("census"), units + (buses ? `, ${count(buses)} bus${buses > 1 ? "es" : ""}` : ""));
+  const channels = network.channels.length ? ", dotted channels" : "";
+  write(byId("census"), units + (buses ? `, ${count(buses)} bus${buses > 1 ? "es" : ""}` : "") + channels);
   write(byId("recent"), `Last ${count(network.recent)} steps`);
   for (const id of ["journal", "curves", "legend"]) byId(id).replaceChildren();
   byId("run").hidden = false;

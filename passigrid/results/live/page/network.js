@@ -24,7 +24,7 @@ export class Drawing {
     const root = byId("network");
     const { width, height } = root.getBoundingClientRect();
     const total = network.labels.length;
-    Object.assign(this, { network, boxed: total <= MOST_BOXES, nodes: [], links: [] });
+    Object.assign(this, { network, boxed: total <= MOST_BOXES, nodes: [], links: [], channels: [] });
     classify(root, network.labelled ? "" : "dense");
     root.replaceChildren();
     if (!network.places) {
@@ -34,6 +34,7 @@ export class Drawing {
     this.places = fitted(network.places, [width, height], this.boxed ? [52, 24] : [18, 18]);
     this.radius = network.labelled ? 12 : Math.min(Math.sqrt((width * height) / total) / 5, 6);
     this.links = network.links.map((link) => this.link(root, link));
+    this.channels = network.channels.map((ends) => this.channel(root, ends));
     this.nodes = network.labels.map((label, i) => this.node(root, label, i));
     this.nodes.forEach((node, i) => node.group.addEventListener("click", () => pick(i)));
   }
@@ -56,6 +57,14 @@ export class Drawing {
     return { line, text, point, twoWay };
   }
 
+  // It is bent, so that no line hides it.
+  channel(root, [a, b]) {
+    const [[x1, y1], [x2, y2]] = [this.places[a], this.places[b]];
+    const bend = Math.min(0.25, 60 / Math.hypot(x2 - x1, y2 - y1));
+    const [x, y] = [(x1 + x2) / 2 + bend * (y2 - y1), (y1 + y2) / 2 - bend * (x2 - x1)];
+    return root.appendChild(svg("path", { d: `M${x1} ${y1}Q${x} ${y} ${x2} ${y2}` }, svg("title", {})));
+  }
+
   node(root, label, i) {
     const [x, y] = this.places[i];
     const bus = i >= this.network.units;
@@ -69,7 +78,11 @@ export class Drawing {
     return { group: root.appendChild(group), text, kind: bus ? "node bus" : "node" };
   }
 
-  show({ nodes, open, readings }, picked) {
+  show({ nodes, open, channels, readings }, picked) {
+    this.channels.forEach((arc, k) => {
+      classify(arc, `channel ${channels[k]}`);
+      write(arc.firstChild, `channel: ${channels[k]}`);
+    });
     this.nodes.forEach(({ group, text, kind }, i) => {
       const [tone, words] = nodes[i];
       classify(group, `${kind} ${tone}${i === picked ? " picked" : ""}`);
@@ -94,11 +107,16 @@ export class Table {
       const limit = network.limits[i];
       return limit && value !== null ? `${Math.round((100 * Math.abs(value)) / limit)} %` : "–";
     };
+    const sharing = [
+      ["I / rating", "share", (value) => reading(value, 4)],
+      ["trim", "correction", (value) => reading(value, 3, "V")],
+    ];
     const columns = network.grid
       ? [
           ["voltage", "voltage", (value) => reading(value, 5, "V")],
           ["current", "current", (value) => reading(value, 4, "A")],
           ...(network.limits.some(Boolean) ? [["of limit", "current", ofLimit]] : []),
+          ...(network.channels.length ? sharing : []),
           ["duty", "duty", (value) => value?.toFixed(3) ?? "–"],
         ]
       : [

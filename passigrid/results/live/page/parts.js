@@ -6,9 +6,9 @@ const COLOURS = [
 ];
 const BUS_COLOURS = ["#1c2430", "#8a94a0", "#5d4a66", "#4a6660"];
 const TONES = {
-  bad: ["lost", "missing", "turned-away", "refused", "bus-dark", "load-shed", "bad-message"],
+  bad: ["lost", "cut", "missing", "turned-away", "refused", "bus-dark", "load-shed", "bad-message"],
   warn: ["rejoined", "removed", "opened"],
-  good: ["attached", "added", "closed", "bus-fed"],
+  good: ["attached", "added", "closed", "mended", "bus-fed"],
 };
 
 export const byId = (id) => document.getElementById(id);
