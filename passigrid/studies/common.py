@@ -45,7 +45,8 @@ def first_network(scenario: Scenario) -> Scenario:
         kind: tuple(b for b in getattr(scenario, kind) if b.closed and present >= set(b.between))
         for kind in ("line", "link")
     }
-    return scenario.model_copy(update={**units, **branches, "event": ()})
+    channels = tuple(each for each in scenario.channel if present >= set(each.between))
+    return scenario.model_copy(update={**units, **branches, "channel": channels, "event": ()})
 
 
 def small_case(network: Network, most_states: int) -> Scenario:
@@ -61,8 +62,12 @@ def small_case(network: Network, most_states: int) -> Scenario:
 def linear_case(network: Network, most_states: int) -> Scenario:
     """The first network, with only the physics of the paper."""
     scenario = ideal(small_case(network, most_states))
-    if scenario.bus or any(dgu.droop for dgu in scenario.dgu):
-        raise UsageError("this study is of the paper's setting, which has no [[bus]] and no droop")
+    beyond = any(dgu.droop or dgu.converter == "boost" for dgu in scenario.dgu)
+    if scenario.bus or scenario.channel or beyond:
+        raise UsageError(
+            "this study is of the paper's setting, which has no [[bus]] and no droop, and neither"
+            " boosts nor channels"
+        )
     return scenario
 
 

@@ -15,8 +15,8 @@ from scenarios.schema import Scenario
 
 _CANDIDATES = 20  # steps of a long profile; the one with the most load is always among them
 _QUIET = 10  # steps before a loss, where nothing has to settle first
-_LEAST_STEPS, _MOST_STEPS = 1000, 200_000
-_TIME_CONSTANTS = 20
+# Twenty time constants, or as few as four of a slow one, such as that of sharing.
+_LEAST_STEPS, _AMPLE_STEPS, _MOST_STEPS = 1000, 20_000, 200_000
 
 
 class Loss(NamedTuple):
@@ -41,6 +41,7 @@ def losses(scenario: Scenario) -> list[Loss]:
     return [
         *(Loss("converter", (dgu.id,)) for dgu in first.dgu),
         *(Loss("line", ends) for ends in reversed(lines.values())),
+        *(Loss("channel", c.between) for c in first.channel),
     ]
 
 
@@ -72,12 +73,13 @@ class Cases:
         """`radius` is the design's, and `steps` are those after the loss."""
         self._scenario, self.heaviest = scenario, heaviest(scenario)
         slowest = -1 / math.log(radius) if 0 < radius < 1 else 0.0
-        rest = min(max(math.ceil(_TIME_CONSTANTS * slowest), _LEAST_STEPS), _MOST_STEPS)
+        wanted = min(20 * slowest, max(4 * slowest, _AMPLE_STEPS))
+        rest = min(max(math.ceil(wanted), _LEAST_STEPS), _MOST_STEPS)
         self._moves: dict[tuple[str, int], list[Change]] = defaultdict(list)
         for change in timeline_of(scenario).changes:
             self._moves[change.kind, change.node].append(change)
         ramps = list(self._ramps(rest // 2))
-        self.step = rest // 2 + rest if ramps else _QUIET
+        self.step = rest // 2 + rest if ramps else rest if scenario.channel else _QUIET
         self.steps = min(self.step + (steps or rest), limits.STEPS)
         self._data = scenario.model_copy(update={"event": (), "known_steps": None}).to_dict()
         self._data |= {"steps": self.steps, "event": [*ramps, *self._extremes()]}

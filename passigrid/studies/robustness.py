@@ -23,7 +23,7 @@ _MOST_STATES = 600
 _MOST_DELAY, _MOST_FACTOR, _MOST_ERROR = 100, 100.0, 0.99
 
 
-def _obstacle(scenario: Scenario, gains: Gains) -> str | None:
+def _out_of_reach(scenario: Scenario) -> str | None:
     try:
         rest = equilibrium(scenario.dgu, scenario.line, scenario.bus)
     except NoPowerFlow:
@@ -34,6 +34,12 @@ def _obstacle(scenario: Scenario, gains: Gains) -> str | None:
             return "duty limit"
         if abs(current) > (dgu.current_limit or math.inf):
             return "current limit"
+    return None
+
+
+def _obstacle(scenario: Scenario, gains: Gains) -> str | None:
+    if scenario.dgu and (cause := _out_of_reach(scenario)):
+        return cause
     return "instability" if spectral_radius(make_plant(scenario), gains).value >= 1 else None
 
 

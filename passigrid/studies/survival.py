@@ -131,8 +131,8 @@ def contingencies(
 ) -> dict[str, Any]:
     """One row for each single loss at the heaviest load, the worst first.
 
-    The gains are designed once. `steps` are those after the loss; by default, twenty of the
-    design's slowest time constants.
+    The gains are designed once. `steps` are those after the loss; by default they follow
+    from the design's slowest time constant.
     """
     scenario = _microgrid(network)
     design = Design(scenario, {}, executor, advise=False)

@@ -71,6 +71,7 @@ def read(
     shared = {each.kind: each.keys for each in written if isinstance(each, Entry)}
     others = (*ENTRIES, "defaults", "tables")
     written.append(Entry("settings", source, {k: v for k, v in data.items() if k not in others}))
+    shares = "channel" in data or getattr(tables, "channel", None) is not None
     for kind in ENTRIES:
         own = data.get(kind, [])
         if not isinstance(own, list | tuple):
@@ -81,7 +82,7 @@ def read(
             if tables is not None and getattr(tables, kind, None) is not None:
                 from scenarios.reading.tables.table import read_table
 
-                further, problems = read_table(folder, kind, tables, findings)
+                further, problems = read_table(folder, kind, tables, findings, shares)
                 rows += further
                 written += [Fault(problems)] if problems else []
             if len(rows) > (most := _MOST.get(kind, limits.LINKS)):

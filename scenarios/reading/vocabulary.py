@@ -38,6 +38,7 @@ UNITS = {
     "load_power": "W",
     "droop": "Ω",
     "current_limit": "A",
+    "rating": "A",
     "esr": "Ω",
     "sensor_lag": "s",
     "extra_delay": "s",
@@ -80,6 +81,8 @@ RATING = re.compile(
     r"(rated|nominal|max|maximum|min|minimum)(power|current|loading.*|[pi])|(power|current|cont)?rating"
     r"|[pis](rated|nom|n|max|min)|ampacity|efficiency|switchingfrequency|fsw|crosssection"
 )
+# Those of them that can say how current is to be shared.
+RATED_CURRENT = re.compile(r"(current)?rating|(rated|nominal)(current|i)|i(rated|nom|n)")
 _TOPOLOGIES = {"buck": "buck", "stepdown": "buck", "boost": "boost", "stepup": "boost"}
 _TOPOLOGY = re.compile(r"\b(buck|boost|step.?up|step.?down)\b", re.IGNORECASE)
 _OTHER_CONVERTER = re.compile(
@@ -147,6 +150,14 @@ PROFILED = (
     *("reference", "source_current", "source_power", "source_voltage"),
 )
 AS_LOADS = {"source_current": "load_current", "source_power": "load_power"}  # with the other sign
+_ENDS = {
+    "from": _each("from f sending sendingend start source", f"- end {_PLACES}", _NUMBERED)
+    + _each(_PLACES, "from"),
+    "to": _each("to t receiving receivingend end target", f"- end {_PLACES}", _NUMBERED)
+    + _each(_PLACES, "to"),
+    "from to": _each(f"{_PLACES} end agent", "0 1 2 a b i j") + "i j",
+    "between": _each("connected", "dgus units buses nodes") + "ends fromto ij",
+}
 TABLES = {
     "dgu": Vocabulary(
         keys=(
@@ -228,12 +239,7 @@ TABLES = {
         needs=(("from", "to"), ("between",)),
         sheets=_each("line cable branch", "- s es data parameters"),
         words={
-            "from": _each("from f sending sendingend start source", f"- end {_PLACES}", _NUMBERED)
-            + _each(_PLACES, "from"),
-            "to": _each("to t receiving receivingend end target", f"- end {_PLACES}", _NUMBERED)
-            + _each(_PLACES, "to"),
-            "from to": _each(f"{_PLACES} end", "0 1 2 a b i j") + "i j",
-            "between": _each("connected", "dgus units buses nodes") + "ends fromto ij",
+            **_ENDS,
             "resistance": _each("r", "- ij k l s line dc cable")
             + _each("line cable series dc loop", "resistance"),
             "inductance": _each("l", "ij k s line cable")
@@ -245,6 +251,14 @@ TABLES = {
         stand_ins={"between": ("line branch",)},
         describing="id " + _each("line branch cable", _NUMBERED),
         not_modelled="x b g c q xij cij capacitance linecapacitance shuntcapacitance",
+    ),
+    "channel": Vocabulary(
+        keys=("from", "to", "between"),
+        needs=(("from", "to"), ("between",)),
+        sheets=_each("channel communication comm", "- s links"),
+        words=_ENDS,
+        stand_ins={"between": ("channel link",)},
+        describing="id " + _each("channel link", _NUMBERED),
     ),
     # These words are what is left of a title without the unit or bus that it names.
     "profile": Vocabulary(

@@ -35,6 +35,8 @@ def headings(row: Row, kind: str, choices: Choices, read: Reader = heading) -> l
         if (title := _chosen(each, i, kind, choices)) is None:
             if each.meanings == ("converter",):  # such a column may as well hold ids or names
                 found[i] = replace(each, meanings=(SKIP,))
+            elif each.meanings == ("rating",):  # and this one a figure from a data sheet
+                found[i] = replace(each, meanings=())
             continue
         found[i] = replace(each, chosen=title)
         if choices[title] != KEEP:

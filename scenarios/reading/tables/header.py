@@ -80,8 +80,11 @@ def _same(one: str, other: str) -> bool:
 class Header:
     """The columns of a sheet, its rows of data, and the rows that are neither."""
 
-    def __init__(self, sheet: Sheet, kind: str, choices: Choices, read: Reader = heading) -> None:
-        self._kind, self._words = kind, TABLES[kind]
+    def __init__(
+        self, sheet: Sheet, kind: str, choices: Choices, read: Reader, shares: bool
+    ) -> None:
+        """If the grid `shares` its current over channels, a rated current is its `rating`."""
+        self._kind, self._words, self._shares = kind, TABLES[kind], shares and kind == "dgu"
         row = sheet.rows[sheet.header]
         self.place = f"{sheet.place}: row {row.number}"
         self.problems: list[str] = []
@@ -191,8 +194,10 @@ class Header:
                 f"{self.place}: the column {title} could mean {options}: rename it, or"
                 f" {self.how(column, 'KEY')}, where KEY is {' or '.join(keys)}"
             )
+        elif self._shares and vocabulary.RATED_CURRENT.fullmatch(found.name) and base != "W":
+            column.key = "rating"
         elif vocabulary.RATING.fullmatch(found.name):
-            column.key, column.why = SKIP, "it is a rating, which is not modelled"
+            column.key, column.why = SKIP, "it is a rating, which is not used"
             self.warnings.append(f"{self.place}: the column {title} is skipped: {column.why}")
             if self._kind == "dgu" and re.search(r"current|^i|i$", found.name):
                 self.warnings[-1] += f"; for a limit, {self.how(column, 'current_limit')}"

@@ -39,8 +39,8 @@ def _csv(path: Path, text: str, kind: str, options: Tables) -> Sheet:
 
 def _kind_of(name: str, top: list[Row], options: Tables) -> str | None:
     """The table on a sheet, by the sheet's name or else by its header."""
-    # A table of buses also reads as one of DGUs, so where one is wanted, it wins a tie.
-    wanted = [k for k in ("profile", "bus") if getattr(options, k)] + ["dgu", "line"]
+    # Buses also read as DGUs, and channels as lines, so where they are wanted, they win a tie.
+    wanted = [k for k in ("profile", "bus", "channel") if getattr(options, k)] + ["dgu", "line"]
     found = {k: header for k in wanted if (header := finding.find(top, k, options))}
     found = {k: found[k] for k in found if fold(name) in TABLES[k].sheets.split()} or found
     # No other table has a column of times, but "Start" and "End" may also be a line's.

@@ -16,6 +16,7 @@ class Tables(Table):
     dgu: str | None = None
     bus: str | None = None
     line: str | None = None
+    channel: str | None = None
     profile: str | None = None
     profile_shape: Literal["linear", "steps"] | None = None  # between its rows
     profile_speed: fields.Positive = 1.0  # seconds of the table in a second of the run
@@ -24,6 +25,6 @@ class Tables(Table):
     profile_timezone: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
-    columns: dict[Literal["dgu", "bus", "line", "profile"], dict[str, str]] = Field(
+    columns: dict[Literal["dgu", "bus", "line", "channel", "profile"], dict[str, str]] = Field(
         default_factory=dict
     )

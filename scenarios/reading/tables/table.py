@@ -45,9 +45,10 @@ class Opened:
         options: Tables,
         findings: Findings,
         read: choices.Reader = titles.heading,
+        shares: bool = False,
     ) -> None:
         sheet = self._sheet = open_sheet(folder, kind, options, findings.warnings)
-        header = self.header = Header(sheet, kind, choices.of(options, kind), read)
+        header = self.header = Header(sheet, kind, choices.of(options, kind), read, shares)
         self._kind, self.place = kind, sheet.place
         self._reading = Reading(sheet.place, [])
         self._meanings = {column.index: _meaning(column, kind) for column in header.columns}
@@ -184,7 +185,7 @@ def _value(column: Column, cell: str, mark: str) -> Any:
 
 
 def _entry(kind: str, keys: dict[str, Any]) -> dict[str, Any]:
-    if kind == "line" and "between" not in keys:
+    if kind in ("line", "channel") and "between" not in keys:
         keys["between"] = [keys.pop("from", ""), keys.pop("to", "")]
     for key in [key for key in keys if key.startswith("actual_")]:
         keys.setdefault("actual", {})[key.removeprefix("actual_")] = keys.pop(key)
@@ -210,10 +211,10 @@ def _notes(entries: Rows, has_numbers: bool) -> Iterator[str]:
 
 
 def read_table(
-    folder: Path, kind: str, options: Tables, findings: Findings
+    folder: Path, kind: str, options: Tables, findings: Findings, shares: bool
 ) -> tuple[Rows, list[str]]:
     """The entries and the problems. An empty cell is left out, so that its default applies."""
-    table = Opened(folder, kind, options, findings)
+    table = Opened(folder, kind, options, findings, shares=shares)
     columns, entries, problems = table.header.columns, [], []
     if not table.header.data:
         findings.doubt(f"{table.header.place}: the table has a header, but no rows under it")

@@ -66,6 +66,13 @@ def test_the_cases_and_the_heaviest_step():
     assert heaviest(scenario_of(grid(event=[event(5, "load", "hall", -3)]))) == -1
 
 
+def test_a_channel_is_cut_once_the_units_share():
+    scenario = scenario_of(grid(channel=[{"between": ["a", "b"]}], event=[]))
+    loss = losses(scenario)[-1]
+    (cut,) = Cases(scenario, np.exp(-1 / 100.01)).scenario(loss).event
+    assert (loss.name, cut.kind, cut.between, cut.step) == ("channel:a:b", "cut", ("a", "b"), 2001)
+
+
 def test_a_case_briefs_each_agent_as_the_scenario_does():
     more = [event(500, "load-power", "b", 90), event(600, "source", "a", 80)]
     network = grid(event=[*EVENTS, *more, event(700, "load-power", "b", 0)])

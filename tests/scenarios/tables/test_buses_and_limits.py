@@ -108,3 +108,12 @@ def test_a_type_overrides_the_default_converter(read):
     path = read("id,Type\n1,Buck\n").path
     path.write_text(path.read_text().replace("[tables]", 'converter = "boost"\n[tables]'))
     assert loader.load(path).dgu[0].converter == "buck"
+
+
+@pytest.mark.parametrize("title", ["Rating", "Rated current (A)", "I_nom"])
+def test_a_rating_counts_only_where_there_are_channels(read, tmp_path, title):
+    (tmp_path / "talk.csv").write_text("Link,Agent A,Agent B\n1,1,2\n")
+    table, line = f"id,{title},Rated power (kW)\n1,10,1\n2,30,3\n", "from,to,R\n1,2,0.1\n"
+    assert [dgu.rating for dgu in read(table, line).dgu] == [None, None]
+    grid = read(table, line, 'channel = "talk.csv"').scenario
+    assert ([dgu.rating for dgu in grid.dgu], grid.channel[0].between) == ([10, 30], ("1", "2"))
