@@ -90,6 +90,7 @@ def test_the_monte_carlo_error_is_the_lyapunov_form_and_that_of_a_real_run():
     assert squares == pytest.approx(x @ P @ x, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_eps0_sweep_finds_the_limit_and_the_response():
     result = studies.eps0(bundled(), values=[0.01, 0.2])
     limit = result["largest_eps0"]
@@ -105,6 +106,7 @@ def test_the_eps0_sweep_finds_the_limit_and_the_response():
     )
 
 
+@pytest.mark.slow
 def test_a_run_is_stable_just_inside_each_margin_and_not_just_outside():
     network = bundled(
         design={"input_weight": 1e3},
@@ -137,6 +139,7 @@ def test_a_run_is_stable_just_inside_each_margin_and_not_just_outside():
 
 
 @pytest.mark.parametrize("study", ["discretisation", "suboptimality", "eps0", "margins"])
+@pytest.mark.slow
 def test_each_study_takes_a_generic_network(cli, study, tmp_path, monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0})  # no forks from the test process
     unit = "A = [[0, 1], [-2, -1]]\nB = [[0], [1]]\nF = [[0], [1]]\nC = [[1, 1]]\n"
