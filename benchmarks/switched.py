@@ -19,8 +19,8 @@ GRIDS = ["ferguson48", "twist12", "tucci48", "carnaghi800", "ship6k", "common-bu
 GRIDS += ["six-dgu-faults"]
 # PWM periods in a step. The TWIST board's 200 kHz is from GitHub owntech-foundation/Core,
 # zephyr/boards/shields/twist/twist_v1_4_1.overlay.
-PULSES = {"ferguson48": 1, "twist12": 20, "common-bus-380v": 1}
-SWITCHED_SECONDS, LONG_STEPS = 0.04, 200_000
+PULSES = {"ferguson48": 1, "twist12": 20, "common-bus-380v": 1, "hydrogen300": 1}
+SWITCHED_STEPS, POINTS, LONG_STEPS = 200, 50, 200_000
 BENCH_STEPS = 800
 RELEASED_GAINS = Path(__file__).parents[1] / "tests/data/released-runs/default-gains.json"
 
@@ -53,28 +53,23 @@ def drift(folder: Path) -> list[list[object]]:
     return [[f"tenth {k + 1} of {LONG_STEPS:,} steps", largest(tenths[k], 1e-6)] for k in (1, 9)]
 
 
-def switched(name: str, folder: Path) -> list[list[object]]:
-    data = published(name).to_dict()
-    network = published(
-        name, steps=round(SWITCHED_SECONDS / data["sample_time"]), event=data["event"][:1]
-    )
+def switched(name: str, folder: Path) -> list[object]:
+    step = published(name).to_dict()["event"][0]
+    events = [{key: step[key] for key in ("kind", "unit", "value")} | {"step": 10}]
+    if name == "hydrogen300":  # from 15 kW into the battery to 15 kW out of it
+        events[0]["value"] = 15e3
+    network = published(name, steps=SWITCHED_STEPS, event=events)
     run = passigrid.simulate(network, out=folder / "run")
     V, current = run.states()[:, 0::3], run.states()[:, 1::3]
-    rows = []
-    for points in (50, 200):  # the second shows how much of the difference is ngspice's own error
-        trace = cosimulate(run, compile_run(run, folder, FLOAT), PULSES[name], points, timeout=1800)
-        millivolts = (V - V[0], trace.voltage_ripple, trace.voltage - V)
-        rows.append(
-            [
-                name,
-                points,
-                *(f"{np.abs(each).max() * 1e3:.1f}" for each in millivolts),
-                largest(trace.mean_voltage[-1] - (V[-1] + V[-2]) / 2, 1e-3),
-                largest(trace.current_ripple),
-                largest(trace.current - current),
-            ]
-        )
-    return rows
+    trace = cosimulate(run, compile_run(run, folder, FLOAT), PULSES[name], POINTS, timeout=1800)
+    millivolts = (V - V[0], trace.voltage_ripple, trace.voltage - V)
+    return [
+        name,
+        *(f"{np.abs(each).max() * 1e3:.1f}" for each in millivolts),
+        largest(trace.mean_voltage[-1] - (V[-1] + V[-2]) / 2, 1e-3),
+        largest(trace.current_ripple),
+        largest(trace.current - current),
+    ]
 
 
 def on_the_bench(name: str, folder: Path) -> list[list[object]]:
@@ -113,8 +108,8 @@ def main() -> None:
         )
         volts = ["excursion", "ripple", "samples apart", "last mean apart"]
         print_table(
-            ["grid", "points", *(f"{each} (mV)" for each in volts), "ripple (A)", "apart (A)"],
-            [row for name in PULSES for row in switched(name, Path(scratch, "switched", name))],
+            ["grid", *(f"{each} (mV)" for each in volts), "ripple (A)", "apart (A)"],
+            [switched(name, Path(scratch, "switched", name)) for name in PULSES],
         )
         spreads = ["rms of V (mV)", "of I (A)", "of the duty (%)", "at a rail (%)"]
         print_table(

@@ -9,6 +9,7 @@ import pytest
 
 import passigrid
 from agents.certificate.outcome import certified
+from agents.control.limiter import EarlyLimiter
 from agents.folder import Folder
 from protocol import capture
 from protocol.codec import decode
@@ -31,8 +32,13 @@ def test_the_run_folder_opens_whole(kept, folder, cli):
     assert Path("out.csv").read_text() == (kept / "export.csv").read_text()
 
 
-def test_the_scenario_still_means_the_same(kept):
-    """Format 1 keeps its gains. The default under `exact` may improve, so the run's are given."""
+def test_the_scenario_still_means_the_same(kept, monkeypatch):
+    """Format 1 keeps its gains. The default under `exact` and the current limiter may improve, so
+    the run's own are given."""
+    monkeypatch.setattr(
+        "passigrid.running.memory_fleet.limiter_for",
+        lambda told: told.limits.current and EarlyLimiter.of(told.limits.current),
+    )
     network = passigrid.load(kept / "scenario.toml")
     saved = [json.loads(path.read_text()) for path in kept.glob("run/agents/*/controller.json")]
     gains = {each["unit"]: each["K"] for each in saved if each["certificate"] == "exact"}

@@ -28,7 +28,8 @@ from agents.margins.trials import Flaws, trials
 from protocol.messages import Briefing
 
 PATIENCE = 100  # steps of silence, after which a channel's theta fades
-_SLOWER = 8  # the sharing loop's least time constant, over the unit's own
+# Over the lag of a unit and its messages. Random grids turn unstable from about twice this pace.
+_PACE, _FADE = 0.625, 0.125
 _LONGEST = 1e6  # steps: the time constant of a unit that does not settle in its trials
 
 
@@ -59,16 +60,16 @@ def tuned(briefing: Briefing, K: Array) -> Terms:
     loops = [each.closed(K) for each in trials(unit, Flaws.of(whole))]
     radius = max(float(np.abs(np.linalg.eigvals(loop)).max()) for loop in loops)
     steps = -1 / math.log(radius) if 0 < radius < 1 - 1 / _LONGEST else _LONGEST
-    pace = 1 / (_SLOWER * (steps + 2 * told.delay))
+    lag = steps + 2 * told.delay
     conductance = 1 / (hardware.droop + 1 / (2 * unit.din)) if unit.din else 0.0
-    total = told.rate * pace * told.rating**2 / conductance if conductance else 0.0
+    total = told.rate * _PACE / lag * told.rating**2 / conductance if conductance else 0.0
     return Terms(
         rating=told.rating,
         bound=told.bound,
         rate=_rounded(total / len(told.peers)),
         sync=1 / (4 * (told.delay + 1)),
-        fade=_rounded(pace),
-        cap=_rounded(_SLOWER * pace * max(told.rate, 1.0) * told.rating * told.bound),
+        fade=_rounded(_FADE / lag),
+        cap=_rounded(max(told.rate, 1.0) * told.rating * told.bound / lag),
         conductance=_rounded(conductance),
         boost=float(hardware.level > 0),
     )

@@ -62,7 +62,7 @@ def eventful(**keys):
 def test_no_fault_leaves_a_lasting_offset(droop):
     events = [event(100, "kill", "b"), event(150, "restart", "b")]
     events += [event(600, "cut", between=["a", "b"]), event(900, "mend", between=["a", "b"])]
-    steps = 8000 if droop else 40_000
+    steps = 3000 if droop else 8000
     network = trio(*events, steps=steps, droop=droop, sharing={"loss": 0.3, "delay": 5e-4})
     run = passigrid.simulate(network)
     assert run.states()[-1, 1::3] == pytest.approx([5, 10, 5], abs=1e-3)
@@ -90,7 +90,7 @@ def test_a_unit_at_its_limit_passes_the_shares_on_and_winds_nobody_up():
 
 @pytest.mark.slow
 def test_a_boost_shares_what_it_feeds_the_bus():
-    data = battery(steps=12_000, load_current=12, rating=1).to_dict()
+    data = battery(steps=4000, load_current=12, rating=1).to_dict()
     data["dgu"][1]["rating"] = 2
     run = passigrid.simulate(passigrid.build(**data, channel=[{"between": ["battery", "supply"]}]))
     fed = run.states("battery")[-1, 1] * (1 - run.inputs("battery")[-1, 0])
@@ -116,7 +116,8 @@ def test_a_lying_neighbour_moves_no_reference_beyond_its_bound(tmp_path):
     corrections = signal(run, "correction")
     assert np.abs(corrections).max() == BOUND
     off_the_droop_line = run.states()[:, 0:6:3] + 0.2 * run.states()[:, 1:6:3] - 48
-    assert np.abs(off_the_droop_line).max() < 1.1 * BOUND
+    assert np.abs(off_the_droop_line[499]).max() == pytest.approx(BOUND, rel=1e-3)
+    assert np.abs(off_the_droop_line).max() < 1.25 * BOUND  # with the overshoot of a reference step
 
 
 @pytest.fixture(scope="module")
