@@ -19,7 +19,7 @@ def sharing(name, ratings=None, faults=False, seconds=0.5):
     for dgu, rating in zip(data["dgu"], ratings or (), strict=False):
         dgu["rating"] = rating
     data.setdefault("channel", [{"between": line["between"]} for line in data["line"]])
-    data["sharing"] = data.get("sharing", {}) | {"rate": 32, "loss": 0.2 * faults}
+    data["sharing"] = data.get("sharing", {}) | {"rate": 6, "loss": 0.2 * faults}
     data["event"] = [event(steps // 20, "kill", 4), event(steps // 10, "restart", 4)] * faults
     run = passigrid.simulate(passigrid.build(**data | {"steps": steps}))
     assert run.status == "completed"
