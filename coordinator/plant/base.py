@@ -90,7 +90,7 @@ class Plant(ABC):
         self._stale, self._changes = stale, self._changes + stale
 
     def epoch(self) -> tuple[int, int]:
-        """It changes whenever `carrying` may have."""
+        """It changes with any switch, mode or channel, and at the end of a soft start."""
         return self._changes, len(self.starting)
 
     def carrying(self) -> Mask:

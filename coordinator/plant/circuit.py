@@ -88,6 +88,21 @@ class Circuit:
         lines, buses = np.full(len(self.coils), -1), np.arange(units, len(self.C))
         return np.concatenate([np.repeat(range(units), 3), lines, buses, *extra])
 
+    def place(
+        self, z: Array, V: Array, current: Array, lines: Array | None, u: Array, drawn: Array
+    ) -> None:
+        """In place: all of z but the integrators. `drawn` is the current of the loads."""
+        wiring, live = self._wiring, self._wiring.live()
+        flows = (V[wiring.source] - V[wiring.sink]) * wiring.weight * live
+        if lines is not None:
+            flows[self.coils] = lines
+        z[self.places], z[self.currents], z[self.lines] = V, current, flows[self.coils]
+        z[self.sensed], z[self.duties] = current[self.lagging], u[self.delayed]
+        charging = np.pad(self.ratio(u) * current, (0, len(V) - len(u))) - drawn
+        np.add.at(charging, wiring.sink, flows * live)
+        np.add.at(charging, wiring.source, -flows * live)
+        z[self.capacitors] = (V - self.esr * charging)[self.resisted]
+
     def duty(self, z: Array, u: Array, late: Any) -> Array:
         """What acts while the DGUs that are `late` still wait for u."""
         if len(late):

@@ -5,10 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from coordinator.plant.base import RAMP_STEPS, Linear, Mode, Plant
+from coordinator.plant.base import Linear, Mode, Plant
 from coordinator.plant.circuit import Circuit
 from coordinator.plant.collapse import Watch
 from coordinator.plant.integrator import Integrator
+from coordinator.plant.protection import Protection
+from coordinator.plant.ramps import Ramps
 from coordinator.plant.rest import Standing
 from coordinator.plant.softstart import soft_start
 from coordinator.plant.switches import Switches
@@ -23,9 +25,6 @@ from scenarios.grid.timeline import ROWS, Change
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
 from scenarios.schema import Scenario
 
-_DROP_OUT = 0.1  # under this share of the reference, a tripped unit's load switches off
-_PICK_UP = 0.8  # from this share of its nominal voltage, a dark bus's load comes back
-
 
 class Microgrid(Plant):
     """Arrays are by node, but for `V`, `I`, `reference` and `u`, which are by DGU."""
@@ -39,11 +38,8 @@ class Microgrid(Plant):
         self.wanted = self.settings.nominal
         self.reference = self.wanted[: len(dgus)].copy()  # in force: it differs in a soft start
         self.share = wiring.present.astype(float)  # of each node's load that is switched on
-        self.dark: set[int] = set()  # buses that no converter reaches, or that are still too low
         self._measured = self.settings.current.copy()  # the load currents that the agents know
-        self._ramps: dict[tuple[int, str], Iterator[None]] = {}
-        self._ramped: dict[tuple[int, str], Change] = {}  # what each of those follows
-        self._tripped: list[int] = []
+        self._ramps, self.protection = Ramps(self._put), Protection(self)
         self._has_buses = bool(scenario.bus)
 
         self.z = np.zeros(circuit.size)
@@ -64,7 +60,6 @@ class Microgrid(Plant):
         self.integrator = Integrator(circuit, behaviour)
         self._reloaded = True  # the resistive loads have changed
         self._repowered = True  # the constant powers have changed
-        self._unfed: set[int] | None = None  # the buses that no converter reaches, if known
         self._watch = Watch(self.timeline, circuit.period, self._is_regulated, self.steady_state)
 
     def _tell(self, i: int) -> None:
@@ -152,37 +147,26 @@ class Microgrid(Plant):
             reference = self.reference[i] if i in self.starting else self.wanted[i]
             self.steer(i, reference, self.share[i], ramp)
 
-    def _ramp(self, change: Change, first: int) -> Iterator[None]:
-        for step in range(first, change.step + change.length):
-            self._put(change, change.at(step), ramp=True)
-            yield
-        self._put(change, change.goal, ramp=False)
-
     def follow(self, change: Change) -> None:
-        # A ramp that is cut short still makes this step's move, so one can follow another exactly.
-        next(self._ramps.pop((change.node, change.kind), iter(())), None)
-        if change.length:
-            self._ramps[change.node, change.kind] = self._ramp(change, change.step)
-            self._ramped[change.node, change.kind] = change
-        else:
-            self._put(change, change.goal, ramp=False)
+        self._ramps.begin(change)
+
+    def tick(self) -> Sequence[tuple[str, int]]:
+        switched = self.protection.tick()
+        if self._ramps:
+            self._ramps.tick()
+        return switched
 
     def steady_until(self, step: int) -> float:
-        if self._idle or any(kind == "share" for _, kind in self._ramps):
-            return step
-        ends = (self._ramped[key].step + self._ramped[key].length for key in self._ramps)
-        return min(ends, default=np.inf)
+        return step if self._idle or self.protection.rising else self._ramps.first_end()
 
     def is_ramping(self) -> bool:
-        return bool(self._ramps)
+        return bool(self._ramps or self.protection.rising)
 
     def seek(self, step: int) -> None:
-        for key in self._ramps:
-            self._ramps[key] = self._ramp(self._ramped[key], step)
-            next(self._ramps[key])
+        self._ramps.seek(step)
 
     def skip(self, count: int) -> None:
-        self.integrator.skip(count, any(kind == "load-resistance" for _, kind in self._ramps))
+        self.integrator.skip(count, self._ramps.any_of("load-resistance"))
         self._watch.skip(count)
 
     def calm_range(self) -> tuple[Array, Array]:
@@ -190,10 +174,7 @@ class Microgrid(Plant):
         reference = np.concatenate([self.reference, self.wanted[len(self.V) :]])
         centre, width = self._watch.calm(reference, self.wanted)
         least, most = centre - width, centre + width
-        for i in self._tripped:
-            least[i] = self._drop_out(i) if self.share[i] else least[i]
-        for i in self.dark - (self._unfed or set()):
-            most[i] = _PICK_UP * self.wanted[i]
+        self.protection.narrow(least, most)
         low, high = np.full((2, len(self.z)), [[-np.inf], [np.inf]])
         low[self.circuit.places], high[self.circuit.places] = least, most
         return low, high
@@ -205,27 +186,16 @@ class Microgrid(Plant):
         self._measured[:], self.reference[:] = self.timeline.measured(step), self.wanted[:units]
         self.circuit.source[:] = self.timeline.sources(step)
         self._tell_all()
-        self._ramps = {key: ramp for key, ramp in self._ramps.items() if key[1] not in ROWS}
+        self._ramps.clear()
         self.stale = True
         return self
 
     def place(self, V: Array, current: Array, lines: Array | None, u: Array) -> None:
         """Take a state: each node's voltage, each converter's current and duty cycle, and the
         currents of the lines with inductance, which by default are those at rest."""
-        circuit, wiring = self.circuit, self.wiring
-        self.z[circuit.places], self.I[:], self.u[:] = V, current, u
+        self.circuit.place(self.z, V, current, lines, u, self.loads().drawn(V))
+        self.u[:] = u
         self._last, self.stale = u.copy(), True  # the duty cycles at the end of the last step
-        flows = (V[wiring.source] - V[wiring.sink]) * wiring.weight
-        self._lines[:] = (flows * wiring.live())[circuit.coils] if lines is None else lines
-        self.z[circuit.sensed], self.z[circuit.duties] = (
-            current[circuit.lagging],
-            u[circuit.delayed],
-        )
-        flows[circuit.coils] = self._lines
-        charging = np.pad(circuit.ratio(u) * current, (0, len(V) - len(u))) - self.loads().drawn(V)
-        np.add.at(charging, wiring.sink, flows * wiring.live())
-        np.add.at(charging, wiring.source, -flows * wiring.live())
-        self.z[circuit.capacitors] = (V - circuit.esr * charging)[circuit.resisted]
         self._settled = False  # whether the algebraic voltages fit the states and the loads
 
     def set_mode(self, i: int, mode: Mode) -> None:
@@ -234,54 +204,15 @@ class Microgrid(Plant):
         self._idle.discard(i)
         if mode in (Mode.OFF, Mode.TRIP):
             self.I[i] = max(self.I[i], 0.0) if self._diodes()[i] else 0.0
-        self._tripped = [j for j in self._tripped if j != i] + [i] * (mode is Mode.TRIP)
+        tripped = self.protection.tripped
+        (tripped.add if mode is Mode.TRIP else tripped.discard)(i)
         self.steer(i, self.wanted[i], 0.0 if mode is Mode.OFF else self.share[i])
-
-    def _drop_out(self, i: int) -> float:
-        """Three steps' worth of charge is left at least, so the bus never goes below zero."""
-        drawn, circuit = self.share[i] * self.settings.current[i], self.circuit
-        return float(max(_DROP_OUT * self.wanted[i], 3 * circuit.T * drawn / circuit.C[i]))
-
-    def _shed(self) -> Iterator[tuple[str, int]]:
-        for i in sorted(self._tripped):
-            if self.share[i] and self.V[i] < self._drop_out(i):
-                self.steer(i, self.reference[i], 0.0)
-                yield "load-shed", i
-
-    def _pick_up(self, i: int) -> Iterator[None]:
-        steps = self.scenario.ramp_steps or RAMP_STEPS
-        for step in range(1, steps + 1):
-            self.switch_load(i, step / steps)
-            yield
-
-    def _mind_buses(self) -> Iterator[tuple[str, int]]:
-        if self.stale or self._unfed is None:
-            self._unfed = {i for i in np.flatnonzero(~self.fed()).tolist() if i >= len(self.V)}
-        for i in sorted(self._unfed - self.dark):
-            self.dark.add(i)
-            self._ramps.pop((i, "share"), None)
-            self.switch_load(i, 0.0)
-            yield "bus-dark", i
-        for i in sorted(self.dark - self._unfed):
-            if self.z[self.circuit.places[i]] >= _PICK_UP * self.wanted[i]:
-                self.dark.remove(i)
-                self._ramps[i, "share"] = self._pick_up(i)
-                yield "bus-fed", i
 
     def fed(self) -> Mask:
         """Whether live lines join each node to a converter that runs, or to a boost's diode."""
         wiring, live = self.wiring, self.wiring.live()
         island = powerflow.islands(len(self.share), wiring.source[live], wiring.sink[live])
         return np.isin(island, island[np.flatnonzero(self._running() | self._diodes())])
-
-    def tick(self) -> Sequence[tuple[str, int]]:
-        if not (self._ramps or self._tripped or self._has_buses):
-            return ()
-        switched = [*self._shed(), *(self._mind_buses() if self._has_buses else ())]
-        for key, ramp in list(self._ramps.items()):
-            if next(ramp, True):
-                del self._ramps[key]
-        return switched
 
     def _set_idle(self, i: int) -> None:
         """To the duty cycle at which no current starts to flow."""
@@ -322,7 +253,7 @@ class Microgrid(Plant):
         self.gain = self._running() * circuit.source / circuit.L
         self.held[circuit.places] = -loads.current / circuit.mass
         self.held[: self.layout.states][INTEGRALS] = -self.reference * controlled / circuit.T
-        self.stale, self._rewired, self._unfed, self._settled = False, True, None, False
+        self.stale, self._rewired, self._settled = False, True, False
 
     def prepare(self) -> None:
         """Tell the integrator what has changed, and let the algebraic voltages follow."""
@@ -364,7 +295,9 @@ class Microgrid(Plant):
         self._idle.clear()
 
     def _is_regulated(self, i: int) -> bool:
-        return self.modes[i] is Mode.CONTROLLED if i < len(self.V) else i not in self.dark
+        return (
+            self.modes[i] is Mode.CONTROLLED if i < len(self.V) else i not in self.protection.dark
+        )
 
     def failure(self) -> str | None:
         if not self._has_buses:
