@@ -37,6 +37,7 @@ def assert_is_the_circuit(run):
 
 
 @pytest.mark.parametrize("policy", ["isolate", "hold", "trip"])
+@pytest.mark.slow
 def test_each_agent_is_killed_in_turn_and_then_several(tmp_path, policy):
     events = bundled().to_dict()["event"]
     for unit in range(1, 7):
@@ -135,6 +136,7 @@ def test_signals_in_mid_run_and_their_replay(tmp_path, cli):
     assert np.array_equal(table(passigrid.open_run("again")), table(run))
 
 
+@pytest.mark.slow
 def test_a_replay_finds_a_gain_that_the_plant_server_never_heard_of(tmp_path, cli):
     """Agent 4 designs for its line, too late, and comes back with that gain once it is open."""
     network = bundled(steps=600, event=[event(1, "open", between=[2, 4])])
@@ -199,6 +201,7 @@ def test_require_all_turns_a_missing_agent_into_an_error(tmp_path):
     assert [process.exitcode for process in rig.processes] == [1, 1]
 
 
+@pytest.mark.slow
 def test_a_second_agent_under_a_live_id_is_refused(tmp_path):
     with Rig(bundled(steps=3000), tmp_path, pace=20) as rig:
         rig.agents()
@@ -211,6 +214,7 @@ def test_a_second_agent_under_a_live_id_is_refused(tmp_path):
     assert (run.summary["lost"], len(pids(run.folder, 3))) == ([], 1)
 
 
+@pytest.mark.slow
 def test_a_saved_controller_that_fails_the_check_is_not_reused(tmp_path):
     with Rig(bundled(steps=3000), tmp_path, pace=20) as rig:
         agent = rig.agents()["1"]

@@ -17,6 +17,7 @@ def run(tmp_path_factory):
     return passigrid.open_run(folder)
 
 
+@pytest.mark.slow
 def test_the_bundled_case_is_the_switched_circuit_on_and_off_the_wire(run):
     kinds = ["added", "attached", "closed", "refused", "opened", "removed"]
     assert [each["kind"] for each in entries(run, *kinds)] == kinds
@@ -28,6 +29,7 @@ def test_the_bundled_case_is_the_switched_circuit_on_and_off_the_wire(run):
     assert command("audit", run.folder).returncode == 0
 
 
+@pytest.mark.slow
 def test_only_the_units_that_a_change_touches_hear_of_it(run):
     told = {}
     for unit in run.network.ids:
@@ -37,6 +39,7 @@ def test_only_the_units_that_a_change_touches_hear_of_it(run):
     assert told == {300: {4, 6}, 1500: {1, 3}, 2100: {2, 5}, 2700: {2, 3}, 3300: {2, 7}}
 
 
+@pytest.mark.slow
 def test_the_claims_follow_the_gains(run):
     assert "no gain changed" in entries(run, "added")[0]["text"]
     assert "unit 3 designed again" in entries(run, "closed")[0]["text"]
@@ -48,11 +51,13 @@ def test_the_claims_follow_the_gains(run):
     assert passigrid.simulate(run.network, steps=1000).summary["common_lyapunov_function"]
 
 
+@pytest.mark.slow
 def test_a_cold_unit_joins_without_overshoot(run):
     assert run.states(7)[300:1500, 0].max() < 50.21
     assert np.abs(run.states(4)[300:1500, 0] - 50).max() < 0.01
 
 
+@pytest.mark.slow
 def test_a_new_gain_takes_over_without_a_bump(run):
     assert run.inputs(3)[1500, 0] == pytest.approx(run.inputs(3)[1499, 0], abs=1e-12)
     assert run.inputs(3)[1501, 0] != pytest.approx(run.inputs(3)[1499, 0], abs=1e-4)

@@ -47,6 +47,7 @@ def transient(design):
     return passigrid.simulate(design, steps=120)
 
 
+@pytest.mark.slow
 def test_a_run_starts_and_ends_at_the_power_flow(design):
     run = passigrid.simulate(design, steps=1500)
     grid, found = Grid(run.network.to_dict()), recorded(run)[:, :8]
@@ -163,6 +164,7 @@ def test_the_others_take_up_a_lost_share_and_give_it_back(policy):
     assert np.abs(np.diff(currents[1199:], axis=0)).max() < 0.1
 
 
+@pytest.mark.slow
 def test_a_bus_that_loses_its_last_converter_goes_dark_and_comes_back(tmp_path, cli):
     """Over the wire, with every change that can touch a bus."""
     changes = [event(5, "load", "solar", 4), event(50, "open", between=["solar", "common"])]

@@ -108,7 +108,7 @@ def test_a_run_matches_an_integration(case, sparse, monkeypatch, tmp_path):
 def test_so_does_a_loss_and_a_soft_start(policy, monkeypatch, tmp_path):
     events = [event(5, "kill", "1"), ramp(8, "load", "1", 4, 20), event(15, "restart", "1")]
     data = grid(events, first=FLAWS | {"load_power": 50}, on_loss=policy, ramp_steps=30)
-    data["steps"] = 340 if policy == "isolate" else 90
+    data["steps"] = 480 if policy == "isolate" else 90
     error, run = error_of(data, monkeypatch, tmp_path / "run")
     assert error < 1e-6
     assert ("attached" in [e["kind"] for e in run.summary["events"]]) == (policy == "isolate")

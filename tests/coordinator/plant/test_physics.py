@@ -149,6 +149,7 @@ def test_noise_is_seeded_and_reaches_only_the_measurement():
         ({"plant": {"input_delay": 3}, "saturation": False}, "diverged"),
     ],
 )
+@pytest.mark.slow
 def test_a_run_that_fails_stops_and_keeps_its_record(cli, tmp_path, changes, word):
     result = cli("run", save(bundled(**changes), tmp_path), "--in-process", "--out", "run")
     summary = json.loads((tmp_path / "run/summary.json").read_text())
