@@ -214,6 +214,7 @@ def test_the_bundled_scenarios_are_listed_clean_and_round_trip(cli):
 @pytest.mark.parametrize(
     ("layout", "units", "lines"), [("chain", 1, 0), ("ring", 2, 1), ("ring", 5, 5), ("mesh", 7, 8)]
 )
+@pytest.mark.slow
 def test_new_writes_a_scenario_that_is_certified(cli, layout, units, lines):
     arguments = ("new", "grid.toml", "--layout", layout, "--units", units)
     assert [cli(*arguments).code, cli("design", "grid.toml").code, cli(*arguments).code] == [

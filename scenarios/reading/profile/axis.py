@@ -51,6 +51,7 @@ class Axis:
         if times.counted:  # from 0 of the first day, or from before a trigger
             zero = DAY * times.days[0].toordinal() - self._offset(0) if times.days else 0
             self.origin = min(zero, self.origin)
+        self.extent = f"from {self.show(0)} to {self.show_time(self.end)}"
 
     def _offset(self, index: int) -> int:
         return self._times.offsets[index] if self._times.offsets else 0

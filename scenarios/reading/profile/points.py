@@ -68,7 +68,7 @@ class Profile:
         for row, text in axis.doubts:
             findings.doubt(f"{self._at(row.number)}: {text}")
         table.note(
-            f"Its {len(axis.rows):,} rows run from {axis.show(0)} to {axis.show_time(axis.end)},"
+            f"Its {len(axis.rows):,} rows run {axis.extent},"
             f" which is {span(axis.end - axis.starts[0])}."
         )
         self._begin, self._end = self._window(options, draft.source)
@@ -124,7 +124,7 @@ class Profile:
             until = "" if end is None else f" to {axis.show_time(end)}"
             raise ScenarioError(
                 f"{source}: [tables]: the window from {axis.show_time(begin)}{until} has none of"
-                f" the table, which runs from {axis.show(0)} to {axis.show_time(axis.end)}"
+                f" the table, which runs {axis.extent}"
             )
         return begin, end
 

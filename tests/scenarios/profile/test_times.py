@@ -71,9 +71,10 @@ def test_times_as_they_come(tmp_path, lines, expected):
         (("Date,Time", "2024-04-01,8"), "put its unit in the header"),
         (("Date,Time (h)", "2024-04-01,0", "2024-04-09,30"), "does not agree"),
         (("Time", "08:00-09:00", "08:30-09:30"), "within the interval of the row above"),
+        (("Time", "9999-12-31 23:00", "9999-12-31 24:00"), "run off the calendar"),
         (("Time (s)", "1700000000"), "profile_from"),
     ],
-    ids=range(16),
+    ids=range(17),
 )
 def test_a_time_in_doubt_is_refused(tmp_path, lines, reason):
     with pytest.raises(ScenarioError, match=re.escape(reason)):
