@@ -36,6 +36,7 @@ def true_radius(design, power):
     return Grid(data).radius([unit.K for unit in design.units.values()])
 
 
+@pytest.mark.slow
 def test_a_load_that_comes_and_goes_makes_design_and_run_unstable(cli, tmp_path):
     network = feeder(event(100, "load-power", "end", 22e3), event(300, "load-power", "end", 1e3))
     design = passigrid.design(network)

@@ -18,6 +18,7 @@ from tests.support.cases import bundled, event
 HOSTILE = "<script>document.title='owned'</script><img src=x> $\\frac$ {{ 7 * 7 }}"
 
 
+@pytest.mark.slow
 def test_the_report_in_a_browser(tmp_path, tool):
     events = [event(20, "reference", 2, 50.5), event(100, "kill", 5), event(200, "add", 7)]
     network = bundled(

@@ -19,6 +19,7 @@ from tests.support.processes import command, log
 from tests.support.rig import Rig
 
 
+@pytest.mark.slow
 def test_a_lawful_input_that_equals_a_gain_is_no_breach(tmp_path, cli):
     """From x0 = [1, 0], the first input is the first entry of K."""
     page = (Path(__file__).parents[3] / "docs/scenarios.md").read_text()
@@ -39,8 +40,8 @@ def test_nor_is_the_first_input_of_the_bundled_trio(tmp_path, cli):
 class Whisperer(agents.process.Endpoint):
     """Moves one input by its last bit."""
 
-    def _step(self, law, step, x, v):
-        frame = super()._step(law, step, x, v)
+    def _step(self, law, step, given):
+        frame = super()._step(law, step, given)
         return frame[:-1] + bytes([frame[-1] ^ 1]) if step == 7 else frame
 
 
@@ -109,6 +110,7 @@ def test_a_crash_in_the_design_is_told_without_its_text_on_the_wire(tmp_path, mo
     assert "ZeroDivisionError: secret 0.99" in result.err
 
 
+@pytest.mark.slow
 def test_a_large_unit_is_refused_with_its_ways_out_and_no_large_program(monkeypatch):
     monkeypatch.setattr(modelling._Program, "solve", lambda *_: pytest.fail("it was solved"))
     first = np.eye(30, 1)

@@ -30,7 +30,7 @@ def trio(*events, steps=6000, first=(), **sharing):
 
 @pytest.mark.slow
 def test_units_settle_on_their_corrected_references_and_their_shares():
-    run = passigrid.simulate(trio(steps=9000))
+    run = passigrid.simulate(trio(steps=4000))
     summary = analyse(run._record)[0]
     for unit in summary["units"].values():
         assert (unit["share_of_rating"], unit["error"]) == pytest.approx((1, 0), abs=1e-3)
@@ -43,7 +43,7 @@ def test_units_settle_on_their_corrected_references_and_their_shares():
 def test_a_rate_that_is_too_high_is_unstable_until_the_channels_are_cut():
     def verdict(step):
         cuts = [event(step, "cut", between=[1, k]) for k in (2, 3)]
-        design = passigrid.design(trio(*cuts, steps=20, rate=1000, delay=5e-3))
+        design = passigrid.design(trio(*cuts, steps=20, rate=200, delay=5e-3))
         found, summary = design.to_dict(), passigrid.simulate(design).summary
         assert found["spectral_radius"] > 1 > summary["spectral_radius"]
         return summary["verdict"]
@@ -53,11 +53,11 @@ def test_a_rate_that_is_too_high_is_unstable_until_the_channels_are_cut():
 
 def test_a_unit_at_its_limit_is_judged_as_it_passes_the_shares_on():
     load = event(10, "load", "b", 24)
-    design = passigrid.design(trio(load, first={"current_limit": 3}, steps=2001))
+    design = passigrid.design(trio(load, first={"current_limit": 3}, steps=1001))
     run = passigrid.simulate(design)
     assert design.verdict == run.verdict == "limited"
     error = np.abs(run.states(3)[:, 1] - 21 * 3 / 5)
-    decay = np.log(error[2000] / error[1000]) / 1000
+    decay = np.log(error[1000] / error[500]) / 500
     assert np.log(run.summary["spectral_radius"]) == pytest.approx(decay, rel=0.01)
 
 

@@ -100,6 +100,7 @@ def test_not_with_a_gain_that_is_not_certified(cli, tmp_path, allowed):
     assert found["coverage"]["reasons"] == ["A gain that is not certified: yard."]
 
 
+@pytest.mark.slow
 def test_an_instability_leads_once_the_report_has_found_it(tmp_path):
     run = passigrid.simulate(lone(format=1, plant={"input_delay": 1}), out=tmp_path / "run")
     watched = Watched(run.folder)

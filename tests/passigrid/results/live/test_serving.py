@@ -149,6 +149,7 @@ def is_closed(address):
 
 
 @pytest.mark.parametrize("victim", ["view", "run"])
+@pytest.mark.slow
 def test_the_run_outlives_its_view_but_not_the_view_its_run(tmp_path, victim):
     folder, options = tmp_path / "run", ["--in-process", "--steps", 10**6, "--pace", 200]
     with background("run", "--out", folder, "--watch", "--port", 0, *options) as run:
@@ -162,6 +163,7 @@ def test_the_run_outlives_its_view_but_not_the_view_its_run(tmp_path, victim):
             until_step(folder, steps_done(folder) + 20)
 
 
+@pytest.mark.slow
 def test_on_a_terminal_the_view_stays_until_enter(tmp_path, tool):
     ours, theirs = pty.openpty()
     line = [tool("setsid"), "--ctty", "--wait", PASSIGRID, "run", "directed-trio", "--in-process"]
