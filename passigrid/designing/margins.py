@@ -51,13 +51,21 @@ def _piece(plant: Plant, gains: stability.Gains, nodes: list[int], measured: lis
         spread = np.diag(np.ravel([sensor_noise(V, dgu.current_limit) for V, dgu in dgus]))
     A, error, command, noise, direct = closed.ports()
     parts = {i: plant.layout.u[nodes.index(i)] for i in measured}
-    # Sharing is far too slow to touch a margin, but it has the slowest modes.
-    whole = stability.WholeLoop(plant, own) if plant.scenario.channel else closed
-    owners = np.where(whole.owners < 0, -1, np.array(nodes)[whole.owners])
+
+    def modes_of(matrix: Array, owners: Any) -> list[modes.Mode]:
+        owners = np.where(owners < 0, -1, np.array(nodes)[owners])
+        return modes.modes(matrix, owners, plant.scenario.sample_time)
+
+    found = modes_of(A, closed.owners)
+    if plant.scenario.channel and found:
+        # Sharing is too slow to touch a margin, but adds slower modes. Its quick ones are only
+        # those of the messages on their way.
+        whole, rate = stability.WholeLoop(plant, own), modes.slowest(found)[0].rate.real
+        found += [k for k in modes_of(whole.matrices()[0], whole.owners) if k.rate.real > rate]
     return _Piece(
         Loop(A, error, command, noise @ spread, direct @ spread),
         {i: range(part.start, part.stop) for i, part in parts.items()},
-        modes.modes(whole.matrices()[0], owners, plant.scenario.sample_time),
+        found,
     )
 
 
