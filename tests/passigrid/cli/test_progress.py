@@ -16,6 +16,7 @@ from scenarios.starter import starter
 from tests.support.processes import PATIENCE, until
 
 
+@pytest.mark.slow
 def test_every_phase_of_a_run_is_named_and_counted(cli, monkeypatch, tmp_path):
     shown = []
     monkeypatch.setattr(Bar, "show", lambda _, *state: shown.append(state))
@@ -28,7 +29,8 @@ def test_every_phase_of_a_run_is_named_and_counted(cli, monkeypatch, tmp_path):
         return [task for task, _ in groupby(state[0] for state in shown)]
 
     audit = ["checking the couplings", "auditing"]
-    report = ["measuring the responses", "checking the exact plant", *audit, "drawing the report"]
+    report = ["checking the exact plant", "measuring the responses"]
+    report += ["measuring margins", "proving margins", *audit, "drawing the report"]
     whole = tasks("run", tmp_path / "grid.toml", "--in-process", "--steps", 150, "--out", run)
     assert whole == ["designing", "starting agents", "stepping", *report]
     for task in ("starting agents", "auditing"):

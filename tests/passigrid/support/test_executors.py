@@ -33,10 +33,12 @@ def grid(tmp_path_factory):
     return path, passigrid.design(passigrid.load(path)).to_dict()
 
 
+@pytest.mark.slow
 def test_the_command_uses_all_cores_to_the_same_end(grid):
     assert json.loads(command("design", grid[0], "--json").stdout) == grid[1]
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(grid, cli):
     with LocalCluster(n_workers=2, **LOOPBACK) as cluster, Client(cluster) as client:
         victims = list(client.run(os.getpid).values())[:1]
@@ -60,6 +62,7 @@ def die_as_a_worker(*_):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_a_killed_pool_worker_is_named_and_the_run_ends_in_order(grid, cli, monkeypatch, tmp_path):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
     monkeypatch.setattr(batch, "design_one", die_as_a_worker)
@@ -69,6 +72,7 @@ def test_a_killed_pool_worker_is_named_and_the_run_ends_in_order(grid, cli, monk
     assert "a worker process was killed" in passigrid.open_run(tmp_path / "run").summary["reason"]
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_named(grid, cli, monkeypatch):
     with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
         # With no worker, the jobs are certain to be waiting when the scheduler goes.
