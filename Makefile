@@ -3,7 +3,7 @@ BIN := .venv/bin
 RUNNABLE := .venv/runnable
 READY := .venv/ready
 
-.PHONY: demo test test-slow lint test-versions test-containers soak reproduce bench bench-synthesis bench-ordinary bench-scale bench-firmware bench-batteries bench-buses bench-limiter bench-verdicts bench-watch
+.PHONY: demo test test-slow lint test-versions test-containers soak reproduce bench bench-synthesis bench-ordinary bench-scale bench-firmware bench-batteries bench-buses bench-sharing bench-limiter bench-verdicts bench-watch
 
 # Only what a run needs.
 $(RUNNABLE): pyproject.toml constraints.txt
@@ -55,6 +55,7 @@ reproduce: $(RUNNABLE)
 
 bench: .venv-bench/ready
 	OPENBLAS_NUM_THREADS=1 .venv-bench/bin/python -m benchmarks.inprocess
+	OPENBLAS_NUM_THREADS=1 .venv-bench/bin/python -m benchmarks.fast
 	.venv-bench/bin/python -m benchmarks.lockstep
 
 bench-synthesis: $(READY)
@@ -74,6 +75,9 @@ bench-batteries: $(READY)
 
 bench-buses: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.buses
+
+bench-sharing: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.sharing
 
 bench-limiter: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.limiter

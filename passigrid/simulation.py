@@ -11,6 +11,7 @@ from passigrid.designing.batch import design_all
 from passigrid.designs import Design, decided
 from passigrid.errors import RunError
 from passigrid.networks import Network, scenario_of
+from passigrid.running.compiling import require_numba
 from passigrid.running.in_process import Crew, run_in_process
 from passigrid.running.new_folder import claim
 from passigrid.running.scratch import Scratch
@@ -26,13 +27,18 @@ def simulate(
     out: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
     allow_uncertified: bool = False,
+    fast: bool = False,
 ) -> Run:
     """Run a network, or a finished design, in this process.
 
     The run folder is `out`, or a temporary one that lasts as long as the result or a copy of
     it. An infeasible design or a collapse is a result too: see the run's `status` and
     `summary["reason"]`. A gain of your own that is not certified needs `allow_uncertified`.
+
+    `fast` takes the steps between events through compiled code, and needs passigrid[fast].
     """
+    if fast:
+        require_numba()
     outcomes, wishes = decided(what) if isinstance(what, Design) else (None, {})
     scenario = vary(scenario_of(what.network if isinstance(what, Design) else what), steps=steps)
     home = Scratch() if out is None else Path(out).absolute()
@@ -43,7 +49,8 @@ def simulate(
 
     try:
         crew, conduct = Crew(first_designs, wishes), Conduct(allow_uncertified=allow_uncertified)
-        if error := run_in_process(scenario, claim(scenario, folder), crew, conduct).write_error:
+        ending = run_in_process(scenario, claim(scenario, folder), crew, conduct, fast=fast)
+        if error := ending.write_error:
             raise RunError(f"cannot write to {folder}: {error.strerror}")
         return Run(home, scenario)
     except BaseException:

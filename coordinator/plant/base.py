@@ -145,7 +145,7 @@ class Plant(ABC):
         return self
 
     def steady_until(self, step: int) -> float:
-        """The step at which a ramp ends, from this one on, or a load switches by itself."""
+        """The first step from this one on in which a ramp begins or ends, or a load switches."""
         return np.inf
 
     def is_ramping(self) -> bool:

@@ -74,6 +74,10 @@ class Integrator:
             self._rebase(self._latest)
         return [self._stepper(length) for length, _ in self._circuit.pieces]
 
+    @property
+    def drifts(self) -> bool:
+        return self._drift is not None
+
     def drift_for(self, conductance: Array) -> Array | None:
         """What `resist` would draw as a load, if it could."""
         difference = conductance - self._conductance

@@ -157,7 +157,12 @@ class Microgrid(Plant):
         return switched
 
     def steady_until(self, step: int) -> float:
-        return step if self._idle or self.protection.rising else self._ramps.first_end()
+        # A resistor that has just stopped moving is about to enter the equations.
+        moved = self._reloaded or self.integrator.drifts
+        settling = moved and not self._ramps.any_of("load-resistance")
+        if self._idle or settling or self.protection.rising:
+            return step
+        return self._ramps.next_turn(step)
 
     def is_ramping(self) -> bool:
         return bool(self._ramps or self.protection.rising)

@@ -37,13 +37,15 @@ class Ramps:
                 del self._under_way[key]
 
     def seek(self, step: int) -> None:
-        """Make that step's moves. It must lie before `first_end`."""
+        """Make that step's moves. It must lie before `next_turn`."""
         for key, (change, _) in self._under_way.items():
             self._under_way[key] = change, self._moves(change, step)
         self.tick()
 
-    def first_end(self) -> float:
-        return min((k.step + k.length for k, _ in self._under_way.values()), default=math.inf)
+    def next_turn(self, step: int) -> float:
+        """The first step from this one on in which a ramp begins or ends."""
+        ramps = (k for k, _ in self._under_way.values())
+        return min((k.step + k.length * (k.step < step) for k in ramps), default=math.inf)
 
     def any_of(self, kind: str) -> bool:
         return any(each == kind for _, each in self._under_way)

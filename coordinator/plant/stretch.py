@@ -79,7 +79,7 @@ class Settings(NamedTuple):
 
 
 def _stacked(matrices: list[Array]) -> Array:
-    return np.ascontiguousarray(np.array(matrices).mT)
+    return np.array(matrices).mT
 
 
 def _matrix(function: Callable[[Array], Array], size: int) -> Array:
@@ -155,10 +155,11 @@ def identity(plant: Plant) -> tuple[Any, ...]:
 
 def structure(plant: Plant) -> Structure:
     """After `identity`. Raises NotCompiled."""
-    if isinstance(plant, Microgrid):
-        return _microgrid(plant)
-    assert isinstance(plant, GenericPlant)
-    return _generic(plant)
+    assert isinstance(plant, Microgrid | GenericPlant)
+    A, coupling, *arrays = _microgrid(plant) if isinstance(plant, Microgrid) else _generic(plant)
+    # Another layout in memory would be another type, and take a compilation of its own.
+    uniform: list[Any] = [A, coupling, *map(np.ascontiguousarray, arrays)]
+    return Structure(*uniform)
 
 
 def settings(plant: Plant, fixed: Structure) -> Settings:

@@ -34,6 +34,9 @@ def run(
     in_process: Annotated[
         bool, typer.Option("--in-process", help="No processes or sockets; the same trajectory.")
     ] = False,
+    fast: Annotated[
+        bool, typer.Option("--fast", help="With --in-process: compiled code between the events.")
+    ] = False,
     certificate: o.Certificate = None,
     cost: o.Cost = None,
     eps0: o.Eps0 = None,
@@ -62,6 +65,10 @@ def run(
         raise UsageError("--scheduler needs --in-process: an agent process solves its own program")
     if gains and not in_process:
         raise UsageError("--gains needs --in-process: no gain goes on the wire")
+    if fast and not in_process:
+        raise UsageError("--fast needs --in-process: each step of an agent process is a message")
+    if fast and pace:
+        raise UsageError("--pace holds a run back, so it does not go with --fast")
     if allow_uncertified and not gains:
         raise UsageError("--allow-uncertified is for the gains of --gains")
     if port is not None and not watch:
@@ -71,18 +78,23 @@ def run(
         from coordinator.file_limit import make_room_for
         from coordinator.lockstep import Conduct
         from coordinator.remote import Deadlines
+        from passigrid.running import compiling
         from passigrid.running.new_folder import claim
 
+        if fast:
+            compiling.require_numba()
         changes = {"certificate": certificate, "cost": cost, "eps0": eps0, "on_loss": on_loss}
         chosen = o.load(scenario, steps=steps, **changes)
         require_briefable(chosen)
+        if not (fast or pace) and (hint := compiling.hint(chosen)):
+            say(hint, err=True)
         if launcher is None:
             from passigrid.designing import own_gains
             from passigrid.running.in_process import Crew
 
             crew = Crew(wishes=own_gains.read(chosen, gains) if gains else {})
             conduct = Conduct(pace, require_all, allow_uncertified=allow_uncertified)
-            folder, reason = _in_process(chosen, out, conduct, crew, scheduler, show)
+            folder, reason = _in_process(chosen, out, conduct, crew, scheduler, show, fast)
             conclude(folder, chosen, reason)
             return
         units = len(chosen.units)
@@ -115,6 +127,7 @@ def _in_process(
     crew: "Crew",
     scheduler: str | None = None,
     show: Callable[[Path], None] = _unwatched,
+    fast: bool = False,
 ) -> tuple[Path, str | None]:
     """The run's folder, and why it was aborted, if it was."""
     from dataclasses import replace
@@ -141,7 +154,7 @@ def _in_process(
         watched = replace(conduct, progress=lambda k: bar.show("stepping", k, scenario.steps))
         working = replace(crew, first_designs=first_designs, meter=meter)
         with halting(conduct.halt):
-            summary = run_in_process(scenario, folder, working, watched, Narrator()).summary
+            summary = run_in_process(scenario, folder, working, watched, Narrator(), fast).summary
     return folder, summary["reason"]
 
 

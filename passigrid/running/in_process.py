@@ -39,8 +39,9 @@ def run_in_process(
     crew: Crew,
     conduct: Conduct | None = None,
     observe: Callable[[Entry], None] = lambda entry: None,
+    fast: bool = False,
 ) -> Ending:
-    """Run into a claimed folder."""
+    """Run into a claimed folder. To be `fast`, it needs numba."""
     plant = make_plant(scenario, crew.faults.behaviour)
     own_gains.keep(folder, crew.wishes)
     with (
@@ -50,6 +51,9 @@ def run_in_process(
         fleet = LocalFleet(
             plant, recorder, crew.first_designs, crew.wishes, crew.faults, crew.meter
         )
-        return LockStep(plant, fleet, recorder, conduct or Conduct()).run(
-            run=secrets.token_hex(8), transport="memory", pid=os.getpid()
-        )
+        loop, mark = LockStep(plant, fleet, recorder, conduct or Conduct()), {}
+        if fast:
+            from passigrid.running.fast.sprinter import Sprinter
+
+            loop.sprint, mark = Sprinter(loop.parts, fleet, crew.meter), {"fast": True}
+        return loop.run(run=secrets.token_hex(8), transport="memory", pid=os.getpid(), **mark)

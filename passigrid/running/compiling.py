@@ -1,0 +1,28 @@
+"""Whether a run can have compiled code. This file imports no numba, which is only an option."""
+
+from importlib.util import find_spec
+
+from passigrid.errors import UsageError
+from scenarios.schema import Scenario
+
+_INSTALL = "pip install 'passigrid[fast]'"
+_LONG = 500_000  # steps, which take the plain way some twenty seconds
+
+
+def has_numba() -> bool:
+    return find_spec("numba") is not None
+
+
+def require_numba() -> None:
+    try:
+        import numba  # noqa: F401
+    except ImportError as error:
+        raise UsageError(f"a fast run needs numba ({error}): {_INSTALL}") from None
+
+
+def hint(scenario: Scenario) -> str | None:
+    """For a long run that goes the plain way."""
+    if scenario.steps < _LONG:
+        return None
+    first = "" if has_numba() else f", after {_INSTALL}"
+    return f"This run is long: --in-process --fast takes it through compiled code{first}."

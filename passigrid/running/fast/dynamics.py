@@ -1,0 +1,167 @@
+"""The plant's step as plain loops, for numba. coordinator/plant/stretch.py describes the arrays.
+
+It follows Stepper and Collocation, with their matrices, so it differs from them only in rounding.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba.extending import register_jitable
+
+from coordinator.plant.collocation import CLOSE, LEFT_OVER, ROUNDS
+from coordinator.plant.stepper import SETTLE_CLOSE, SETTLE_ROUNDS
+from coordinator.plant.stretch import Settings, Sparse, Structure
+from scenarios.grid.models import Array
+
+# With no counting of references, which would cost more than the arithmetic.
+jitable = register_jitable(forceinline=True, _nrt=False, error_model="numpy")
+
+
+class Scratch(NamedTuple):
+    z: Array
+    b: Array
+    rate: Array
+    move: Array
+    duty: Array
+    slopes: Array  # of the switches, as the last piece of a step left them
+    V: Array
+    unloaded: Array
+    before: Array
+    loads: Array
+
+    @classmethod
+    def of(cls, fixed: Structure, states: int, inputs: int) -> "Scratch":
+        points = [len(fixed.read)] * 3
+        sizes = *[states] * 4, inputs, len(fixed.switch_rows), *points, fixed.z_by_loads.shape[1]
+        return cls(*map(np.zeros, sizes))
+
+
+@jitable
+def copy(out: Array, values: Array) -> None:
+    for i in range(len(out)):
+        out[i] = values[i]
+
+
+@jitable
+def multiply(out: Array, matrix: Sparse, x: Array) -> None:
+    for i in range(len(out)):
+        total = 0.0
+        for k in range(matrix.starts[i], matrix.starts[i + 1]):
+            total += matrix.values[k] * x[matrix.columns[k]]
+        out[i] = total
+
+
+@jitable
+def _add_product(out: Array, transposed: Array, piece: int, x: Array) -> None:
+    for j in range(len(x)):
+        factor = x[j]
+        for i in range(len(out)):
+            out[i] += transposed[piece, j, i] * factor
+
+
+@jitable
+def _rate(fixed: Structure, work: Scratch, z: Array, b: Array) -> None:
+    multiply(work.rate, fixed.A, z)
+    for i in range(len(z)):
+        work.rate[i] += b[i]
+        work.move[i] = 0.0
+
+
+@jitable
+def _loads(fixed: Structure, now: Settings, work: Scratch) -> bool:
+    """From the values at the points. False if a constant power is under its knee."""
+    for k in range(len(work.loads)):
+        work.loads[k] = 0.0
+    nodes, above = len(fixed.nodes), True
+    terms = nodes + len(work.slopes)
+    for first in range(0, len(fixed.reads), terms):
+        for term in range(nodes):
+            node, V = fixed.nodes[term], work.V[fixed.reads[first + term]]
+            above &= now.knee[node] <= V or now.drain[node] == 0
+            drawn = now.drain[node] / max(V, now.knee[node]) + now.drift[node] * V
+            work.loads[fixed.adds[first + term]] -= drawn
+        for term in range(nodes, terms):
+            value = work.V[fixed.reads[first + term]]
+            work.loads[fixed.adds[first + term]] += work.slopes[term - nodes] * value
+    return above
+
+
+@jitable
+def _collocate(fixed: Structure, now: Settings, work: Scratch, piece: int, speed: float) -> bool:
+    """Leaves the loads' values. `speed` is that of the switches."""
+    own, close, at_once = 0.0, np.inf, len(fixed.jumps) > 0
+    for node in fixed.nodes:
+        own = max(own, abs(now.drain[node]) / now.knee[node] ** 2 + abs(now.drift[node]))
+    for knee in now.knee:
+        close = min(close, CLOSE * knee)
+    for k in range(len(work.V)):
+        work.V[k] = work.unloaded[k] = work.z[fixed.read[k]]
+    _add_product(work.unloaded, fixed.V_by_rate, piece, work.rate)
+    above, left, pace = _loads(fixed, now, work), 1.0, (own + speed) * fixed.lengths[piece]
+    for done in range(1, ROUNDS + 1):
+        copy(work.before, work.V)
+        copy(work.V, work.unloaded)
+        _add_product(work.V, fixed.V_by_loads, piece, work.loads)
+        above, left = _loads(fixed, now, work), left * pace / (done + 1)
+        finished = at_once or left < LEFT_OVER
+        for k in range(len(work.V) if at_once else 0):
+            finished &= abs(work.V[k] - work.before[k]) <= close
+        if finished:
+            return above
+    return False
+
+
+@jitable
+def advance(fixed: Structure, now: Settings, work: Scratch, z: Array, u: Array) -> bool:
+    """In place. False, and no change, if this step is one for the plant's own code."""
+    copy(work.z, z)
+    for piece in range(len(fixed.lengths)):
+        for j in range(len(u)):
+            work.duty[j] = u[j] if fixed.waiting[piece, j] < 0 else z[fixed.waiting[piece, j]]
+        copy(work.b, now.held)
+        for k in range(len(fixed.driven)):
+            work.b[fixed.driven[k]] += now.drive[k] * work.duty[fixed.driving[k]]
+        speed, numbers = 0.0, fixed.switch_numbers
+        for k in range(len(work.slopes)):
+            share = numbers[1, k] - numbers[2, k] * work.duty[fixed.switch_inputs[k]]
+            work.slopes[k], speed = share * numbers[0, k], max(speed, abs(share) * numbers[3, k])
+        _rate(fixed, work, work.z, work.b)
+        _add_product(work.move, fixed.z_by_rate, piece, work.rate)
+        if len(work.V):
+            if not _collocate(fixed, now, work, piece, speed):
+                return False
+            _add_product(work.move, fixed.z_by_loads, piece, work.loads)
+        within = True
+        for i in range(len(z)):
+            work.z[i] += work.move[i]
+            within &= (now.low[i] <= work.z[i]) & (work.z[i] <= now.high[i])
+        if not within:
+            return False
+    copy(z, work.z)
+    for j in range(len(u)):
+        if fixed.waiting[0, j] >= 0:
+            z[fixed.waiting[0, j]] = u[j]
+    return True
+
+
+@jitable
+def settle(fixed: Structure, now: Settings, work: Scratch, z: Array) -> None:
+    """In place: put the algebraic voltages where the states and the loads have them."""
+    _rate(fixed, work, z, now.held)
+    _add_product(z, fixed.jumps, 1, work.rate)
+    for _ in range(SETTLE_ROUNDS if len(work.V) else 1):
+        _rate(fixed, work, z, now.held)
+        for node in fixed.nodes:
+            at = fixed.places[node]
+            slope = now.drain[node] / max(z[at] ** 2, now.knee[node] ** 2) + now.drift[node]
+            work.rate[at] -= slope * z[at]
+        for k in range(len(work.slopes)):
+            work.rate[fixed.switch_rows[k]] += work.slopes[k] * z[fixed.switch_columns[k]]
+        _add_product(work.move, fixed.jumps, 0, work.rate)
+        settled = True
+        for i in range(len(z)):
+            z[i] += work.move[i]
+        for node in range(len(fixed.places)):
+            settled &= abs(work.move[fixed.places[node]]) <= SETTLE_CLOSE * now.knee[node]
+        if settled:
+            break
