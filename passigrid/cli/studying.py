@@ -205,6 +205,9 @@ def contingencies(
         typer.Option(metavar="NAME", help="Run nothing, but print this case as a scenario."),
     ] = None,
     steps: Annotated[int | None, typer.Option(min=10, help="The steps after the loss.")] = None,
+    fast: Annotated[
+        bool | None, typer.Option(help="Use compiled code; by default, where that pays.")
+    ] = None,
     on_loss: Annotated[
         Literal["isolate", "hold", "trip"] | None, typer.Option(help="In place of the scenario's.")
     ] = None,
@@ -227,7 +230,7 @@ def contingencies(
 
         print_json(studies.contingency(Network(chosen), case, steps=steps).to_dict())
         return
-    name, arguments = "contingencies", {"steps": steps}
+    name, arguments = "contingencies", {"steps": steps, "fast": fast}
     result = _carry_out(name, chosen, arguments, flatten, as_json, out, scheduler, _show_cases)
     if result["status"] != "certified":
         say(f"error: the design is {result['status']}: `passigrid design` says why", err=True)

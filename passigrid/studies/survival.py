@@ -16,6 +16,7 @@ from passigrid.networks import Network, scenario_of
 from passigrid.results.judgement import judge
 from passigrid.results.record import Record
 from passigrid.results.stretches import final_plant
+from passigrid.running.compiling import has_numba, require_numba
 from passigrid.running.in_process import Crew, run_in_process
 from passigrid.running.new_folder import claim
 from passigrid.running.scratch import Scratch
@@ -29,6 +30,7 @@ from scenarios.schema import Bus, Dgu, Scenario
 
 _BAND = 0.01  # of the nominal voltage, around the final one, within which a bus has recovered
 _SETTLED = 0.8  # the share of the time after the loss within which it must have
+_WORTH_COMPILING = 500_000  # steps in all, which take about as long the plain way
 _FIGURES = (
     *("lowest_voltage", "lowest_share", "lowest_at"),
     *("highest_current", "share_of_limit", "highest_at", "recovery_time"),
@@ -96,11 +98,12 @@ def _assess(record: Record, loss: Loss, step: int) -> dict[str, Any]:
     return row | {"cause": "; ".join(causes) or None}
 
 
-def _case(cases: Cases, outcomes: Mapping[int, Outcome], loss: Loss) -> dict[str, Any]:
+def _case(cases: Cases, outcomes: Mapping[int, Outcome], loss: Loss, fast: bool) -> dict[str, Any]:
     scenario, home = cases.scenario(loss), Scratch()
     try:
-        crew = Crew(lambda briefings: outcomes)
-        if error := run_in_process(scenario, claim(scenario, home.folder), crew).write_error:
+        crew, folder = Crew(lambda briefings: outcomes), claim(scenario, home.folder)
+        fast = fast and has_numba()  # a Dask worker may lack it
+        if error := run_in_process(scenario, folder, crew, fast=fast).write_error:
             raise RunError(f"cannot write to {home.folder}: {error.strerror}")
         found = _assess(Record(home.folder, scenario), loss, cases.step)
     finally:
@@ -126,15 +129,19 @@ def contingencies(
     network: Network,
     *,
     steps: int | None = None,
+    fast: bool | None = None,
     executor: Executor | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
     """One row for each single loss at the heaviest load, the worst first.
 
     The gains are designed once. `steps` are those after the loss; by default they follow
-    from the design's slowest time constant.
+    from the design's slowest time constant. The runs are `fast` by default where numba is there
+    and they are long enough to repay compiling it.
     """
     scenario = _microgrid(network)
+    if fast:
+        require_numba()
     design = Design(scenario, {}, executor, advise=False)
     result: dict[str, Any] = {"scenario": network.name, "on_loss": scenario.on_loss}
     radius = design.spectral_radius or 0.0
@@ -142,8 +149,17 @@ def contingencies(
         status = "unstable" if design.certified else "infeasible"
         return result | {"status": status, "survives": False, "rows": []}
     cases = Cases(scenario, radius, steps)
-    jobs = [(cases, decided(design)[0], loss) for loss in losses(scenario)]
-    rows = run_jobs(_case, jobs, executor, "contingencies", common.meter(progress))
+    each, meter = losses(scenario), common.meter(progress)
+    if fast is None:
+        fast = has_numba() and len(each) * cases.steps >= _WORTH_COMPILING
+    jobs = [(cases, decided(design)[0], loss, fast) for loss in each]
+    # One case runs here first, so that the workers find the compiled code in its cache.
+    own = int(fast and executor is not None)
+    meter("contingencies", 0, len(jobs))
+    rows = [_case(*job) for job in jobs[:own]]
+    rows += run_jobs(
+        _case, jobs[own:], executor, "", lambda task, done, _: meter(task, own + done, len(jobs))
+    )
     rows.sort(key=lambda row: (row["survives"], row["lowest_share"] or 0.0))
     return result | {
         "status": "certified",
@@ -151,6 +167,7 @@ def contingencies(
         "heaviest_step": max(cases.heaviest, 0),
         "loss_step": cases.step,
         "steps": cases.steps,
+        "fast": fast,
         "rows": rows,
     }
 

@@ -1,6 +1,7 @@
 """The table of single losses, against single runs and against the circuit's own equations."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import passigrid
 from passigrid import studies
 from passigrid.errors import UsageError
 from passigrid.networks import scenario_of
+from passigrid.studies import survival
 from passigrid.studies.losses import Cases, Loss, heaviest, losses
 from tests.support.cases import briefing, bundled, event, save
 
@@ -122,6 +124,31 @@ def test_the_command(cli, tmp_path, table):
     pair = grid(bus=[], event=[], line=[{"between": ["a", "b"], "resistance": 0.1}])
     result = cli("study", "contingencies", save(pair, tmp_path), "--steps", 50)
     assert (result.code, "survives 3 of 3 cases" in result.out) == (0, True)
+
+
+@pytest.mark.slow
+def test_a_long_study_is_compiled_and_gives_the_same_rows(table, monkeypatch):
+    pytest.importorskip("numba")
+    sprinted, assess = [], survival._assess
+
+    def spy(record, *rest):
+        sprinted.append(record.entries[-1]["steps"] > record.steps / 2)
+        return assess(record, *rest)
+
+    monkeypatch.setattr(survival, "_assess", spy)
+    monkeypatch.setattr(survival, "_WORTH_COMPILING", 5 * table["steps"])
+    counts = []
+    with ThreadPoolExecutor(1) as pool:
+        found = studies.contingencies(
+            grid(), steps=600, executor=pool, progress=lambda *count: counts.append(count)
+        )
+    assert (table["fast"], found["fast"], sprinted, counts[-1]) == (False, True, [True] * 5, (5, 5))
+    rows = {row["case"]: row for row in found["rows"]}
+    for plain in table["rows"]:
+        assert rows[plain["case"]] == {
+            key: pytest.approx(value, rel=1e-9) if isinstance(value, float) else value
+            for key, value in plain.items()
+        }
 
 
 def test_what_cannot_be_studied():
