@@ -66,7 +66,6 @@ def switched(name: str, folder: Path) -> list[object]:
     return [
         name,
         *(f"{np.abs(each).max() * 1e3:.1f}" for each in millivolts),
-        largest(trace.mean_voltage[-1] - (V[-1] + V[-2]) / 2, 1e-3),
         largest(trace.current_ripple),
         largest(trace.current - current),
     ]
@@ -106,7 +105,7 @@ def main() -> None:
         print_table(
             ["ferguson48 in float", "from the reference (µV)"], drift(Path(scratch, "long"))
         )
-        volts = ["excursion", "ripple", "samples apart", "last mean apart"]
+        volts = ["excursion", "ripple", "samples apart"]
         print_table(
             ["grid", *(f"{each} (mV)" for each in volts), "ripple (A)", "apart (A)"],
             [switched(name, Path(scratch, "switched", name)) for name in PULSES],

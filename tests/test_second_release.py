@@ -34,7 +34,13 @@ def story(run):
     ]
 
 
-@pytest.mark.parametrize("name", ["redesigns", "late-gain", "first-release"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "redesigns",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("late-gain", "first-release")),
+    ],
+)
 def test_a_kept_run_replays_with_its_own_gains(name, cli):
     """Bit for bit where it was made. Another machine's libraries may round differently."""
     result = cli("replay", KEPT / name, "--out", "again")

@@ -163,6 +163,7 @@ def replay(folder: o.RunFolder, out: o.Out = None) -> None:
     from coordinator.lockstep import Conduct
     from passigrid.designing import own_gains
     from passigrid.results.record import Record
+    from passigrid.running.compiling import has_numba
     from passigrid.running.in_process import Crew
     from passigrid.running.replay import Faults, comparison, cut_of
     from scenarios.errors import listed
@@ -173,7 +174,11 @@ def replay(folder: o.RunFolder, out: o.Out = None) -> None:
     allowed = bool(record.summary.get("uncertified"))
     conduct = Conduct(cut=cut_of(record), allow_uncertified=allowed)
     scenario, faults = record.scenario, Faults(record)
-    again, reason = _in_process(scenario, out, conduct, Crew(wishes=wishes, faults=faults))
+    fast = bool(record.header.get("fast"))
+    if fast and not has_numba():
+        remark("the run was fast, and numba is not here: the replay will round otherwise", err=True)
+    crew = Crew(wishes=wishes, faults=faults)
+    again, reason = _in_process(scenario, out, conduct, crew, fast=fast and has_numba())
     if names := [
         scenario.label(unit) for unit in record.ids if unit in faults.gains.designed_again
     ]:

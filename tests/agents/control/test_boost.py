@@ -15,7 +15,7 @@ def test_its_values_come_back_from_its_briefing():
     assert recover(briefing(battery(steps=1))) == (25.6, 0.02, 0.1, 2, 94, 48)
 
 
-@pytest.mark.parametrize("amperes", [40, -40])
+@pytest.mark.parametrize("amperes", [40, pytest.param(-40, marks=pytest.mark.slow)])
 def test_it_holds_its_limit_either_way_on_a_source_that_has_sagged(amperes):
     events = event(5, "source", "battery", 23.0), event(200, "load", "supply", 1.6 * amperes)
     events += (event(700, "load", "supply", 0),)

@@ -64,6 +64,7 @@ def test_under_degree_too():
     assert 11.8 < run.states(2)[:, 1].max() < 12.6
 
 
+@pytest.mark.slow
 def test_limits_on_the_wire_and_the_time_at_them(tmp_path, cli):
     network = bundled("common-bus-380v", event=overload("common", 3.5, 14), steps=900)
     network = edited(

@@ -86,6 +86,7 @@ def test_export_keeps_every_digit(demo, cli):
     assert cli("export", demo.folder, "--to", "out.xlsx").code == 2
 
 
+@pytest.mark.slow
 def test_two_runs_at_once_do_not_collide(tmp_path):
     """One of them is a generic network, over TCP with CURVE. A user's agents.py is in the way."""
     (tmp_path / "agents.py").write_text("raise SystemExit('the wrong agents')")
