@@ -3,11 +3,13 @@
 python -m benchmarks.channels
 """
 
-import statistics
 import subprocess
 import tempfile
+import time
+from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 import passigrid
@@ -15,41 +17,39 @@ from benchmarks.tools import ONE_THREAD, PASSIGRID, machine
 from tests.support.cases import bundled, save
 from tests.support.processes import steps_done, until
 
-FIRST, STEPS, ROUNDS = 500, 6000, 3
+FIRST, SECONDS, ROUNDS = 200, 6.0, 7
 
 
-def cpu_per_step(network: passigrid.Network) -> float:
-    """Seconds, of the plant server and all agents together, in the middle of a run."""
-    with tempfile.TemporaryDirectory() as scratch:
-        out, marks = Path(scratch, "run"), []
-        command = [*PASSIGRID, "run", save(network, Path(scratch)), "--out", out]
-        quiet = subprocess.DEVNULL
-        with subprocess.Popen(command, env=ONE_THREAD, stdout=quiet, stderr=quiet) as run:
-            try:
-                for step in (FIRST, FIRST + STEPS):
-                    until(lambda step=step: steps_done(out) >= step)
-                    processes = psutil.Process(run.pid).children(recursive=True)
-                    marks.append(
-                        (sum(sum(each.cpu_times()[:2]) for each in processes), steps_done(out))
-                    )
-            finally:
-                run.terminate()
-    return (marks[1][0] - marks[0][0]) / (marks[1][1] - marks[0][1])
+def _spent(run: psutil.Process, out: Path) -> np.ndarray:
+    """CPU seconds of the plant server and all agents together, and the steps so far."""
+    seconds = sum(sum(each.cpu_times()[:2]) for each in run.children(recursive=True))
+    return np.array([seconds, steps_done(out)])
 
 
 def main() -> None:
+    """The two run side by side, so that any other load on the machine slows both alike."""
     print(machine())
-    plain = bundled(steps=10 * STEPS, event=[])
+    plain, runs = bundled(steps=10**7, event=[]), []
     ring = [{"between": [unit, unit % 6 + 1]} for unit in range(1, 7)]
-    pairs = [
-        (cpu_per_step(plain), cpu_per_step(passigrid.build(**plain.to_dict(), channel=ring)))
-        for _ in range(ROUNDS)
-    ]
-    for without, with_them in pairs:
-        print(
-            f"CPU time a step: {1e6 * without:.0f} µs, and {1e6 * with_them:.0f} µs with channels"
-        )
-    print(f"steps for the same CPU time: {statistics.median(a / b for a, b in pairs):.0%}")
+    with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
+        for k, network in enumerate([plain, passigrid.build(**plain.to_dict(), channel=ring)]):
+            (folder := Path(scratch, str(k))).mkdir()
+            command = [*PASSIGRID, "run", save(network, folder), "--out", folder / "run"]
+            quiet = subprocess.DEVNULL
+            run = psutil.Popen(command, env=ONE_THREAD, stdout=quiet, stderr=quiet)
+            stack.enter_context(run)
+            stack.callback(run.terminate)
+            runs.append((run, folder / "run"))
+        until(lambda: all(steps_done(out) > FIRST for _, out in runs))
+        marks = []
+        for _ in range(ROUNDS + 1):
+            marks.append([_spent(*each) for each in runs])
+            time.sleep(SECONDS)
+    seconds, steps = np.diff(marks, axis=0).T
+    without, with_them = seconds / steps
+    low, middle, high = np.percentile(without / with_them, [0, 50, 100])
+    print(f"CPU time a step with no channels: {1e6 * np.median(without):.0f} µs")
+    print(f"with them, steps for the same CPU time: {middle:.0%} ({low:.0%} to {high:.0%})")
 
 
 if __name__ == "__main__":
