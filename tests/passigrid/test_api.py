@@ -42,6 +42,7 @@ def test_the_documented_scenarios_are_certified(cli):
     whole = [
         block for page in PAGES for block in blocks(page, "toml") if block.startswith("format")
     ]
+    whole = [block for block in whole if "[tables]" not in block]  # test_manual.py has their files
     assert len(whole) >= 2
     for block in whole:
         Path("example.toml").write_text(block)

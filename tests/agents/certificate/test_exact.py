@@ -29,6 +29,7 @@ def case(kind, seed):
 CASES = [(kind, seed) for kind in ("dgu", "continuous", "discrete") for seed in range(4)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "seed"), CASES)
 def test_what_is_certified_is_passive_and_stable(kind, seed):
     network = case(kind, seed).replace(

@@ -212,6 +212,7 @@ def test_what_does_not_go_with_exact_is_named(make, reason):
         make()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["twist12", "ship6k"])
 def test_exact_is_offered_where_degree_fails_or_is_unstable(cli, tmp_path, name):
     path = save(published(name, format=1, steps=5), tmp_path)

@@ -23,6 +23,7 @@ def figures(found):
     return np.array([(m.disk, m.delay, m.duty_noise) for m in found.measured.values()]).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -81,6 +82,7 @@ def test_a_thin_gain_of_the_users_own_is_warned_of():
     assert warning.endswith("Only the default gain under `exact` is designed for margins.")
 
 
+@pytest.mark.slow
 def test_a_remedy_that_is_named_works():
     hard = {"load_current": 0, "load_power": 700, "capacitance": 1e-3}
     (warning,) = assess(pair(ohms=0.01, dgu=hard))[0].warnings

@@ -64,6 +64,7 @@ def test_a_gain_that_is_not_certified_runs_only_on_request_and_is_marked(network
     assert (saved["status"], saved["capacity"]) == ("uncertified", None)
 
 
+@pytest.mark.slow
 def test_the_command_line_and_the_replay(network, cli, tmp_path):
     path = save(network.replace(event=[event(9, "kill", 2), event(12, "restart", 2)]), tmp_path)
     Path("gains.toml").write_text(f"1 = {GOOD[0]}\n2 = {BOLD}")
