@@ -162,12 +162,15 @@ def test_ctrl_c_ends_a_long_stretch_in_order(tmp_path):
     with subprocess.Popen(
         command, cwd=tmp_path, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL
     ) as child:
-        while not (rows.exists() and rows.stat().st_size > 1e6):
-            assert time.monotonic() < deadline
-            assert child.poll() is None
-            time.sleep(0.005)
-        child.send_signal(signal.SIGINT)
-        child.communicate(timeout=200)
+        try:
+            while not (rows.exists() and rows.stat().st_size > 1e6):
+                assert time.monotonic() < deadline
+                assert child.poll() is None
+                time.sleep(0.005)
+            child.send_signal(signal.SIGINT)
+            child.communicate(timeout=200)
+        finally:
+            child.kill()  # or it would fill the disk
     run = passigrid.open_run(tmp_path / "run")
     assert (child.returncode, run.status) == (1, "aborted")
     assert run.summary["steps"] == len(run.time) < 900_000_000 / 20  # within the first stretch

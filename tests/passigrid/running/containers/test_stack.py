@@ -141,6 +141,19 @@ def test_a_generic_network_with_scripted_faults_in_the_worst_start_order(stack):
     assert_is_the_local_run(compose.results, network)
 
 
+def test_a_boost_and_a_buck_share_a_bus_of_constant_power_by_messages(stack):
+    channel = [{"between": ["battery", "supply"]}]
+    compose = stack(bundled("battery-bus-48v", channel=channel, steps=1500))
+    compose("up")
+    assert set(compose.exits().values()) == {0}
+    summary = passigrid.open_run(compose.results).summary
+    assert (summary["verdict"], summary["beyond_certificate"]) == ("stable", ["current sharing"])
+
+    shares = [unit["current_share"] for unit in summary["units"].values()]
+    assert np.abs(np.array(shares) - 0.5).max() < 0.01  # although their references differ
+    assert command("audit", compose.results).returncode == 0
+
+
 LOOK_AROUND = r"""
 import os
 found = []
