@@ -97,9 +97,9 @@ def test_its_agents_work_alone_and_beside_ours(release, units, tmp_path, cli):
     assert [len(entries(run, kind)) for kind in ("added", "rejoined", "closed")] == [1, 1, 1]
     told = {unit: each["verdict"] for unit, each in run.summary["units"].items()}
     assert {unit for unit in told if "reserve" not in told[unit]} == set(units)
-    if units == "abc":  # up to the return, whose ramp of a resistor today's plant steps otherwise
+    if units == "abc":  # up to the soft start's second try, which now follows the grid as it moves
         theirs = table(passigrid.open_run(KEPT / "redesigns"))
-        np.testing.assert_allclose(table(run)[:60], theirs[:60], rtol=0, atol=1e-6)
+        np.testing.assert_allclose(table(run)[:42], theirs[:42], rtol=0, atol=1e-6)
     assert cli("audit", run.folder).code == 0
     assert cli("replay", run.folder, "--out", "again").code == 0
     assert np.array_equal(table(passigrid.open_run("again")), table(run))

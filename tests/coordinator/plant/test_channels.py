@@ -134,7 +134,8 @@ def test_they_get_there_at_the_rate_of_the_radius(case, tmp_path):
     plant = plant_of(CASES[case])
     _, rows, gains = simulated(CASES[case], 6000, tmp_path / "run")
     away = np.abs(rows["x"][:, ::3] - plant.steady_state().voltage).max(axis=1)
-    first, last = np.flatnonzero(away > 1e-4)[-1], np.flatnonzero(away > 1e-6)[-1]
+    # The slowest mode may ring, so the decay is taken over several of its swings.
+    first, last = np.flatnonzero(away > 1e-5)[-1], np.flatnonzero(away > 1e-9)[-1]
     decay = np.log(away[first] / away[last]) / (last - first)
     assert -np.log(spectral_radius(plant, gains).value) == pytest.approx(decay, rel=0.03)
 
