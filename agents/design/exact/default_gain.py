@@ -36,6 +36,7 @@ _CASCADE_SPREAD = np.array([0.35, 0.4, 0.7, 0.3])
 _SLIGHT = 1e-12  # a Gamma for when no storage is known yet
 _FEW_ENTRIES = 12
 _SAMPLES, _LEADERS = 24, 6  # in a round of the search; each sample is also tried mirrored
+_BATCHES = (10, 24)  # where a ranking is cut for the test of the certificate
 # A shortfall counts for this many times its worth, round by round. The first rounds find the best
 # balance, and the last ones press for the goals.
 _PRESSURE = (1.0,) * 8 + (2.0, 4.0, 8.0) + (16.0,) * 9
@@ -98,7 +99,7 @@ class Contest:
         score = slowness + pressure * shortfall
         order = np.argsort(score, kind="stable")[: np.isfinite(score).sum()]
         Gamma, found = np.broadcast_to(Gamma, (len(K), *Gamma.shape[-2:])), list[Candidate]()
-        for some in np.split(order, [3 * _LEADERS]):
+        for some in np.split(order, _BATCHES):
             if len(some) and len(found) < count:
                 P = self._steps.storage(K[some, None], self._floors + Gamma[some, None])
                 found += [
