@@ -117,3 +117,16 @@ def test_compose_isolates_each_agent_of_any_scenario(cli, tmp_path):
         for name in names
         if name.endswith((".toml", ".key"))
     ]
+
+
+def test_every_module_enters_the_image_and_no_scenario_does():
+    lines = (ROOT / ".dockerignore").read_text().splitlines()
+    allowed = {path for line in lines if line.startswith("!") for path in ROOT.glob(line[1:])}
+
+    def enters(path):
+        return not allowed.isdisjoint([path, *path.parents])
+
+    packages = "agents", "coordinator", "passigrid", "protocol", "scenarios"
+    modules = [path for name in packages for path in (ROOT / name).rglob("*.py")]
+    assert [path for path in modules if not enters(path)] == []
+    assert not any(map(enters, (ROOT / "scenarios/bundled").iterdir()))
