@@ -110,6 +110,7 @@ def test_a_run_that_lost_every_agent_is_aborted(cli, tmp_path):
     assert (result.code, "no unit has an agent left at step 60" in result.err) == (1, True)
 
 
+@pytest.mark.slow
 def test_signals_in_mid_run_and_their_replay(tmp_path, cli):
     with Rig(bundled(steps=3000), tmp_path, pace=20, step=3) as rig:
         agents = rig.agents()
@@ -160,6 +161,7 @@ def test_a_replay_finds_a_gain_that_the_plant_server_never_heard_of(tmp_path, cl
     assert np.array_equal(table(passigrid.open_run("later")), table(run))
 
 
+@pytest.mark.slow
 def test_a_slow_agent_is_not_lost(tmp_path):
     with Rig(bundled(steps=100), tmp_path, pace=4) as rig:
         agent = rig.agents()["4"]
@@ -172,6 +174,7 @@ def test_a_slow_agent_is_not_lost(tmp_path):
     assert np.array_equal(table(run), table(passigrid.simulate(bundled(steps=100))))
 
 
+@pytest.mark.slow
 def test_agents_lost_before_hello_and_while_solving(tmp_path, cli):
     with Rig(bundled(steps=600), tmp_path, join=4, design=4) as rig:
         rig.agents(but=[1, 3, 6])

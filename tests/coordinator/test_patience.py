@@ -95,6 +95,7 @@ def test_an_agent_that_is_killed_in_its_design_may_be_started_again(tmp_path, cl
     assert cli("audit", rig.folder).code == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limits", "status"), [((20, 44), 0), ((43, 43), 2)])
 def test_a_low_limit_on_open_files_is_raised_or_named(tmp_path, limits, status):
     (tmp_path / "ring.toml").write_text(starter("ring", 12))

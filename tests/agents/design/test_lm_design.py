@@ -128,6 +128,7 @@ def test_no_tolerance_lets_a_negative_margin_through(certificate):
     assert failed(eps0=good.Gamma[2, 2] * (1 + 1e-14)) == ["bound on Gamma"]
 
 
+@pytest.mark.slow
 def test_a_lying_solver_gets_nothing_certified(monkeypatch):
     honest = modelling._Program.solve
     monkeypatch.setattr(

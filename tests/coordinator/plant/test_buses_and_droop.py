@@ -113,6 +113,7 @@ def test_an_agent_hears_of_a_measured_load_only_and_of_a_bus_only_its_line(trans
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_random_grids_with_buses_and_droop_that_are_certified_are_stable(seed):
     rng = np.random.default_rng(seed)

@@ -75,6 +75,7 @@ def test_the_report_of_a_temporary_run_stays(design):
     shutil.rmtree(path.parent)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [[], ["--in-process"]])
 def test_a_run_goes_on_when_nobody_reads_its_output(tmp_path, how):
     network = bundled("directed-trio", steps=20, event=[event(5, "kill", "cart")])

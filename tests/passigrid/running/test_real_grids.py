@@ -60,6 +60,7 @@ def eventful(tmp_path_factory):
     return network, *processes(network, tmp_path_factory.mktemp("eventful"), "--transport", "tcp")
 
 
+@pytest.mark.slow
 def test_processes_memory_and_replay_agree_to_the_bit(eventful, cli):
     network, run, _ = eventful
     assert "unit 1, 3 designed again" in entries(run, "closed")[0]["text"]
@@ -73,6 +74,7 @@ def test_processes_memory_and_replay_agree_to_the_bit(eventful, cli):
     assert not any(agent["remarks"] for agent in audit["agents"].values())
 
 
+@pytest.mark.slow
 def test_a_take_over_has_no_bump(eventful):
     _, run, _ = eventful
     commands = reference.signal(run, "command")
@@ -82,6 +84,7 @@ def test_a_take_over_has_no_bump(eventful):
     assert commands[260, 1] == pytest.approx(run.states(2)[260, 0] / 100, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_the_time_outside_the_certificate_is_told(eventful):
     _, run, out = eventful
     clipped = (run.inputs() >= 1) | (run.inputs() <= 0)
@@ -95,6 +98,7 @@ def test_the_time_outside_the_certificate_is_told(eventful):
     assert "partly outside the certificate" in (run.folder / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_low_voltage_counts_only_under_constant_power(cli, tmp_path):
     network = published("carnaghi800", design={"low_voltage": 0.995}, steps=200)
     assert cli("run", save(network, tmp_path), "--in-process", "--out", "run").code == 0
@@ -115,6 +119,7 @@ def test_the_law_is_the_closed_loop_that_was_certified():
     assert not run.inputs()[:2].any()
 
 
+@pytest.mark.slow
 def test_subsystems_agree_on_and_off_the_wire(tmp_path):
     network = bundled("five-area", format=2, design={}, plant={"input_delay": 1}, steps=60)
     run, _ = processes(network, tmp_path)
@@ -141,6 +146,7 @@ def test_the_reported_storage_never_rises():
     assert after[-1] < 1e-4 * after[0]
 
 
+@pytest.mark.slow
 def test_the_margins_study_starts_from_the_known_delay():
     rows = {row["margin"]: row["value"] for row in studies.margins(published("ship6k"))["rows"]}
     network = published("ship6k")

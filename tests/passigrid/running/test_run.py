@@ -109,6 +109,7 @@ def test_earlier_results_are_never_written_over(demo, cli):
     assert (demo.folder / "trajectory.bin").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_an_infeasible_design_stops_before_step_0(tmp_path):
     scenario = save(edited(bundled(), "dgu", 3, eps0=50), tmp_path)
     result = command("run", scenario, "--out", tmp_path / "run")
@@ -129,6 +130,7 @@ def test_a_bad_scenario_names_file_entry_and_key(tmp_path):
     assert (result.returncode, list(tmp_path.iterdir())) == (2, [tmp_path / "bad.toml"])
 
 
+@pytest.mark.slow
 def test_an_agent_inherits_nothing_and_ctrl_c_leaves_nothing(tmp_path):
     marker = "a-secret-of-the-scenario"
     scenario = save(bundled(description=marker, steps=10**8), tmp_path)
@@ -165,6 +167,7 @@ def memory(pid):
     return b"".join(parts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victims", [["plant"], ["launcher"], ["plant", "launcher"]])
 def test_nothing_outlives_a_killed_parent(tmp_path, cli, victims):
     folder = tmp_path / "run"
@@ -190,6 +193,7 @@ def test_nothing_outlives_a_killed_parent(tmp_path, cli, victims):
     assert cli("audit", folder).code == 0
 
 
+@pytest.mark.slow
 def test_a_full_disk_ends_the_run_with_a_clear_error(tmp_path):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))

@@ -28,6 +28,7 @@ def peak_bytes(work, size):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 def test_ten_times_the_steps_take_no_more_memory(monkeypatch, tmp_path):
     # Buffers so small that the short run fills them too.
     monkeypatch.setattr(record, "_CHUNK_NUMBERS", 20_000)
@@ -47,6 +48,7 @@ def test_ten_times_the_steps_take_no_more_memory(monkeypatch, tmp_path):
     assert long - short < 300_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["chain", "mesh"])
 def test_the_plant_and_its_stability_check_stay_sparse(layout):
     K = passigrid.design(passigrid.build(**tomllib.loads(fast_grid("ring", 3)))).units["1"].K

@@ -76,6 +76,7 @@ def disturb(folder, signals, over):
                 process.send_signal(number)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(int(os.environ.get("PASSIGRID_SOAK", "3"))))
 def test_no_hang_no_leftover_and_no_gap(tmp_path, seed):
     network, signals = schedule(np.random.default_rng(seed))

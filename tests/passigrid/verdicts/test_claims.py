@@ -72,6 +72,7 @@ def test_no_result_can_change_under_its_certificate():
     assert np.array_equal(passigrid.simulate(design, steps=20).inputs(), before)
 
 
+@pytest.mark.slow
 def test_an_unstable_plant_leads_every_summary(cli, tmp_path):
     dgu = {"id": 1, "resistance": 0.2, "inductance": 1.8e-3, "capacitance": 2.2e-3}
     network = passigrid.build(
