@@ -3,7 +3,6 @@
 The plant server stands for the world here: it passes on what an agent said, and reads none of it.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -69,12 +68,6 @@ class Post:
         sender = self._plant.channels.other[:, None] * WIDTH + np.arange(WIDTH)
         sender[self._shut] = -1
         return self._under_way.reshape(len(self._under_way), -1), sender.ravel()
-
-    def restore(self, step: int, rows: Mapping[str, Array]) -> None:
-        """Be ready for `step`, from a record's rows up to it. Any that are missing were silent."""
-        for age, said in enumerate(rows["said"][::-1][: len(self._under_way)], 1):
-            self.said[:] = said.reshape(self.said.shape)
-            self.collect(step - age)
 
 
 def make_post(plant: Plant) -> Post | None:
