@@ -5,12 +5,10 @@ from itertools import permutations
 from pathlib import Path
 from typing import Any
 
-import jinja2
 from markupsafe import Markup
 
 from coordinator.recorder import SUMMARY, write_json
 from coordinator.verdict import TABLE
-from passigrid import __version__
 from passigrid.designing.bus_power import bus_power
 from passigrid.designing.margins import Assessment
 from passigrid.results import margin_words, wording
@@ -18,6 +16,7 @@ from passigrid.results.audit.findings import LIMITS
 from passigrid.results.audit.inspection import inspect
 from passigrid.results.judgement import course_of
 from passigrid.results.metrics import Transient, analyse
+from passigrid.results.pages import write_page
 from passigrid.results.record import Record
 from passigrid.results.remarks import remarks, warnings
 from passigrid.results.report import figures, graph, traces
@@ -99,19 +98,16 @@ def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
     write_json(record.folder / SUMMARY, summary)
     audit = inspect(record, meter)
     meter("drawing the report", 0, None)
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["quantity"] = wording.quantity
-    environment.filters["percent"] = wording.percent
-    environment.filters["label"] = record.scenario.label
-    environment.filters["cells"] = margin_words.cells
-    environment.filters["settling"] = wording.settling
+    filters: dict[str, Any] = {
+        "percent": wording.percent,
+        "label": record.scenario.label,
+        "settling": wording.settling,
+    }
     units = _unit_rows(record, summary)
-    page = environment.get_template("template.html").render(
+    write_page(
+        record.folder / REPORT,
+        "report/template.html",
+        filters,
         scenario=record.scenario,
         summary=summary,
         ending=_ending(summary, audit.passed),
@@ -129,10 +125,7 @@ def finish(record: Record, meter: Meter = unmetered) -> dict[str, Any]:
         audit=audit,
         audited=sorted(audit.agents, key=lambda agent: not agent.breaches)[:_MOST_AUDITED],
         limits=LIMITS,
-        version=__version__,
     )
-    with replacing(record.folder / REPORT) as file:
-        file.write(page.encode(errors="replace"))
     return summary
 
 

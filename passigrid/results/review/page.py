@@ -3,17 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-import jinja2
 from markupsafe import Markup
 
 from agents.margins.loop import Margins
-from passigrid import __version__
 from passigrid.designing import modes
 from passigrid.designing.margins import Assessment
-from passigrid.results import margin_words, wording
+from passigrid.results import margin_words
+from passigrid.results.pages import write_page
 from passigrid.results.report import figures
 from passigrid.results.review import plots
-from protocol.durable import replacing
 
 REVIEW = "design.html"
 _MOST_ROWS, _MOST_DRAWN, _MODES = 200, 24, 3
@@ -53,14 +51,10 @@ def write_review(
     with figures.styled():
         drawn = _drawn(found, rows, exact)
         overview = Markup(figures.svg(plots.modes_figure(found.modes))) if found.modes else None
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parents[1]),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"quantity": wording.quantity, "cells": margin_words.cells}
-    page = environment.get_template("review/template.html").render(
+    write_page(
+        folder / REVIEW,
+        "review/template.html",
+        {},
         scenario=found.plant.scenario,
         result=result,
         exact=exact,
@@ -72,8 +66,5 @@ def write_review(
         drawn=drawn,
         modes=[mode.to_json(found.names) for mode in named],
         overview=overview,
-        version=__version__,
     )
-    with replacing(folder / REVIEW) as file:
-        file.write(page.encode(errors="replace"))
     return folder / REVIEW
