@@ -6,9 +6,9 @@ from typing import Any
 from agents.appraisal import appraise
 from agents.certificate.controller import Controller
 from agents.certificate.outcome import Outcome, certified
-from agents.control.law import Seat
 from agents.control.limiter import Limiter
 from agents.control.limiter_design import limiter_for, refusal
+from agents.control.regulator import Seat
 from agents.control.saved import limiter_notes
 from agents.design.exact.reserve import with_reserve
 from agents.folder import Folder

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from agents.agent import Agent, kept, summary_period
 from agents.certificate.controller import Controller
 from agents.certificate.outcome import Outcome
-from agents.control.law import Regulator, Seat
+from agents.control.regulator import Regulator, Seat
 from agents.folder import Folder
 from protocol.codec import Template, decode, encode
 from protocol.errors import PeerError

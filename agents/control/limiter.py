@@ -8,7 +8,7 @@ the gap to the limit, until the law asks for less than that by itself.
 between them, and then those on their way. A forecast is three numbers: I when the new duty cycle u
 takes effect, and `idle` and `slope`, with which it is idle + slope u a step later.
 
-The arithmetic is plain functions of a limiter's numbers `p`, which may be floats or arrays.
+The arithmetic is plain functions of a limiter's numbers `p`, which are lanes.
 """
 
 import math
@@ -58,6 +58,13 @@ def forecast(p: Any, now: Lanes, before: Lanes, recent: Lanes, missed: Three, me
     return current, idle, slope
 
 
+def look(p: Any, now: Lanes, before: Lanes, recent: Lanes, mean: Any) -> tuple[Three, Any]:
+    """The forecast, and the running mean after this sample."""
+    missed = miss(p, now, before, recent[0])
+    mean = mean + p.rate * (missed[0] - mean)
+    return forecast(p, now, before, recent, missed, mean), mean
+
+
 def crossing(p: Any, u: Any, ahead: Three, last_cut: Any) -> tuple[Any, Any]:
     """Whether the lower and the upper bound are in force. `last_cut` is what it added last time."""
     current, idle, slope = ahead
@@ -100,7 +107,7 @@ class Limiter:
     level: Any = 0.0
     duty: Any = 0.0
 
-    miss, forecast, crossing, bound = miss, forecast, crossing, bound
+    miss, forecast, look, crossing, bound = miss, forecast, look, crossing, bound
 
     def __post_init__(self) -> None:
         vars(self)["boosts"] = bool(np.any(self.level))
@@ -108,12 +115,6 @@ class Limiter:
     def first_mean(self, now: Lanes, applied: Any) -> Any:
         """At a take-over, the converter is taken to be at rest."""
         return self.miss(now, now, applied)[0]
-
-    def look(self, now: Lanes, before: Lanes, recent: Lanes, mean: Any) -> tuple[Three, Any]:
-        """The forecast, and the running mean after this sample."""
-        missed = self.miss(now, before, recent[0])
-        mean = mean + self.rate * (missed[0] - mean)
-        return self.forecast(now, before, recent, missed, mean), mean
 
     def at_rest(
         self, V: float = 0.0, current: float = 0.0, duty: float = 0.0
@@ -157,6 +158,11 @@ class EarlyLimiter(Limiter):
         for u in recent[1:]:
             current, V = self.ii * current + self.iu * u + self.iv * V + mean, V + slope
         return current, self.ii * current + self.iv * V + mean, self.iu
+
+    def look(self, now: Lanes, before: Lanes, recent: Lanes, mean: Any) -> tuple[Three, Any]:
+        missed = self.miss(now, before, recent[0])
+        mean = mean + self.rate * (missed[0] - mean)
+        return self.forecast(now, before, recent, missed, mean), mean
 
     def crossing(self, u: Any, ahead: Three, last_cut: Any) -> tuple[Any, Any]:
         return self.limit > 0, self.limit > 0

@@ -12,6 +12,7 @@ A sample of v says little of that on stiff lines, and leaves out the unit's own 
 account takes the held v that best explains the step.
 """
 
+import math
 from typing import Any, Literal
 
 import numpy as np
@@ -145,17 +146,20 @@ class Monitor:
             "C": self._C,
             "D": self._D,
             "explain": explain if self._explain is None else self._explain,
-            "explains": self._explain is not None,
+            "explains": np.full(len(self._continues), self._explain is not None),
             "offset": self._offset,
             "booked": self._last[0],
             "continues": self._continues,
             "totals": self._totals,
         }
 
-    def resume(self, state: dict[str, Any]) -> None:
-        self._last = state["booked"][None].copy()
-        self._continues[:], self._totals[:] = state["continues"], state["totals"]
+    def resume(self, booked: Array, continues: Any, totals: Array) -> None:
+        """Take those parts of a `state` that steps change. `booked` may be padded."""
+        self._last[0] = booked[: self._last.shape[1]]
+        self._continues[:], self._totals[:] = continues, totals
 
     def account(self, row: int) -> dict[str, float]:
         """Supply, dissipation and defect are sums; `saturated` counts steps."""
-        return dict(zip(FIELDS, np.nan_to_num(self._totals[:, row]).tolist(), strict=True))
+        totals = self._totals[:, row]
+        finite = totals if math.isfinite(sum(totals.tolist())) else np.nan_to_num(totals)
+        return dict(zip(FIELDS, finite.tolist(), strict=True))

@@ -10,12 +10,10 @@ shares are equal and the two thetas cancel, whatever messages were lost on the w
 A unit that cannot follow, at a limit or at its bound, adds to its share the current that it is
 being asked for in vain. So it passes the others' shares on, and nothing winds up.
 
-The arithmetic is plain functions of a unit's terms `p`, which may be floats or arrays.
+The arithmetic is plain functions of a unit's terms `p`, which are lanes.
 """
 
 import math
-from functools import reduce
-from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +21,7 @@ import numpy as np
 from agents.certificate.controller import Array
 from agents.certificate.unit import Unit
 from agents.control.converter import as_exact, recover
-from agents.control.lanes import Many, One
+from agents.control.lanes import clip, where
 from agents.margins.trials import Flaws, trials
 from protocol.messages import Briefing
 
@@ -80,80 +78,9 @@ def own_share(p: Any, current: Any, last_u: Any, unmet: Any) -> Any:
     return ((1 - p.boost * last_u) * current + p.conductance * unmet) / p.rating
 
 
-def transfer(
-    p: Any, theta: Any, silence: Any, share: Any, message: Any, clip: Any, where: Any
-) -> tuple[Any, Any]:
+def transfer(p: Any, theta: Any, silence: Any, share: Any, message: Any) -> tuple[Any, Any]:
     """One channel's theta and its steps of silence, after a step. A rate of zero is no message."""
     rate = clip(message[2], 0.0, p.rate)
     pull = clip(rate * (share - message[0]) + p.sync * (theta + message[1]), -p.cap, p.cap)
     silence = where(rate > 0, 0.0, silence + 1)
     return theta - where(rate > 0, pull, (silence > PATIENCE) * p.fade * theta), silence
-
-
-class Sharers:
-    """The sharing of a Regulator's units. One with fewer channels hears nothing on the rest."""
-
-    def __init__(self, lanes: One | Many, units: int, channels: int) -> None:
-        self._lanes, self._single = lanes, units == 1
-        self._terms = np.tile(Terms(), (units, 1)).T.copy()
-        self._p = Terms(*lanes.lanes(self._terms))
-        # By channel, theta and the silence; and the last integrator, and what the bound cut off.
-        self._theta, self._silence = (lanes.vectors(np.zeros((channels, units))) for _ in range(2))
-        self._memory: list[Any] = lanes.lanes(np.zeros((2, units)))
-
-    def install(self, row: int, terms: Terms) -> None:
-        self._terms[:, row] = terms
-        self._p = Terms(*self._lanes.lanes(self._terms))
-
-    def start(self, row: int, s: float) -> None:
-        """A new agent has no correction."""
-        if self._single:
-            self._theta, self._memory = [0.0] * len(self._theta), [s, 0.0]
-            self._silence = list(self._theta)
-        else:
-            self._theta[:, row] = self._silence[:, row] = self._memory[1][row] = 0.0
-            self._memory[0][row] = s
-
-    def state(self) -> dict[str, Any]:
-        """Its arrays, with the units on the last axis."""
-        moving = {"theta": self._theta, "silence": self._silence, "sharing_memory": self._memory}
-        units = self._terms.shape[1]
-        arrays = {key: np.reshape(each, (len(each), units)) for key, each in moving.items()}
-        return {"terms": self._terms, **arrays}
-
-    def resume(self, state: dict[str, Any]) -> None:
-        self._theta, self._silence = (
-            self._lanes.vectors(state[key].copy()) for key in ("theta", "silence")
-        )
-        self._memory = self._lanes.lanes(state["sharing_memory"].copy())
-
-    def step(self, current: Any, s: Any, last: list[Any], heard: Any) -> tuple[Any, Any]:
-        """The correction, and what is said. `last` is the last answer, and what a limit cut off it.
-
-        For one unit, messages are one list. For many, they are by number, channel and unit.
-        """
-        p, clip, where, (s_before, excess) = (
-            self._p,
-            self._lanes.clip,
-            self._lanes.where,
-            self._memory,
-        )
-        share = own_share(p, current, last[0], excess + (last[1] != 0) * (s_before - s))
-        thetas, silences = self._theta, self._silence
-        said: Any
-        if self._single:
-            said = []
-            for k, theta in enumerate(thetas):
-                message = heard[3 * k : 3 * k + 3]
-                thetas[k], silences[k] = transfer(
-                    p, theta, silences[k], share, message, clip, where
-                )
-                said += share, thetas[k], p.rate
-        else:
-            thetas[:], silences[:] = transfer(p, thetas, silences, share, heard, clip, where)
-            said = np.empty_like(heard)
-            said[0], said[1], said[2] = share, thetas, p.rate
-        wanted = reduce(add, thetas, 0.0) / p.rating
-        correction = clip(wanted, -p.bound, p.bound)
-        self._memory = [s + 0.0, wanted - correction]
-        return correction, said

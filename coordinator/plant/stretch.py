@@ -26,6 +26,8 @@ class NotCompiled(Exception):
 
 
 class Sparse(NamedTuple):
+    """Its indices are unsigned, which spares compiled code the test for a negative one."""
+
     starts: Indices
     columns: Indices
     values: Array
@@ -33,7 +35,7 @@ class Sparse(NamedTuple):
     @classmethod
     def of(cls, matrix: Any) -> "Sparse":
         rows = scipy.sparse.csr_array(matrix)
-        return cls(rows.indptr.astype(int), rows.indices.astype(int), rows.data)
+        return cls(rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data)
 
 
 class Structure(NamedTuple):

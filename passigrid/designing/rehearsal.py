@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.control.law import Regulator
+from agents.control.regulator import Regulator
 from coordinator.briefing import Briefer
 from coordinator.plant.base import Mode
 from coordinator.plant.coverage import current_limits, duty_limits

@@ -49,7 +49,7 @@ def run_in_process(
         np.errstate(over="ignore", invalid="ignore"),
     ):
         fleet = LocalFleet(
-            plant, recorder, crew.first_designs, crew.wishes, crew.faults, crew.meter
+            plant, recorder, crew.first_designs, crew.wishes, crew.faults, crew.meter, fast
         )
         loop, mark = LockStep(plant, fleet, recorder, conduct or Conduct()), {}
         if fast:

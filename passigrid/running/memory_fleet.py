@@ -1,19 +1,18 @@
 """A fleet of agents in this process. They are the same agents, stepped many at a time."""
 
 import time
-from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from agents.agent import Agent, kept, summary_period
 from agents.certificate.controller import Controller
 from agents.certificate.outcome import Outcome
-from agents.control.law import Regulator, Seat
-from agents.control.limiter import EarlyLimiter, Limiter
+from agents.control.limiter import Limiter
 from agents.control.limiter_design import limiter_for
+from agents.control.regulator import Seat
 from agents.design.wishes import Wish
 from agents.folder import Folder
 from coordinator.fleet import Loss
@@ -21,10 +20,10 @@ from coordinator.plant.base import Plant
 from coordinator.plant.post import Post
 from coordinator.recorder import Recorder
 from passigrid.designing.batch import design_one
+from passigrid.running.banks import banks_of
 from passigrid.running.replay import Faults
 from passigrid.support.progress import Meter, counted
 from protocol.messages import (
-    SAID,
     Briefing,
     Decision,
     Dismissal,
@@ -34,58 +33,7 @@ from protocol.messages import (
     Stop,
     Verdict,
 )
-from scenarios.design_rules import known_delay
 from scenarios.grid.models import Array
-
-
-class _Bank:
-    """The units of one shape, and where their numbers lie in the stacked vectors."""
-
-    def __init__(self, plant: Plant, members: list[int]) -> None:
-        layout, scenario = plant.layout, plant.scenario
-        peers = Counter(end for each in scenario.channel for end in each.between)
-        self.members, self._channels = members, max(peers[scenario.ids[i]] for i in members)
-        self.regulator = Regulator(
-            len(members), layout.shapes[members[0]], known_delay(scenario), self._channels
-        )
-        self._ends: Any = None
-        self._single = len(members) == 1
-        self._x, self._v, inputs = (
-            np.array([range(parts[i].start, parts[i].stop) for i in members]).T.copy()
-            for parts in (layout.x, layout.v, layout.u)
-        )
-        self._u = list(inputs)
-
-    def share(self, x: Array, post: Post) -> None:
-        """Before the step."""
-        if not self._channels:
-            return
-        if self._single:
-            (i,), own = self.members, x[self._x[:, 0]].tolist()
-            post.correction[i], said = self.regulator.share(
-                own, post.heard[post.ends[i]].ravel().tolist()
-            )
-            post.said[post.ends[i]].flat[:] = said
-            return
-        if self._ends is None:
-            # The k-th channel of the unit in each row, and where that end lies in the post.
-            own = (enumerate(range(post.ends[i].start, post.ends[i].stop)) for i in self.members)
-            self._ends = np.array(
-                [(k, row, end) for row, each in enumerate(own) for k, end in each]
-            ).T
-            self._heard = np.zeros((SAID, self._channels, len(self.members)))
-        k, row, end = self._ends
-        self._heard[:, k, row] = post.heard[end].T
-        post.correction[self.members], said = self.regulator.share(x[self._x], self._heard)
-        post.said[end] = said[:, k, row].T
-
-    def step(self, x: Array, v: Array, u: Array) -> None:
-        if self._single:
-            inputs = self.regulator.step(x[self._x[:, 0]].tolist(), v[self._v[:, 0]].tolist())
-        else:
-            inputs = self.regulator.step(x[self._x], v[self._v])
-        for row, places in enumerate(self._u):
-            u[places] = inputs[row]
 
 
 def _mail(post: Post, i: int) -> dict[str, list[float]]:
@@ -104,6 +52,7 @@ class LocalFleet:
         wishes: Mapping[str, Wish],
         faults: Faults,
         meter: Meter,
+        fast: bool,
     ) -> None:
         self._recorder, self._wishes, self._faults = recorder, wishes, faults
         self._ids, self.layout, self._steps = plant.wiring.ids, plant.layout, plant.scenario.steps
@@ -111,14 +60,11 @@ class LocalFleet:
         self._period = summary_period(self._steps)
         self.ends = plant.channels.ends
         self._prepared: dict[int, Outcome] = {}
-        groups = defaultdict(list)
-        for i, shape in enumerate(plant.layout.shapes):
-            groups[shape, isinstance(faults.limiters.get(i), EarlyLimiter)].append(i)
-        self.banks = [_Bank(plant, members) for members in groups.values()]
+        self.banks = banks_of(plant, faults.limiters, fewest=fast)
         self._seats = {
             i: Seat(bank.regulator, row)
-            for bank, members in zip(self.banks, groups.values(), strict=True)
-            for row, i in enumerate(members)
+            for bank in self.banks
+            for row, i in enumerate(bank.members)
         }
         self._agents: dict[int, tuple[Agent, Folder]] = {}
         self._silent = np.ones(plant.layout.inputs, dtype=bool)  # inputs that no agent gives
@@ -190,27 +136,31 @@ class LocalFleet:
         losses = self._losses(step, "step", self._agents) if self._faults.units else {}
         before = u.copy() if len(self._agents) < len(self._ids) else None
         for bank in self.banks:
-            if post:
-                bank.share(x, post)
-            bank.step(x, v, u)
+            bank.step(x, v, u, post)
         if before is not None:  # as on the wire, where nothing replaces a lost agent's last answer
             np.copyto(u, before, where=self._silent)
             if post:
                 for i in np.flatnonzero(self._silent).tolist():
                     post.said[post.ends[i]] = post.correction[i] = 0.0
         if step % self._period == 0 or step == self._steps - 1:
-            self._recorder.flush()
-            layout, (xs, vs, us) = self.layout, (each.tolist() for each in (x, v, u))
-            for i, (agent, folder) in self._agents.items():
-                mail = _mail(post, i) if post and self.ends[i].stop > self.ends[i].start else {}
-                agent.summarise(step, xs[layout.x[i]], vs[layout.v[i]], us[layout.u[i]], mail)
-                folder.flush()
+            self.summarise(step, x, v, u, post)
         return losses
 
+    def next_summary(self, step: int) -> int:
+        """The first step from this one on in which the agents log their accounts."""
+        return min(-(-step // self._period) * self._period, self._steps - 1)
+
+    def summarise(self, step: int, x: Array, v: Array, u: Array, post: Post | None) -> None:
+        self._recorder.flush()
+        layout, (xs, vs, us) = self.layout, (each.tolist() for each in (x, v, u))
+        for i, (agent, folder) in self._agents.items():
+            mail = _mail(post, i) if post and self.ends[i].stop > self.ends[i].start else {}
+            agent.summarise(step, xs[layout.x[i]], vs[layout.v[i]], us[layout.u[i]], mail)
+            folder.flush()
+
     def undisturbed_until(self, step: int) -> int:
-        """The first step from this one on in which agents log, or a replay loses or regains one."""
-        faults = (at for at, _ in self._faults.units if at >= step)
-        return min(-(-step // self._period) * self._period, max(self._steps - 1, step), *faults)
+        """The first step from this one on in which a replay loses or regains an agent."""
+        return min((at for at, _ in self._faults.units if at >= step), default=self._steps)
 
     def dismiss(self, unit: int, reason: str, final: bool = False) -> None:
         if unit in self._agents:

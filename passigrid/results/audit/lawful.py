@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from agents.certificate.controller import Controller
-from agents.control.law import Regulator
 from agents.control.limiter import EarlyLimiter, Limiter
 from agents.control.limiter_design import limiter_for
+from agents.control.regulator import Regulator
 from agents.control.saved import limiter_in
 from agents.folder import earlier_gains
 from protocol.messages import Briefing, Decision, Message, Proposal, Setpoint, Start

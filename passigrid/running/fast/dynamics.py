@@ -6,15 +6,12 @@ It follows Stepper and Collocation, with their matrices, so it differs from them
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from coordinator.plant.collocation import CLOSE, LEFT_OVER, ROUNDS
 from coordinator.plant.stepper import SETTLE_CLOSE, SETTLE_ROUNDS
 from coordinator.plant.stretch import Settings, Sparse, Structure
+from passigrid.running.fast.inlining import jitable
 from scenarios.grid.models import Array
-
-# With no counting of references, which would cost more than the arithmetic.
-jitable = register_jitable(forceinline=True, _nrt=False, error_model="numpy")
 
 
 class Scratch(NamedTuple):
@@ -53,10 +50,17 @@ def multiply(out: Array, matrix: Sparse, x: Array) -> None:
 
 @jitable
 def _add_product(out: Array, transposed: Array, piece: int, x: Array) -> None:
-    for j in range(len(x)):
-        factor = x[j]
+    """Four columns at a time, since starting a short loop costs more than its arithmetic."""
+    M, fours = transposed[piece], len(x) // 4
+    for four in range(fours):
+        j = 4 * four
+        a, b, c, d = x[j], x[j + 1], x[j + 2], x[j + 3]
         for i in range(len(out)):
-            out[i] += transposed[piece, j, i] * factor
+            out[i] += (M[j, i] * a + M[j + 1, i] * b) + (M[j + 2, i] * c + M[j + 3, i] * d)
+    for j in range(4 * fours, len(x)):
+        a = x[j]
+        for i in range(len(out)):
+            out[i] += M[j, i] * a
 
 
 @jitable

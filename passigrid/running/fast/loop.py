@@ -11,7 +11,8 @@ import numba
 from agents.control import law
 from coordinator.plant import stretch
 from coordinator.plant.stretch import Indices, Settings, Structure
-from passigrid.running.fast.dynamics import Scratch, advance, jitable, multiply, settle
+from passigrid.running.fast.dynamics import Scratch, advance, multiply, settle
+from passigrid.running.fast.inlining import jitable
 from passigrid.running.fast.laws import Laws, answer
 from scenarios.grid.models import Array
 
@@ -33,7 +34,6 @@ class Signals(NamedTuple):
     heard: Array
     said: Array
     correction: Array
-    messages: tuple[Array, Array]  # `heard` and `said` again, with a row for each end
     columns: Indices  # where each of SIGNALS starts in a row, or -1
     recorded: Indices  # two rows: entries of z, and their columns
 
@@ -93,7 +93,7 @@ def _exchange(
     for k in range(len(live.heard)):
         lost = len(chances.is_lost) > 0 and chances.is_lost[row, k]
         live.heard[k] = 0.0 if lost else transit.mail[slot, k]
-    answer(laws, live.x, live.v, live.command, live.messages[0], live.messages[1], live.correction)
+    answer(laws, live.x, live.v, live.command, live.heard, live.said, live.correction)
     for k in range(len(live.heard)):
         transit.mail[slot, k] = live.said[transit.sender[k]] if transit.sender[k] >= 0 else 0.0
     slot = step % len(transit.queue) if len(transit.queue) else 0

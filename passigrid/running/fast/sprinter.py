@@ -6,6 +6,7 @@ declined here goes the plain way.
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,8 @@ class Sprinter:
     def _numbers(self, fixed: Structure) -> list[Array]:
         """All that a ramp can move."""
         told = (self._signals.get(name, _NONE) for name in ("reference", "load"))
-        return [*stretch.settings(self._parts.plant, fixed), *told, laws.targets(self._fleet)]
+        targets = (laws.vector(self._fleet, name) for name in laws.TARGETS)
+        return [*stretch.settings(self._parts.plant, fixed), *told, *targets]
 
     def _fitted(self, fixed: Structure, start: Array, step: int, count: int, degree: int) -> Any:
         """Polynomials through some steps of the ramps, if they fit one more; and who ramps."""
@@ -79,7 +81,7 @@ class Sprinter:
         moved, seen = set(), []
         for t in times.astype(int).tolist():
             moved |= set(self._seek(step + t))
-            seen.append(np.concatenate(self._numbers(fixed)))
+            seen.append(np.concatenate(self._numbers(fixed), axis=None))
         moving = np.flatnonzero((np.array(seen) != start).any(axis=0))
         rises, exponents = np.array(seen)[:, moving] - start[moving], np.arange(degree, 0, -1.0)
         powers = (times[:, None] / count) ** exponents
@@ -117,12 +119,15 @@ class Sprinter:
     def _run(
         self, arguments: tuple[Any, ...], ramps: Ramps, final: int, look: Callable[[], bool]
     ) -> int:
-        parts, first = self._parts, ramps.origin
-        if not compiled().signatures:
+        """In chunks, which also end where the agents log."""
+        parts, fleet, first = self._parts, self._fleet, ramps.origin
+        *_, packed, live, _ = arguments
+        if not compiled().overloads:
             self._meter("compiling, or loading what was compiled", 0, None)
         dice = [*parts.channel.dice, *(parts.post.dice if parts.post else ())]
         while True:
-            rows = self._rows[: final + 1 - first]
+            summary = fleet.next_summary(first)
+            rows = self._rows[: min(final, summary) + 1 - first]
             thrown = [each.bit_generator.state for each in dice]
             last: int = compiled()(*arguments, self._chances(len(rows)), ramps, rows, first, final)
             made = len(rows) if last < 0 else last + 1 - first
@@ -131,31 +136,35 @@ class Sprinter:
                     each.bit_generator.state = state
                 self._chances(made)
             parts.recorder.write_rows(rows[:made])
+            first += made
+            if first > summary:
+                laws.post_accounts(fleet, packed.books)
+                fleet.summarise(summary, live.x, live.v, live.command, parts.post)
             if last >= 0:
                 return last
-            first += made
             final = first if look() else final
 
     def _stretch(self, step: int, count: int, look: Callable[[], bool]) -> int:
-        plant, post = self._parts.plant, self._parts.post
-        fixed = self._structure()
+        plant, fixed = self._parts.plant, self._structure()
         pieces = self._numbers(fixed)
-        numbers = np.concatenate(pieces)
+        numbers = np.concatenate(pieces, axis=None)
         count, moving, coefficients, ramping = self._ramps(fixed, numbers, step, count)
-        *own, reference, load, targets = np.split(numbers, np.cumsum([*map(len, pieces)])[:-1])
-        packed = laws.pack(self._fleet)
-        if packed is None:
-            raise NotCompiled("its agents have an earlier release's current limiter")
-        packed = packed._replace(targets=targets)
-        packed.ramping[ramping] = True
-        live = self._signals | {"reference": reference, "load": load}
+        ends = np.cumsum([each.size for each in pieces])
+        views = (
+            numbers[end - each.size : end].reshape(each.shape)
+            for each, end in zip(pieces, ends, strict=True)
+        )
+        now = Settings._make(islice(views, len(Settings._fields)))
+        live = self._signals | {"reference": next(views), "load": next(views)}
         live["command"] = self._parts.channel.command
-        x = np.zeros(plant.layout.states)
-        own_signals = (live.get(name, _NONE) for name in SIGNALS)
-        messages = (post.heard, post.said) if post else (np.zeros((0, 0)),) * 2
-        signals = Signals._make([plant.z, x, *own_signals, messages, *self._columns])
+        own = (live.get(name, _NONE) for name in SIGNALS)
+        signals = Signals._make([plant.z, np.zeros(plant.layout.states), *own, *self._columns])
+        packed = laws.pack(self._fleet)
+        targets = dict(zip(laws.TARGETS, views, strict=True))
+        packed = packed._replace(vectors=packed.vectors._replace(**targets))
+        packed.units["ramping"][ramping] = True
         work = Scratch.of(fixed, len(plant.z), len(plant.u))
-        arguments = fixed, Settings(*own), work, packed, signals, self._transit()
+        arguments = fixed, now, work, packed, signals, self._transit()
         try:
             last = self._run(
                 arguments, Ramps(numbers, moving, coefficients, step), step + count - 1, look

@@ -5,28 +5,13 @@ import pytest
 
 import passigrid
 from passigrid.running.memory_fleet import LocalFleet
-from tests.agents.control.boosts import battery
-from tests.agents.control.test_sharing import eventful, signal
-from tests.passigrid.firmware.test_law import troubled
-from tests.support.cases import bundled, event, random_directed, table
+from tests.agents.control.test_sharing import signal
+from tests.passigrid.running.test_banks import NETWORKS
+from tests.support.cases import table
 from tests.support.processes import log
 
 numba = pytest.importorskip("numba")
 pytestmark = pytest.mark.slow
-
-
-def directed():
-    data = random_directed(np.random.default_rng(1)).to_dict()
-    return passigrid.build(**data | {"steps": 450, "format": 2, "plant": {"input_delay": 1}})
-
-
-NETWORKS = {
-    "faults": lambda: bundled("six-dgu-faults"),
-    "limits and ramps": lambda: troubled(3),
-    "a boost": lambda: battery(event(5, "load", "battery", 45), steps=300),
-    "channels": eventful,
-    "many shapes": directed,
-}
 
 
 @pytest.fixture(scope="module")
@@ -43,10 +28,9 @@ def test_they_give_the_agents_inputs_and_accounts(name, compiled, monkeypatch):
     theirs = passigrid.simulate(design)
 
     def exchange(fleet, step, x, v, u, post):
-        if fleet.undisturbed_until(step) == step:
+        if step in (fleet.undisturbed_until(step), fleet.next_summary(step)):
             return plain(fleet, step, x, v, u, post)
-        packed, none = laws.pack(fleet), np.zeros((0, 3))
-        mail = (post.heard, post.said, post.correction) if post else (none, none, np.zeros(0))
+        packed, mail = laws.pack(fleet), post.signals().values() if post else [np.zeros(0)] * 3
         answer(packed, x, v, u, *mail)
         laws.unpack(fleet, packed)
         steps.append(step)

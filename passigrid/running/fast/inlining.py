@@ -1,0 +1,9 @@
+"""How numba is to treat the plain functions that the compiled loop calls."""
+
+from typing import Any
+
+from numba.extending import register_jitable
+
+# With no counting of references, which would cost more than the arithmetic.
+OPTIONS: Any = {"forceinline": True, "_nrt": False, "error_model": "numpy"}
+jitable = register_jitable(**OPTIONS)
