@@ -23,6 +23,7 @@ from tests.support.cases import bundled, event, table
 from tests.support.processes import alive, pids, steps_done
 
 STEPS = 400
+PACE = 400  # most steps a second
 
 
 def schedule(rng):
@@ -66,8 +67,9 @@ def with_channels(network, rng):
 
 def disturb(folder, signals, over):
     for step, unit, number in signals:
-        while not over.wait(0.002) and not (steps_done(folder) >= step and pids(folder, unit)):
-            pass
+        while not over.wait(max(0.002, (step - steps_done(folder) - 2) / PACE)):
+            if steps_done(folder) >= step and pids(folder, unit):
+                break
         with suppress(psutil.NoSuchProcess, IndexError):
             process = psutil.Process(pids(folder, unit)[-1])
             # After the last step a signal could only cut a log, which the audit rightly reports.
@@ -83,7 +85,7 @@ def test_no_hang_no_leftover_and_no_gap(tmp_path, seed):
     folder, over = claim(network._scenario, tmp_path / "run"), threading.Event()
     thread = threading.Thread(target=disturb, args=(folder, signals, over))
     with closing(Launcher(["ipc", "tcp"][seed % 2])) as launcher:
-        launcher.start(folder, Deadlines(1, 30, 5), Conduct(pace=400))
+        launcher.start(folder, Deadlines(1, 30, 5), Conduct(pace=PACE))
         thread.start()
         reason = launcher.follow(Conduct(), lambda entry: None, print)
         over.set()
