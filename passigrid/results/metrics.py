@@ -7,6 +7,7 @@ settle while a setting ramps, so such a stretch gives a peak, but no settling ti
 """
 
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -37,15 +38,16 @@ class Response:
 
 def response(read: Any, floor: Array) -> Response:
     """`read()` yields the error in pieces, each with its first step since the disturbance."""
-    peak, when = np.zeros((2, len(floor)))
+    (peak, when), quiet = np.zeros((2, len(floor))), 0  # from `quiet` on, all is under the floor
     for first, error in read():
         row = np.abs(error).argmax(axis=0)
         largest = np.take_along_axis(error, row[None], 0)[0]
         better = np.abs(largest) > np.abs(peak)
         peak, when = np.where(better, largest, peak), np.where(better, first + row, when)
+        quiet = quiet if (np.abs(largest) <= floor).all() else first + len(error)
     band = np.maximum(SETTLED * np.abs(peak), floor)
     settling, opposite = np.zeros((2, len(floor)))
-    for first, error in read():
+    for first, error in takewhile(lambda piece: piece[0] < quiet, read()):
         steps = np.arange(first, first + len(error))[:, None]
         settling = np.maximum(settling, ((np.abs(error) > band) * (steps + 1)).max(axis=0))
         opposite = np.maximum(opposite, (-np.sign(peak) * error * (steps > when)).max(axis=0))

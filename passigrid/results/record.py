@@ -104,12 +104,16 @@ class Record:
         return summarise(self.scenario, self.entries, self.steps, 0.0, CRASHED)
 
     def read(self, start: int, stop: int) -> Signals:
-        """Views of the file, so that only the columns that are used are read."""
+        """Not to be written to. They are views of the file, so that only the columns that are used
+        are read. But a long and narrow piece is copied by column, for numpy is slow on short rows.
+        """
         shape = max(min(stop, self.steps) - start, 0), self._width
         rows = np.zeros(shape)
         if shape[0]:
             offset = 8 * start * self._width
             rows = np.asarray(np.memmap(self.folder / recorder.ROWS, "<f8", "r", offset, shape))
+        if 8 * self._width < shape[0] <= self.chunk_steps:
+            rows = np.asfortranarray(rows)
         return {name: rows[:, part] for name, part in self.columns.items()}
 
     def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, Signals]]:
@@ -121,14 +125,14 @@ class Record:
     def sensed(self, signals: Signals, i: int | None = None) -> Array:
         """A copy of the states, or of unit i's, as the sensors gave them: lagged, with no noise."""
         part = slice(0, self.layout.states) if i is None else self.layout.x[i]
-        x, places = signals["x"][:, part].copy(), self._lagging - part.start
+        x, places = signals["x"][:, part].copy("K"), self._lagging - part.start
         if (own := (places >= 0) & (places < x.shape[1])).any():
             x[:, places[own]] = signals["sensed"][:, own]
         return x
 
     def output(self, signals: Signals) -> Array:
         """The current that each DGU feeds its bus: a boost's is 1 - d of its inductor's."""
-        currents = signals["x"][:, CURRENTS].copy()
+        currents = signals["x"][:, CURRENTS].copy("K")
         for i, dgu in enumerate(self.scenario.dgu):
             if dgu.converter:
                 currents[:, i] = converter(dgu).output(currents[:, i], signals["u"][:, i])

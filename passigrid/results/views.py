@@ -212,7 +212,7 @@ class GridView(View):
         return np.asarray((buses + lines) / 2)
 
     def from_rest(self, signals: Signals, pending: list[Array]) -> list[Array]:
-        saved, rest, x = self.record.controllers, self._rest, signals["x"].copy()
+        saved, rest, x = self.record.controllers, self._rest, signals["x"].copy("K")
         unknown = np.eye(3 + len(pending))[2]
         K = np.array([saved[i][0].K[0] if i in saved else unknown for i in range(len(self.parts))])
         x[:, VOLTAGES] -= rest.voltage[: len(self.parts)]

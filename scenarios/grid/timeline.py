@@ -91,7 +91,10 @@ class Timeline:
 
     def values(self, kind: str, first: int, count: int) -> Array:
         """By step and node. For "reference" that is the nominal voltage, at buses too."""
-        return self._row(kind, np.arange(first, first + count))
+        table = self._table
+        if ((table.first < first + count) & (table.stop > first)).any():
+            return self._row(kind, np.arange(first, first + count))
+        return np.repeat(self._row(kind, [first]).T, count, axis=1).T
 
     def at(self, steps: Any) -> Loads:
         """After a step's events; -1 is the start, before any. For a list of steps, a row each."""

@@ -7,6 +7,7 @@ import math
 from dataclasses import astuple
 
 import numpy as np
+from scipy.linalg.lapack import dtbtrs
 
 from agents.control.limiter import EarlyLimiter, Limiter
 from agents.control.limiter_design import limiter_for
@@ -15,6 +16,7 @@ from coordinator.briefing import Briefer
 from coordinator.plant.factory import make_plant
 from coordinator.plant.wiring import Mask
 from passigrid.results.record import Record
+from scenarios.grid.models import Array
 from scenarios.kinds import CURRENTS, VOLTAGES
 
 _AT_BOUND = 1e-9  # of the duty cycle
@@ -50,6 +52,13 @@ def acted(record: Record, limiters: dict[int, Limiter], first: int, count: int) 
     return at_bound
 
 
+def _recurrence(a: Array, b: Array) -> Array:
+    """y[k] = a[k] y[k - 1] + b[k] in each column, where a[0] is zero. It is one banded system."""
+    below = np.roll(-a.ravel("F"), -1)
+    y, _ = dtbtrs(np.array([below, below]), b.reshape(-1, 1, order="F"), uplo="L", diag="U")
+    return np.reshape(y, b.shape, order="F")
+
+
 def _acted(record: Record, limiter: Limiter, units: list[int], first: int, count: int) -> Mask:
     # The running mean has forgotten all that lies so far back.
     start = max(first - math.ceil(30 / limiter.rate.min()), 0)
@@ -70,11 +79,9 @@ def _acted(record: Record, limiter: Limiter, units: list[int], first: int, count
             born[step, k], before[:, step, k] = True, real[:, step, k]
             for age in range(min(ages, len(born) - step)):
                 recent[: ages - age, step + age, k] = rows["u"][step, units[k]]
-    miss, mean = limiter.miss([*seen], [*before], recent[0]), np.zeros(len(units))
-    means = np.zeros(born.shape) + limiter.first_mean([*before], recent[0])
-    for step, any_born in enumerate(map(any, born.tolist())):
-        mean = np.where(born[step], means[step], mean) if any_born else mean
-        means[step] = mean = mean + limiter.rate * (miss[0][step] - mean)
+    miss, kept = limiter.miss([*seen], [*before], recent[0]), 1 - limiter.rate
+    fresh = np.where(born, kept * limiter.first_mean([*before], recent[0]), 0.0)
+    means = _recurrence(kept * ~born, limiter.rate * miss[0] + fresh)
     ahead = limiter.forecast([*seen], [*before], [*recent], miss, means)
     answers = rows.get("command", rows["u"])[:, units]
     low, high = (limiter.bound(ahead, end * limiter.limit) - answers for end in (-1, 1))

@@ -11,6 +11,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from coordinator.briefing import central_lqr
 from coordinator.plant.discretisation import lm_model
@@ -247,6 +248,10 @@ class Truth:
         coils = np.flatnonzero([line.inductance for line in scenario.line])
         for start, stop, plant in stretches(record):
             w, live = plant.wiring, plant.wiring.live()
+            links, shape = np.arange(len(live)), (len(w.nodes), len(live))
+            ends = np.r_[w.sink, w.source[w.two_way]], np.r_[links, links[w.two_way]]
+            signs = np.where(np.arange(len(ends[0])) < len(links), 1.0, -1.0)
+            into = scipy.sparse.csr_array((signs, ends), shape)
             # A loss within a step comes after that step's measurement.
             lost = [unit for unit, step in self.interrupted if step == start]
             near = [w.index[e] for unit in lost for _, b in self._branches[unit] for e in b.between]
@@ -260,9 +265,7 @@ class Truth:
                 flows = (w.weight * live)[:, None, None] * (y[w.source] - y[w.sink])
                 if len(coils):
                     flows[coils, 0] = signals["line"].T
-                v = np.zeros_like(y)
-                np.add.at(v, w.sink, flows)
-                np.add.at(v, w.source[w.two_way], -flows[w.two_way])
+                v = (into @ flows.reshape(len(flows), y[0].size)).reshape(y.shape)
                 size = np.abs(x if outputs else y).max() * w.weight.max(initial=0.0)
                 size *= max((np.abs(C).max() for C in outputs), default=1.0)
                 v = v[: len(record.ids)]

@@ -8,17 +8,17 @@ from scenarios.grid.models import Array
 BUCKETS = 400
 
 
-def _extremes(bucket: Array, values: Array) -> NDArray[np.intp]:
-    """The indices of each bucket's least and greatest value, and of the edges of each gap."""
-    starts = np.flatnonzero(np.diff(bucket, prepend=-1))
-    sizes = np.diff(starts, append=len(bucket))
-    gap = np.isnan(values)
+def _extremes(starts: NDArray[np.intp], values: Array) -> NDArray[np.intp]:
+    """The indices of each bucket's least and greatest value, and of its first gap."""
+    sizes = np.diff(starts, append=len(values))
     marks = [values == np.repeat(f.reduceat(values, starts), sizes) for f in (np.fmin, np.fmax)]
-    kept = [np.array([0, len(values) - 1])]
-    for mark in (*marks, gap):
+    kept = np.zeros(len(values), dtype=bool)
+    kept[0] = kept[-1] = True
+    for mark in (*marks, np.isnan(values)):
         where = np.flatnonzero(mark)
-        kept.append(where[np.unique(bucket[where], return_index=True)[1]])
-    return np.unique(np.concatenate(kept))
+        first = np.searchsorted(where, starts)  # for a bucket with none, that of a later one
+        kept[where[first[first < len(where)]]] = True
+    return np.flatnonzero(kept)
 
 
 class Curve:
@@ -35,5 +35,7 @@ class Curve:
         if len(values):
             steps = np.concatenate([self.steps, first + skip + np.arange(len(values), dtype=float)])
             values = np.concatenate([self.values, values])
-            kept = _extremes((steps - self.start) * BUCKETS // (self.stop - self.start), values)
+            edges = self.start + np.arange(BUCKETS) * (self.stop - self.start) / BUCKETS
+            starts = np.searchsorted(steps, edges)
+            kept = _extremes(starts[np.diff(starts, append=len(steps)) > 0], values)
             self.steps, self.values = steps[kept], values[kept]

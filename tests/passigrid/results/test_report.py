@@ -78,6 +78,20 @@ def test_thinning_keeps_every_peak_and_gap(piece):
     assert np.array_equal(curve.values, signal[curve.steps.astype(int)], equal_nan=True)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_thinning_keeps_the_ends_of_every_bucket(seed):
+    rng = np.random.default_rng(seed)
+    start, length = int(rng.integers(100)), int(rng.integers(1, 3000))
+    signal, curve = rng.integers(-9, 9, start + length + 50) * 1.0, Curve(start, start + length)
+    cuts = np.unique([0, *rng.integers(0, len(signal), 5)])
+    for first, piece in zip(cuts, np.split(signal, cuts[1:]), strict=True):
+        curve.add(first, piece)
+    bucket, ours = np.arange(length) * BUCKETS // length, (curve.steps - start) * BUCKETS // length
+    for k in np.unique(bucket):
+        whole, kept = signal[start : start + length][bucket == k], curve.values[ours == k]
+        assert (kept.min(), kept.max()) == (whole.min(), whole.max())
+
+
 @pytest.mark.parametrize("numbers", [500_000, 300])
 def test_the_table_holds_the_textbook_figures(monkeypatch, numbers):
     monkeypatch.setattr(record, "_CHUNK_NUMBERS", numbers)

@@ -63,6 +63,8 @@ def test_the_plant_has_the_timelines_settings_in_every_step(seed):
     walked = np.array(walked)
     assert np.array_equal(walked[:, 3, 2], walked[:, 3, :2].min(axis=1))
     assert np.array_equal(timeline.values("reference", 0, len(walked)), walked[:, 3])
+    for k in range(len(walked) - 3):  # pieces in which nothing moves take a shorter way
+        assert np.array_equal(timeline.values("reference", k, 3), walked[k : k + 3, 3])
     first, (low, high) = np.array([timeline.at(-1)]), timeline.bounds
     assert (np.array(low) <= walked).all()
     assert (walked <= np.array(high)).all()
