@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from distributed import LocalCluster
 
 import passigrid
 from passigrid import studies
@@ -13,6 +14,7 @@ from passigrid.errors import UsageError
 from passigrid.networks import scenario_of
 from passigrid.studies import survival
 from passigrid.studies.losses import Cases, Loss, heaviest, losses
+from tests.passigrid.support.test_executors import LOOPBACK
 from tests.support.cases import briefing, bundled, event, save
 
 DGU = {
@@ -126,6 +128,15 @@ def test_the_command(cli, tmp_path, table):
     assert (result.code, "survives 3 of 3 cases" in result.out) == (0, True)
 
 
+def assert_alike(found, table):
+    rows = {row["case"]: row for row in found["rows"]}
+    for plain in table["rows"]:
+        assert rows[plain["case"]] == {
+            key: pytest.approx(value, rel=1e-9) if isinstance(value, float) else value
+            for key, value in plain.items()
+        }
+
+
 @pytest.mark.slow
 def test_a_long_study_is_compiled_and_gives_the_same_rows(table, monkeypatch):
     pytest.importorskip("numba")
@@ -143,12 +154,19 @@ def test_a_long_study_is_compiled_and_gives_the_same_rows(table, monkeypatch):
             grid(), steps=600, executor=pool, progress=lambda *count: counts.append(count)
         )
     assert (table["fast"], found["fast"], sprinted, counts[-1]) == (False, True, [True] * 5, (5, 5))
-    rows = {row["case"]: row for row in found["rows"]}
-    for plain in table["rows"]:
-        assert rows[plain["case"]] == {
-            key: pytest.approx(value, rel=1e-9) if isinstance(value, float) else value
-            for key, value in plain.items()
-        }
+    assert_alike(found, table)
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_gives_the_same_rows(cli, tmp_path, table, monkeypatch):
+    here, assess = [], survival._assess
+    monkeypatch.setattr(survival, "_assess", lambda *given: here.append(1) or assess(*given))
+    path, options = save(grid(), tmp_path), ("--steps", 600, "--fast", "--json")
+    with LocalCluster(n_workers=2, **LOOPBACK) as cluster:
+        address = cluster.scheduler_address
+        result = cli("study", "contingencies", path, *options, "--scheduler", address)
+    assert (result.code, len(here)) == (1, 1)  # the first case, which fills the cache
+    assert_alike(json.loads(result.out), table)
 
 
 def test_what_cannot_be_studied():
