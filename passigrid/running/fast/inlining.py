@@ -5,5 +5,6 @@ from typing import Any
 from numba.extending import register_jitable
 
 # With no counting of references, which would cost more than the arithmetic.
-OPTIONS: Any = {"forceinline": True, "_nrt": False, "error_model": "numpy"}
-jitable = register_jitable(**OPTIONS)
+CALLED: Any = {"_nrt": False, "error_model": "numpy"}
+INLINED: Any = CALLED | {"forceinline": True}
+jitable = register_jitable(**INLINED)

@@ -12,7 +12,7 @@ from agents.control.law import Vectors
 from agents.control.limiter import Limiter, crossing, look
 from agents.control.regulator import Regulator
 from passigrid.running.fast.accounts import TOTALS, Books, book
-from passigrid.running.fast.inlining import OPTIONS, jitable
+from passigrid.running.fast.inlining import CALLED, INLINED, jitable
 from passigrid.running.memory_fleet import LocalFleet
 from protocol.messages import SAID
 from scenarios.grid.models import Array
@@ -23,13 +23,13 @@ for _plain in (
 ):
     jitable(_plain)
 # Here, a lane is always a float.
-overload(lanes.clip, OPTIONS, strict=False)(
+overload(lanes.clip, INLINED, strict=False)(
     lambda value, low, high: (
         lambda value, low, high: low if value < low else high if value > high else value
     )
 )
-overload(lanes.where, OPTIONS, strict=False)(lambda c, a, b: lambda c, a, b: a if c else b)
-overload(lanes.some, OPTIONS, strict=False)(lambda condition: lambda condition: condition)
+overload(lanes.where, INLINED, strict=False)(lambda c, a, b: lambda c, a, b: a if c else b)
+overload(lanes.some, INLINED, strict=False)(lambda condition: lambda condition: condition)
 
 # A unit's shape, and where its part of each stacked vector lies.
 _PLACES = "n", "m", "size", "p", "x", "u", "v", "mail", "mail_end"
@@ -143,7 +143,7 @@ def _step(laws: Laws, i: int, signals: Any, shape: tuple[int, int, int, int]) ->
         command[unit.u + k] = own.u[k]
 
 
-@register_jitable(**OPTIONS | {"forceinline": False})
+@register_jitable(**CALLED)
 def answer(
     laws: Laws, x: Array, v: Array, command: Array, heard: Array, said: Array, correction: Array
 ) -> None:

@@ -2,17 +2,19 @@
 
 import hashlib
 import inspect
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
+from numba.core import event
 
 from agents.control import law
 from coordinator.plant import stretch
 from coordinator.plant.stretch import Indices, Settings, Structure
 from passigrid.running.fast.dynamics import Scratch, advance, multiply, settle
-from passigrid.running.fast.inlining import jitable
+from passigrid.running.fast.inlining import CALLED, jitable
 from passigrid.running.fast.laws import Laws, answer
 from scenarios.grid.models import Array
 
@@ -86,14 +88,16 @@ def _record(rows: Array, row: int, live: Signals) -> None:
 
 
 @jitable
-def _exchange(
-    laws: Laws, live: Signals, transit: Transit, chances: Chances, step: int, row: int
-) -> None:
+def _hear(live: Signals, transit: Transit, chances: Chances, step: int, row: int) -> None:
     slot = step % len(transit.mail) if len(live.heard) else 0
     for k in range(len(live.heard)):
         lost = len(chances.is_lost) > 0 and chances.is_lost[row, k]
         live.heard[k] = 0.0 if lost else transit.mail[slot, k]
-    answer(laws, live.x, live.v, live.command, live.heard, live.said, live.correction)
+
+
+@jitable
+def _deliver(live: Signals, transit: Transit, chances: Chances, step: int, row: int) -> None:
+    slot = step % len(transit.mail) if len(live.heard) else 0
     for k in range(len(live.heard)):
         transit.mail[slot, k] = live.said[transit.sender[k]] if transit.sender[k] >= 0 else 0.0
     slot = step % len(transit.queue) if len(transit.queue) else 0
@@ -105,7 +109,6 @@ def _exchange(
             live.u[j] = arriving
 
 
-@jitable
 def _steps(
     fixed: Structure,
     now: Settings,
@@ -137,7 +140,10 @@ def _steps(
             live.noise[i] = chances.noise[row, i]
             live.x[i] += live.noise[i]
         multiply(live.v, fixed.coupling, live.z)
-        _exchange(laws, live, transit, chances, step, row)
+        _hear(live, transit, chances, step, row)
+        # Called from here, since each level between would have the compiler optimise it again.
+        answer(laws, live.x, live.v, live.command, live.heard, live.said, live.correction)
+        _deliver(live, transit, chances, step, row)
         _record(rows, row, live)
         if step == final or not advance(fixed, now, work, live.z, live.u):
             return step
@@ -146,22 +152,36 @@ def _steps(
     return -1
 
 
-def _fingerprint() -> int:
+def _fingerprint() -> str:
     """numba sees an edit only in the file of the function that it caches, not in its callees'."""
     folders = (Path(inspect.getfile(each)).parent for each in (law, stretch, Scratch))
     sources = b"".join(path.read_bytes() for each in folders for path in sorted(each.glob("*.py")))
-    return int(hashlib.sha256(sources).hexdigest()[:12], 16) + 1
+    return hashlib.sha256(sources).hexdigest()[:12]
 
 
 @cache
 def compiled() -> Any:
     """Compiled at its first call, and kept beside this file or else in the user's cache."""
-    fingerprint = _fingerprint()
-
-    def steps(*arguments: Any) -> int:
-        return _steps(*arguments) if fingerprint else -1
-
+    _steps.__qualname__ = f"steps_{_fingerprint()}"  # which names the files of the cache
     try:
-        return numba.njit(steps, cache=True, error_model="numpy")
+        return numba.njit(_steps, cache=True, **CALLED)
     except RuntimeError:  # no folder can be written
-        return numba.njit(steps, error_model="numpy")
+        return numba.njit(_steps, **CALLED)
+
+
+class _Watch(event.Listener):
+    def __init__(self, look: Callable[[], None]) -> None:
+        self._look = look
+
+    def on_start(self, _: Any) -> None:
+        self._look()
+
+    on_end = on_start
+
+
+def prepare(arguments: tuple[Any, ...], look: Callable[[], None]) -> None:
+    """Compile, or load what was compiled, by a call with no rows. `look` is called between the
+    compiler's passes, and may raise."""
+    look()
+    with event.install_listener("numba:run_pass", _Watch(look)):
+        compiled()(*arguments)

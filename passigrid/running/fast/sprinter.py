@@ -6,6 +6,7 @@ declined here goes the plain way.
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -16,7 +17,7 @@ from coordinator.plant import stretch
 from coordinator.plant.stretch import NotCompiled, Settings, Structure
 from passigrid.running.fast import laws
 from passigrid.running.fast.dynamics import Scratch
-from passigrid.running.fast.loop import SIGNALS, Chances, Ramps, Signals, Transit, compiled
+from passigrid.running.fast.loop import SIGNALS, Chances, Ramps, Signals, Transit, compiled, prepare
 from passigrid.running.memory_fleet import LocalFleet
 from passigrid.support.progress import Meter
 from scenarios.grid.models import Array
@@ -123,7 +124,8 @@ class Sprinter:
         parts, fleet, first = self._parts, self._fleet, ramps.origin
         *_, packed, live, _ = arguments
         if not compiled().overloads:
-            self._meter("compiling, or loading what was compiled", 0, None)
+            waiting = partial(self._meter, "compiling, or loading what was compiled", 0, None)
+            prepare((*arguments, self._chances(0), ramps, self._rows[:0], first, final), waiting)
         dice = [*parts.channel.dice, *(parts.post.dice if parts.post else ())]
         while True:
             summary = fleet.next_summary(first)

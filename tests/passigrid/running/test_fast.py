@@ -14,7 +14,7 @@ import pytest
 
 import passigrid
 from tests.support.cases import bundled, entries, event, log_uniform, pair, save
-from tests.support.processes import PASSIGRID, log
+from tests.support.processes import PASSIGRID, log, until
 
 slow = pytest.mark.slow  # the first of them compiles the loop
 
@@ -174,6 +174,25 @@ def test_ctrl_c_ends_a_long_stretch_in_order(tmp_path):
     run = passigrid.open_run(tmp_path / "run")
     assert (child.returncode, run.status) == (1, "aborted")
     assert run.summary["steps"] == len(run.time) < 900_000_000 / 20  # within the first stretch
+
+
+@slow
+def test_ctrl_c_does_not_wait_for_the_compiler(tmp_path):
+    command = [PASSIGRID, "run", "--in-process", "--fast", "--out", "run"]
+    environment, said = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}, tmp_path / "said"
+    with (
+        said.open("w") as file,
+        subprocess.Popen(command, cwd=tmp_path, env=environment, stderr=file, stdout=file) as child,
+    ):
+        try:
+            until(lambda: "compiling" in said.read_text())
+            child.send_signal(signal.SIGINT)
+            child.wait(200)
+        finally:
+            child.kill()
+    summary = passigrid.open_run(tmp_path / "run").summary
+    assert (child.returncode, summary["reason"]) == (1, "interrupted")
+    assert list((tmp_path / "cache").rglob("*.nbc")) == []
 
 
 @slow
