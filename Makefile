@@ -3,7 +3,7 @@ BIN := .venv/bin
 RUNNABLE := .venv/runnable
 READY := .venv/ready
 
-.PHONY: demo test test-slow lint test-versions test-containers soak reproduce bench bench-synthesis bench-ordinary bench-scale bench-firmware bench-batteries bench-buses bench-sharing bench-limiter bench-verdicts bench-watch
+.PHONY: demo test test-slow lint test-versions test-containers soak reproduce bench bench-synthesis bench-ordinary bench-scale bench-firmware bench-batteries bench-buses bench-sharing bench-limiter bench-verdicts bench-contingencies bench-watch
 
 # Only what a run needs.
 $(RUNNABLE): pyproject.toml constraints.txt
@@ -84,6 +84,9 @@ bench-limiter: $(READY)
 
 bench-verdicts: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.verdicts
+
+bench-contingencies: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.contingencies
 
 bench-watch: $(READY)
 	$(BIN)/python -m benchmarks.watch

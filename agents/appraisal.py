@@ -1,5 +1,6 @@
 """A unit's own margins in words, for its log and its firmware. They never cross the wire."""
 
+import hashlib
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from agents.margins.trials import goals_of, own_margins
 from protocol.messages import Briefing
 
 _SLACK = 0.02  # the default gain lies right at its goals
+_MOST_KNOWN = 20_000
 
 
 class Appraisal(NamedTuple):
@@ -18,7 +20,19 @@ class Appraisal(NamedTuple):
     thin: str  # those that miss their goals; empty if none does
 
 
+known: dict[bytes, Appraisal] = {}
+
+
 def appraise(briefing: Briefing, K: Array) -> Appraisal:
+    """The results are kept, since a study starts the same agents for each of its cases."""
+    told = briefing.model_dump_json(exclude={"steps"}).encode()
+    key = hashlib.sha256(told + K.tobytes()).digest()
+    if len(known) >= _MOST_KNOWN:
+        known.clear()
+    return known.get(key) or known.setdefault(key, _appraise(briefing, K))
+
+
+def _appraise(briefing: Briefing, K: Array) -> Appraisal:
     whole = as_exact(briefing)
     try:
         margins = own_margins(whole, K)

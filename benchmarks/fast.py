@@ -1,6 +1,6 @@
 """The compiled loop: against python-control, against the plain path, and against ngspice.
 
-Times are CPU times of whole calls, with the code already compiled.
+Times of calls are CPU times, with the code already compiled.
 """
 
 import argparse
@@ -17,8 +17,9 @@ import control
 import numpy as np
 
 import passigrid
+from agents import appraisal
 from benchmarks.inprocess import peer
-from benchmarks.tools import machine, print_table
+from benchmarks.tools import PASSIGRID, machine, print_table, timed
 
 Work = Callable[[int], Any]  # makes that many steps
 STEP_AT, WATTS = 400, 800.0
@@ -32,6 +33,7 @@ def battery_bus() -> passigrid.Network:
 
 def ours(design: passigrid.Design, fast: bool) -> Work:
     def run(steps: int) -> passigrid.Run:
+        appraisal.known.clear()  # each call is timed as a design's first
         result = passigrid.simulate(design, steps=steps, fast=fast)
         if result.status != "completed":
             raise SystemExit(result.summary["reason"])
@@ -123,6 +125,20 @@ def microseconds(work: Work, steps: int) -> float:
     return (now() - start) / steps * 1e6
 
 
+def whole_command(name: str, rounds: int) -> list[object]:
+    """From the start of Python to the report, by the clock."""
+
+    def run(steps: int) -> tuple[float, float]:
+        with tempfile.TemporaryDirectory() as parent:
+            folder, how = Path(parent) / "run", ("--in-process", "--fast", "--steps", steps)
+            seconds = timed([*PASSIGRID, "run", name, *how, "--out", folder])
+            return seconds, steps / passigrid.open_run(folder).summary["steps_per_second"]
+
+    short, _, long, stepping = np.transpose([[*run(2000), *run(10**6)] for _ in range(rounds)])
+    ratio, share = np.median(long / short), np.median(stepping / long)
+    return [f"`{name}`", f"{np.median(long):.1f}", f"{ratio:.1f}", f"{100 * share:.0f} %"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
@@ -149,6 +165,10 @@ def main() -> None:
         rows.append([f"`{name}`", against, times, f"{np.median(second / first):.1f}"])
     print(f"{machine()}, python-control {control.__version__}, {options.steps:,} steps\n")
     print_table(["fast run of", "against", "µs a step", "times as fast"], rows)
+    rows = [whole_command(name, options.rounds) for name in ("six-dgu", "battery-bus-48v")]
+    print_table(
+        ["a million steps of", "seconds", "× its own 2,000 steps", "the steps' share"], rows
+    )
 
 
 if __name__ == "__main__":

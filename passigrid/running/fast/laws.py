@@ -22,14 +22,6 @@ for _plain in (
     *(limiter.advance, limiter.miss, limiter.forecast, look, crossing, limiter.bound),
 ):
     jitable(_plain)
-# Here, a lane is always a float.
-overload(lanes.clip, INLINED, strict=False)(
-    lambda value, low, high: (
-        lambda value, low, high: low if value < low else high if value > high else value
-    )
-)
-overload(lanes.where, INLINED, strict=False)(lambda c, a, b: lambda c, a, b: a if c else b)
-overload(lanes.some, INLINED, strict=False)(lambda condition: lambda condition: condition)
 
 # A unit's shape, and where its part of each stacked vector lies.
 _PLACES = "n", "m", "size", "p", "x", "u", "v", "mail", "mail_end"
@@ -123,6 +115,22 @@ def unpack(fleet: LocalFleet, laws: Laws) -> None:
         for name in _MOVING:
             kept = getattr(own.vectors, name)
             kept[:] = own.lanes(getattr(laws.vectors, name)[bank.members, : len(kept)].T)
+
+
+@overload(lanes.clip, INLINED, strict=False)
+def _clip(value: Any, low: Any, high: Any) -> Any:
+    """To numba, a lane is always a float."""
+    return lambda value, low, high: low if value < low else high if value > high else value
+
+
+@overload(lanes.where, INLINED, strict=False)
+def _where(condition: Any, then: Any, otherwise: Any) -> Any:
+    return lambda condition, then, otherwise: then if condition else otherwise
+
+
+@overload(lanes.some, INLINED, strict=False)
+def _some(condition: Any) -> Any:
+    return lambda condition: condition
 
 
 @jitable

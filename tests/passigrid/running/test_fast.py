@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 import passigrid
-from tests.support.cases import bundled, entries, event, log_uniform, pair, save
+from passigrid.running.fast.loop import compiled
+from tests.support.cases import bundled, entries, event, log_uniform, pair, random_directed, save
 from tests.support.processes import PASSIGRID, log, until
 
 slow = pytest.mark.slow  # the first of them compiles the loop
@@ -43,7 +44,10 @@ def both(network, **keys):
             assert (a["step"], a["saturated"]) == (b["step"], b["saturated"])
             for key in ("peak_storage", "supply", "dissipation"):
                 assert b[key] == pytest.approx(a[key], rel=1e-5, abs=1e-12), key
+            for key in {"x", "v", "u", "heard", "said", "correction"} & {*a, *b}:
+                assert b[key] == pytest.approx(a[key], abs=1e-9 * np.abs(theirs[key]).max()), key
     (line,) = entries(fast, "compiled")
+    assert len(compiled().signatures) <= 1, "this grid has cost the user another compilation"
     return line | {"share": line["steps"] / len(theirs["x"])}
 
 
@@ -123,6 +127,14 @@ def test_a_random_grid_runs_alike_both_ways(seed):
 def test_a_bundled_scenario_runs_alike_both_ways(name):
     line = both(bundled(name))
     assert (line["share"] > 0.4, line["causes"]) == (True, [])
+
+
+@slow
+@pytest.mark.parametrize("seed", range(3))
+def test_subsystems_of_many_shapes_run_alike_both_ways(seed):
+    data = random_directed(np.random.default_rng(seed)).to_dict()
+    changes = {"steps": 450, "format": 2, "plant": {"input_delay": seed}}
+    assert both(passigrid.build(**data | changes))["share"] > 0.9
 
 
 @slow
