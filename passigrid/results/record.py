@@ -28,6 +28,7 @@ from scenarios.schema import FORMATS, Scenario
 
 CRASHED = "the plant server ended before it could close the run"
 _CHUNK_NUMBERS = 500_000
+_BLOCK = 256  # rows
 
 Signals = dict[str, Array]  # by name; one row a step
 
@@ -43,6 +44,14 @@ def _read_json(path: Path) -> dict[str, Any]:
         readable = " or ".join(map(str, known))
         raise RunError(f"{path} has format {found!r}; this release reads {readable}")
     return dict(content)
+
+
+def _by_column(rows: Array) -> Array:
+    """Copied in blocks that stay in the processor's cache."""
+    columns = np.empty(rows.shape, order="F")
+    for first in range(0, len(rows), _BLOCK):
+        columns[first : first + _BLOCK] = rows[first : first + _BLOCK]
+    return columns
 
 
 class Record:
@@ -113,7 +122,7 @@ class Record:
             offset = 8 * start * self._width
             rows = np.asarray(np.memmap(self.folder / recorder.ROWS, "<f8", "r", offset, shape))
         if 8 * self._width < shape[0] <= self.chunk_steps:
-            rows = np.asfortranarray(rows)
+            rows = _by_column(rows)
         return {name: rows[:, part] for name, part in self.columns.items()}
 
     def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, Signals]]:
