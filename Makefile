@@ -37,8 +37,9 @@ test-versions:
 test-containers: $(READY)
 	base=$$(tests/passigrid/running/containers/base-image.sh) && PASSIGRID_BASE_IMAGE=$$base $(BIN)/pytest -m containers
 
+soak: SCHEDULES := 200
 soak: $(READY)
-	PASSIGRID_SOAK=200 $(BIN)/pytest --numprocesses 2 -m slow tests/passigrid/running/test_soak.py
+	PASSIGRID_SOAK=$(SCHEDULES) $(BIN)/pytest --numprocesses 2 -m slow tests/passigrid/running/test_soak.py
 
 reproduce: OUT := runs/reproduce-$(shell date +%Y%m%d-%H%M%S)
 reproduce: $(RUNNABLE)

@@ -5,7 +5,8 @@ An input that the law gives can hide nothing, whatever it happens to equal.
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -39,11 +40,16 @@ class Lawful:
         self._laws: list[tuple[Regulator, Limiter | None]] = []
         self._answers: list[list[float]] = []
 
-    def hear(self, message: Message) -> None:
+    @contextmanager
+    def _unless_forged(self) -> Iterator[None]:
         try:
-            self._hear(message)
+            yield
         except (ValueError, IndexError):  # a forged shape, which is a breach of its own
             self._laws = []
+
+    def hear(self, message: Message) -> None:
+        with self._unless_forged():
+            self._hear(message)
 
     def _limiters(self, briefing: Briefing) -> list[Limiter | None]:
         """Agents of two releases may have followed each other. The file is the last one's."""
@@ -78,9 +84,10 @@ class Lawful:
 
     def step(self, x: Sequence[float], v: Sequence[float], heard: Sequence[float]) -> None:
         self._answers = []
-        for law, _ in self._laws:
-            correction, said = law.share(x, heard) if heard and law.shares else (None, None)
-            self._answers.append(law.step(x, v) + ([correction, *said] if said else []))
+        with self._unless_forged():
+            for law, _ in self._laws:
+                correction, said = law.share(x, heard) if heard and law.shares else (None, None)
+                self._answers.append(law.step(x, v) + ([correction, *said] if said else []))
 
     def _same(self, answer: list[float], u: Sequence[float]) -> bool:
         if self.to_the_bit or len(answer) != len(u):
