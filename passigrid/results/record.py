@@ -117,7 +117,7 @@ class Record:
         are read. But a long and narrow piece is copied by column, for numpy is slow on short rows.
         """
         shape = max(min(stop, self.steps) - start, 0), self._width
-        rows = np.zeros(shape)
+        rows: Array = np.zeros(shape)
         if shape[0]:
             offset = 8 * start * self._width
             rows = np.asarray(np.memmap(self.folder / recorder.ROWS, "<f8", "r", offset, shape))
