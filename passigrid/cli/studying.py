@@ -174,14 +174,21 @@ def margins(
         say("\nThese are margins of the linearised plant. No certificate covers them.")
 
 
+def _extremes(row: dict[str, Any]) -> tuple[str, str]:
+    """A case's lowest voltage and its highest current."""
+    low = high = "-"
+    if row["lowest_at"]:
+        volts = float(f"{row['lowest_voltage']:.4g}")
+        low = f"{volts:g} V at {row['lowest_at']}"
+    if row["highest_at"]:
+        share = f" ({row['share_of_limit']:.0%})" if row["share_of_limit"] else ""
+        high = f"{quantity(row['highest_current'], 'A')}{share} at {row['highest_at']}"
+    return low, high
+
+
 def _show_cases(rows: Rows) -> None:
     def cells(row: dict[str, Any]) -> list[str]:
-        low = high = "-"
-        if row["lowest_at"]:
-            low = f"{row['lowest_voltage']:.4g} V at {row['lowest_at']}"
-        if row["highest_at"]:
-            share = f" ({row['share_of_limit']:.0%})" if row["share_of_limit"] else ""
-            high = f"{row['highest_current']:.3g} A{share} at {row['highest_at']}"
+        low, high = _extremes(row)
         survives, covered = ("yes" if row[key] else "NO" for key in ("survives", "covered"))
         recovery = quantity(row["recovery_time"], "s")
         return [row["case"], survives, row["verdict"], low, high, recovery, covered.lower()]
@@ -235,11 +242,18 @@ def contingencies(
     if result["status"] != "certified":
         say(f"error: the design is {result['status']}: `passigrid design` says why", err=True)
     elif not as_json:
-        survived = sum(row["survives"] for row in result["rows"])
+        survived, intact = sum(row["survives"] for row in result["rows"]), result["intact"]
+        worst = result["rows"][0] if intact["survives"] else intact
+        low, high = _extremes(intact)
+        say(
+            f"With no loss, the lowest voltage is {low}, and the highest current {high}."
+            if intact["survives"]
+            else f"The grid fails at this load even with no loss: {intact['cause']}."
+        )
         say(
             f"The grid survives {survived:,} of {counted(len(result['rows']), 'case')}, at the load"
             f" of step {result['heaviest_step']:,}, with on_loss = {result['on_loss']}.\n"
-            f"To get one as a scenario, add: --case {result['rows'][0]['case']} > case.json"
+            f"To get one as a scenario, add: --case {worst['case']} > case.json"
         )
     if not result["survives"]:
         raise typer.Exit(1)

@@ -20,18 +20,21 @@ _LEAST_STEPS, _AMPLE_STEPS, _MOST_STEPS = 1000, 20_000, 200_000
 
 
 class Loss(NamedTuple):
-    kind: str  # "converter", "line" or "channel"
+    kind: str  # "converter", "line", "channel" or "intact"
     ids: tuple[str, ...]
 
     @property
     def name(self) -> str:
-        return ":".join([self.kind] * (len(self.ids) > 1) + list(self.ids))
+        return ":".join([self.kind] * (self.kind != "converter") + list(self.ids))
 
-    def event(self, step: int) -> dict[str, Any]:
+    def events(self, step: int) -> list[dict[str, Any]]:
         if self.kind == "converter":
-            return {"step": step, "kind": "kill", "unit": self.ids[0]}
+            return [{"step": step, "kind": "kill", "unit": self.ids[0]}]
         kind = "open" if self.kind == "line" else "cut"
-        return {"step": step, "kind": kind, "between": list(self.ids)}
+        return [{"step": step, "kind": kind, "between": list(self.ids)}] if self.ids else []
+
+
+INTACT = Loss("intact", ())
 
 
 def losses(scenario: Scenario) -> list[Loss]:
@@ -98,10 +101,11 @@ class Cases:
                 yield _setting(self._scenario, changes[0], value, self.steps + k)
 
     def scenario(self, loss: Loss) -> Scenario:
-        name = f"{self._scenario.name[:100]} without {loss.name}"
+        name = f"{self._scenario.name[:100]} {'without ' * bool(loss.ids)}{loss.name}"
+        then = f", and then this loss at step {self.step}" * bool(loss.ids)
         description = (
-            f"The heaviest load, and then this loss at step {self.step}. Any events after the last"
-            " step only keep the bounds that the gains are designed for."
+            f"The heaviest load{then}. Any events after the last step only keep the bounds that the"
+            " gains are designed for."
         )
-        events = [*self._data["event"], loss.event(self.step)]
+        events = [*self._data["event"], *loss.events(self.step)]
         return build(self._data | {"name": name, "description": description, "event": events}, name)

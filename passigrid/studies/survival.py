@@ -15,13 +15,13 @@ from passigrid.errors import RunError, UsageError
 from passigrid.networks import Network, scenario_of
 from passigrid.results.judgement import judge
 from passigrid.results.record import Record
-from passigrid.results.stretches import final_plant
+from passigrid.results.stretches import Disturbed
 from passigrid.running.compiling import has_numba, require_numba
 from passigrid.running.in_process import Crew, run_in_process
 from passigrid.running.new_folder import claim
 from passigrid.running.scratch import Scratch
 from passigrid.studies import common
-from passigrid.studies.losses import Cases, Loss, losses
+from passigrid.studies.losses import INTACT, Cases, Loss, losses
 from passigrid.support.parallel import run_jobs
 from scenarios.errors import listed, suggest
 from scenarios.grid.models import Array
@@ -74,11 +74,10 @@ def _response(record: Record, step: int, fed: Any, nominal: Array) -> dict[str, 
 
 def _assess(record: Record, loss: Loss, step: int) -> dict[str, Any]:
     scenario, summary = record.scenario, judge(record)
-    row = {"verdict": summary["verdict"], **dict.fromkeys(_FIGURES), "dark": [], "covered": False}
     causes = [each["text"] for each in summary["findings"] if TABLE[each["verdict"]].status]
-    if record.steps <= step:
-        return row | {"cause": "; ".join(causes)}
-    plant, nodes = final_plant(record), _nodes(scenario)
+    disturbed, nodes = Disturbed(record), _nodes(scenario)
+    disturbed.reach(record.steps)  # the loss of the only converter ends the run before its step
+    plant = disturbed.plant
     assert isinstance(plant, Microgrid)
     fed, loads = plant.fed(), record.timeline.at(step)
     names = np.array([scenario.label(node.id) for node in nodes])
@@ -86,16 +85,22 @@ def _assess(record: Record, loss: Loss, step: int) -> dict[str, Any]:
     own = loss.ids if loss.kind == "converter" and scenario.on_loss == "isolate" else ()
     dark = ~fed & [getattr(node, "present", True) and node.id not in own for node in nodes]
     loaded = (loads.current > 0) | (loads.conductance > 0) | (loads.power > 0)
-    final = _voltages(record.read(record.steps - 1, record.steps))[0]
-    sagging = fed & (final < coverage.low_voltages(scenario) * loads.nominal)
+    row, sagging = {"verdict": summary["verdict"], **dict.fromkeys(_FIGURES)}, np.zeros_like(fed)
+    if ran := record.steps > step:
+        row |= _response(record, step, fed, loads.nominal)
+        final = _voltages(record.read(record.steps - 1, record.steps))[0]
+        sagging = fed & (final < coverage.low_voltages(scenario) * loads.nominal)
     for which, text in ((dark & loaded, "a load is dark"), (sagging, "it ends under low_voltage")):
         causes += [f"{text} at {listed(names[which].tolist())}"] * bool(which.any())
-    row |= _response(record, step, fed, loads.nominal) | {"dark": names[dark].tolist()}
-    buses = [each["uncovered_buses"] for each in record.entries if "uncovered_buses" in each]
-    row["covered"] = bool(summary["covered_at_end"] and summary["stable"] and not any(buses[-1:]))
     if causes:
         row["recovery_time"] = None
-    return row | {"cause": "; ".join(causes) or None}
+    buses = [each["uncovered_buses"] for each in record.entries if "uncovered_buses" in each]
+    covered = bool(ran and summary["covered_at_end"] and summary["stable"] and not any(buses[-1:]))
+    return row | {
+        "dark": names[dark].tolist(),
+        "covered": covered,
+        "cause": "; ".join(causes) or None,
+    }
 
 
 def _case(cases: Cases, outcomes: Mapping[int, Outcome], loss: Loss, fast: bool) -> dict[str, Any]:
@@ -133,7 +138,8 @@ def contingencies(
     executor: Executor | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
-    """One row for each single loss at the heaviest load, the worst first.
+    """One row for each single loss at the heaviest load, the worst first. The row under
+    "intact" is for that load with no loss.
 
     The gains are designed once. `steps` are those after the loss; by default they follow
     from the design's slowest time constant. The runs are `fast` by default where numba is there
@@ -152,7 +158,7 @@ def contingencies(
     each, meter = losses(scenario), common.meter(progress)
     if fast is None:
         fast = has_numba() and len(each) * cases.steps >= _WORTH_COMPILING
-    jobs = [(cases, decided(design)[0], loss, fast) for loss in each]
+    jobs = [(cases, decided(design)[0], loss, fast) for loss in (INTACT, *each)]
     # One case runs here first, so that the workers find the compiled code in its cache.
     own = int(fast and executor is not None)
     meter("contingencies", 0, len(jobs))
@@ -160,14 +166,16 @@ def contingencies(
     rows += run_jobs(
         _case, jobs[own:], executor, "", lambda task, done, _: meter(task, own + done, len(jobs))
     )
+    survives, intact = all(row["survives"] for row in rows), rows.pop(0)
     rows.sort(key=lambda row: (row["survives"], row["lowest_share"] or 0.0))
     return result | {
         "status": "certified",
-        "survives": all(row["survives"] for row in rows),
+        "survives": survives,
         "heaviest_step": max(cases.heaviest, 0),
         "loss_step": cases.step,
         "steps": cases.steps,
         "fast": fast,
+        "intact": intact,
         "rows": rows,
     }
 
@@ -175,7 +183,7 @@ def contingencies(
 def contingency(network: Network, case: str, *, steps: int | None = None) -> Network:
     """The row of `contingencies` whose "case" this is, as a network to run or to save."""
     scenario = _microgrid(network)
-    known = {loss.name: loss for loss in losses(scenario)}
+    known = {loss.name: loss for loss in (INTACT, *losses(scenario))}
     name = scenario.find(case) or case
     if name not in known:
         hint = suggest(case, known) or f"; there are {listed(list(known))}"

@@ -104,6 +104,38 @@ def test_who_survives_and_why_not(table):
 
 
 @pytest.mark.slow
+def test_the_intact_grid_rests_where_its_power_flow_does(table):
+    # Both units, at 48 V behind 0.3 Ohm each, feed 20 A and two resistors.
+    hall = (48 - 0.15 * 20) / (1 + 0.15 * (1 / 48 + 1 / 48.1))
+    intact = table["intact"]
+    assert (intact["survives"], intact["lowest_at"], intact["lost"]) == (True, "far end", [])
+    assert intact["lowest_voltage"] == pytest.approx(hall * 48 / 48.1, abs=1e-3)
+    assert intact["highest_current"] == pytest.approx((48 - hall) / 0.3, abs=1e-2)
+
+
+@pytest.mark.slow
+def test_a_grid_that_fails_with_no_loss_is_told_so(cli, tmp_path):
+    path = save(grid(event=[event(100, "load", "hall", 70)]), tmp_path)  # its limits give 45 A
+    result = cli("study", "contingencies", path, "--steps", 200)
+    assert result.code == 1
+    assert "fails at this load even with no loss" in result.out
+    assert "--case intact" in result.out
+    Path("case.json").write_text(cli("study", "contingencies", path, "--case", "intact").out)
+    assert {each["kind"] for each in passigrid.load("case.json").to_dict()["event"]} == {"load"}
+    assert passigrid.simulate(passigrid.load("case.json")).verdict == "no-operating-point"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("on_loss", "dark"), [("isolate", ["hall"]), ("trip", ["a", "hall"])])
+def test_the_only_converter_leaves_its_loads_dark(on_loss, dark):
+    data = grid().to_dict()
+    alone = grid(on_loss=on_loss, event=[], **{k: data[k][:1] for k in ("dgu", "bus", "line")})
+    (row,) = (each for each in studies.contingencies(alone)["rows"] if each["case"] == "a")
+    assert (row["survives"], row["dark"], row["covered"]) == (False, dark, False)
+    assert row["cause"].endswith("a load is dark at hall")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["b", "line:b:hall"])
 def test_a_row_equals_its_single_run(table, case):
     (row,) = (each for each in table["rows"] if each["case"] == case)
@@ -130,7 +162,8 @@ def test_the_command(cli, tmp_path, table):
 
 def assert_alike(found, table):
     rows = {row["case"]: row for row in found["rows"]}
-    for plain in table["rows"]:
+    rows["intact"] = found["intact"]
+    for plain in (table["intact"], *table["rows"]):
         assert rows[plain["case"]] == {
             key: pytest.approx(value, rel=1e-9) if isinstance(value, float) else value
             for key, value in plain.items()
@@ -153,7 +186,7 @@ def test_a_long_study_is_compiled_and_gives_the_same_rows(table, monkeypatch):
         found = studies.contingencies(
             grid(), steps=600, executor=pool, progress=lambda *count: counts.append(count)
         )
-    assert (table["fast"], found["fast"], sprinted, counts[-1]) == (False, True, [True] * 5, (5, 5))
+    assert (table["fast"], found["fast"], sprinted, counts[-1]) == (False, True, [True] * 6, (6, 6))
     assert_alike(found, table)
 
 
