@@ -6,6 +6,7 @@ over one step. A may be singular, so Psi never comes from inv(A).
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ def flow(A: Any, T: float, error: float = EXACT, norm: float | None = None) -> F
     if isinstance(A, np.ndarray):
         return hold(A, np.eye(len(A)), T)[1].dot
     norm = (norm or balanced_norm(A)) * T
-    return _series(A, T, norm, error) if norm < STIFF_FROM else rational(A, T, error)
+    return Series(A, T, norm, error) if norm < STIFF_FROM else rational(A, T, error)
 
 
 def balanced_norm(A: Any) -> float:
@@ -69,33 +70,35 @@ def balanced_norm(A: Any) -> float:
     return float((size @ scale / scale).max())
 
 
-def _in_substeps(A: Any, count: int, short: Flow) -> Flow:
-    def integrate(f: Array) -> Array:
-        y = short(f)
-        for _ in range(count - 1):
-            y += short(A @ y + f)
-        return y
-
-    return integrate
+def _in_substeps(A: Any, count: int, short: Flow, f: Array) -> Array:
+    y = short(f)
+    for _ in range(count - 1):
+        y += short(A @ y + f)
+    return y
 
 
-def _series(A: Any, T: float, norm: float, error: float) -> Flow:
-    """Taylor's series. scipy's expm_multiply draws random numbers, so runs would not repeat."""
-    count = max(1, math.ceil(norm / _SERIES_NORM))
-    h = T / count
-    least = error * _LAST_TERM
-    terms = next(k for k in range(4, 40) if (norm / count) ** k / math.factorial(k + 1) < least)
-    step = A * h
+class Series:
+    """A flow by Taylor's series, in `count` substeps of the length `h`.
 
-    def short(f: Array) -> Array:
+    scipy's expm_multiply draws random numbers, so runs would not repeat.
+    """
+
+    def __init__(self, A: Any, T: float, norm: float, error: float) -> None:
+        self.count = max(1, math.ceil(norm / _SERIES_NORM))
+        self.h, each, least = T / self.count, norm / self.count, error * _LAST_TERM
+        self.terms = next(k for k in range(4, 40) if each**k / math.factorial(k + 1) < least)
+        self._A, self._step = A, A * self.h
+
+    def _short(self, f: Array) -> Array:
         y = f
-        for k in range(terms + 1, 1, -1):
-            y = step @ y
+        for k in range(self.terms + 1, 1, -1):
+            y = self._step @ y
             y /= k
             y += f
-        return y * h
+        return y * self.h
 
-    return _in_substeps(A, count, short)
+    def __call__(self, f: Array) -> Array:
+        return _in_substeps(self._A, self.count, self._short, f)
 
 
 def _partial_fractions() -> tuple[Any, Any]:
@@ -137,7 +140,7 @@ def rational(A: Any, T: float, error: float, E: Any = None) -> Flow:
             result: Array = 2 * h * np.sum(parts, axis=0).real
             return result
 
-        return _in_substeps(A, count, short)
+        return partial(_in_substeps, A, count, short)
 
     probe = A @ np.random.default_rng(0).standard_normal(A.shape[0])
     coarse = build(2)

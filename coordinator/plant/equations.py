@@ -50,12 +50,14 @@ class Equations:
     def _norm(self) -> float | None:
         return None if isinstance(self.A, np.ndarray) else balanced_norm(self.A)
 
-    def less(self, rates: Array, T: float) -> "Equations | None":
-        """With these off A's diagonal, if the flow is a series: that has nothing to work out."""
-        if self._norm is None or self._norm * T >= STIFF_FROM:
-            return None
+    def is_series(self, T: float) -> bool:
+        """Whether the flow is one, so that other equations cost nothing to work out."""
+        return self._norm is not None and self._norm * T < STIFF_FROM
+
+    def less(self, rates: Array) -> "Equations":
+        """With these off A's diagonal. Only for a series."""
         other = Equations(self.A - scipy.sparse.diags_array(rates, format="csr"))
-        other._norm = self._norm + float(np.abs(rates).max())
+        other._norm = (self._norm or 0.0) + float(np.abs(rates).max())
         return other
 
     def flow(self, T: float, error: float = EXACT) -> Flow:
@@ -89,8 +91,8 @@ class Constrained(Equations):
         self.in_junction = np.asarray(junctions.sum(axis=0) > 0)
         self.jump = self.jump_with(np.zeros(A.shape[0]))
 
-    def less(self, rates: Array, T: float) -> None:
-        return None
+    def is_series(self, T: float) -> bool:
+        return False
 
     def _solve_with(self, slope: Array) -> Flow:
         """From f to the rates and the jump, with `slope` less on A's diagonal."""

@@ -34,7 +34,7 @@ class Integrator:
         self._rebase(conductance)
 
     def _rebase(self, conductance: Array) -> None:
-        self._conductance, self._drift = conductance, None
+        self._conductance, self._latest, self._drift = conductance, conductance, None
         self._equations = self._circuit.equations(self._unloaded, conductance)
         self._use(self._equations)
 
@@ -58,8 +58,8 @@ class Integrator:
         circuit = self._circuit
         rates = np.zeros(circuit.size)
         rates[circuit.places] = difference / circuit.mass
-        if exact := self._equations.less(rates, circuit.T):
-            self._use(exact)
+        if self.stays_exact:
+            self._use(self._equations.less(rates))
         else:
             self._drift = rates[circuit.places]
 
@@ -78,9 +78,14 @@ class Integrator:
     def drifts(self) -> bool:
         return self._drift is not None
 
+    @property
+    def stays_exact(self) -> bool:
+        """Whether the equations follow resistors that ramp."""
+        return self._equations.is_series(self._circuit.T)
+
     def drift_for(self, conductance: Array) -> Array | None:
-        """What `resist` would draw as a load, if it could."""
-        difference = conductance - self._conductance
+        """By node, the rate that the equations in use lack, if it is small."""
+        difference = conductance - (self._latest if self.stays_exact else self._conductance)
         if (np.abs(difference) * self._reach).max() > _DRIFT:
             return None
         return np.asarray(difference / self._circuit.mass)

@@ -29,6 +29,10 @@ SETTLE_ROUNDS, SETTLE_CLOSE = 200, 1e-12
 STEEP = 0.25  # a load's slope times its node's impedance, from which a round takes it into account
 
 
+def _substeps(pace: float) -> int:
+    return min(max(8, math.ceil(40 * pace)), 1000)
+
+
 class Stepper:
     """`places` are those of the nodes' voltages in z."""
 
@@ -76,9 +80,17 @@ class Stepper:
             self._switches.most_rate * self._T if self._switches else 0.0
         )
 
-    def may_collocate(self, rates: Array) -> bool:
-        """With loads of these rates."""
-        return self._pace(rates) <= _PACE
+    def fits(self, rates: Array) -> bool:
+        """Whether it would step loads of these rates as it steps those that it has."""
+        pace = self._pace(rates)
+        return pace <= _PACE if self.collocation else self.substeps in (0, _substeps(pace))
+
+    @property
+    def passes(self) -> tuple[int, ...]:
+        """The count of substeps. A boost's terms are far larger than a load's, so it has two, and
+        Richardson's rule gains an order."""
+        coarse = math.ceil(self.substeps / 3)
+        return (coarse, 2 * coarse) if self._switches else (self.substeps,)
 
     def load(self, drain: Array, knee: Array, drift: Array | None = None) -> None:
         """Each node's voltage falls at drain V / max(V, knee)^2 + drift V. This may change in
@@ -95,7 +107,7 @@ class Stepper:
             own = float(rates.max()) * self._T
             pace = self._pace(rates)
             few = len(nodes) <= _LOADS and (not switches or len(switches.rows) <= 3 * _LOADS)
-            self.substeps = min(max(8, math.ceil(40 * pace)), 1000)
+            self.substeps = _substeps(pace)
             within = self._collocates and few and pace <= _PACE
             if within and self.steps >= WARM_UP and self._is_smooth:
                 self.collocation = self._collocate(nodes)
@@ -108,10 +120,11 @@ class Stepper:
         if not self.substeps:
             z += self._exact(self._A.dot(z) + b)
         elif not (self.collocation and self.collocation.advance(z, self._A.dot(z) + b)):
-            if self._switches:
-                self._extrapolated(z, b)
-            else:
-                self._in_substeps(z, b, self.substeps)
+            *first, last = self.passes
+            coarse = [self._in_substeps(z.copy(), b, count) for count in first]
+            self._in_substeps(z, b, last)
+            for each in coarse:
+                z += (z - each) / 3
         self.steps += 1
         if self.steps == WARM_UP:
             self.load(self._drain, self._knee, self._drift)
@@ -156,15 +169,8 @@ class Stepper:
             if not (np.abs(move[at]) > SETTLE_CLOSE * self._knee).any():
                 break
 
-    def _extrapolated(self, z: Array, b: Array) -> None:
-        """A boost's terms are far larger than a load's, so Richardson's rule gains an order."""
-        coarse, count = z.copy(), math.ceil(self.substeps / 3)
-        self._in_substeps(coarse, b, count)
-        self._in_substeps(z, b, 2 * count)
-        z += (z - coarse) / 3
-
-    def _in_substeps(self, z: Array, b: Array, count: int) -> None:
-        """The exponential midpoint rule: exact in all but p."""
+    def _in_substeps(self, z: Array, b: Array, count: int) -> Array:
+        """In place, by the exponential midpoint rule: exact in all but p."""
         whole, half = self.flow(count), self.flow(2 * count)
         for _ in range(count):
             rate = self._A.dot(z) + b
@@ -172,3 +178,4 @@ class Stepper:
             self.settle(middle, b)
             z += whole(rate + self._left_out(middle))
             self.settle(z, b)
+        return z

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from coordinator.plant.base import Plant
+from coordinator.plant.discretisation import DENSE_UP_TO, Flow, Series
 from coordinator.plant.equations import Constrained
 from coordinator.plant.generic import GenericPlant
 from coordinator.plant.microgrid import Microgrid
@@ -29,13 +30,15 @@ class Sparse(NamedTuple):
     """Its indices are unsigned, which spares compiled code the test for a negative one."""
 
     starts: Indices
+    rows: Indices
     columns: Indices
     values: Array
 
     @classmethod
     def of(cls, matrix: Any) -> "Sparse":
-        rows = scipy.sparse.csr_array(matrix)
-        return cls(rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data)
+        own = scipy.sparse.csr_array(matrix, copy=True)  # scipy may yet sort the original
+        starts, rows, columns = (a.astype(np.uint32) for a in (own.indptr, *own.tocoo().coords))
+        return cls(starts, rows, columns, own.data)
 
 
 class Structure(NamedTuple):
@@ -48,10 +51,13 @@ class Structure(NamedTuple):
     driving: Indices
     lengths: Array  # of the pieces
     waiting: Indices  # by piece and input: where z holds what acts instead, or -1
-    z_by_rate: Array
+    substeps: Indices  # by piece: their count in each pass of Stepper, or zeros
+    # The flows: of each piece or of its substep, then of each one's half, then of its quarter.
+    z_by_rate: Array = np.zeros((0, 0, 0))
+    series: Array = np.zeros((0, 3))  # in their place, for a sparse A: count, terms and h
     # The terms that A leaves out, as in Collocation: first the loads, then the boosts' switches.
     places: Indices = _NO_INDICES  # of the nodes' voltages
-    nodes: Indices = _NO_INDICES  # with such a load
+    nodes: Indices = _NO_INDICES  # that may have such a load
     read: Indices = _NO_INDICES  # the entries of z, point by point
     reads: Indices = _NO_INDICES
     adds: Indices = _NO_INDICES
@@ -78,6 +84,7 @@ class Settings(NamedTuple):
     drain: Array = _NONE
     knee: Array = _NONE
     drift: Array = _NONE
+    leak: Array = _NONE  # in the place of drift, where the equations follow the resistors
 
 
 def _stacked(matrices: list[Array]) -> Array:
@@ -88,37 +95,50 @@ def _matrix(function: Callable[[Array], Array], size: int) -> Array:
     return np.column_stack([function(column) for column in np.eye(size)])
 
 
-def _require_dense(A: Any) -> None:
-    if not isinstance(A, np.ndarray):
-        raise NotCompiled("the network has over 300 states")
+def _flows(flows: list[Flow], A: Any) -> dict[str, Any]:
+    if isinstance(A, np.ndarray):
+        return {"z_by_rate": _stacked([flow(np.eye(len(A))) for flow in flows])}
+    if flows == [np.asarray]:  # of a discrete plant
+        return {"series": np.array([[1.0, 0.0, 1.0]])}
+    series = [(each.count, each.terms, each.h) for each in flows if isinstance(each, Series)]
+    if len(series) < len(flows):
+        raise NotCompiled(
+            f"the network has over {DENSE_UP_TO} states, and is stiff or has a voltage that no"
+            " capacitor holds"
+        )
+    return {"series": np.array(series)}
 
 
 def _generic(plant: GenericPlant) -> Structure:
-    A, B, coupling = (
-        plant.linearise().A,
-        scipy.sparse.coo_array(plant.linearise().B),
-        plant.coupling,
-    )
-    _require_dense(A)
-    size, flow = len(A), plant.flow()
-    inputs, waiting = (B.row.astype(int), B.col.astype(int)), np.full((1, len(plant.u)), -1)
-    flows = _stacked([flow(np.eye(size))])
-    return Structure(
-        Sparse.of(A), Sparse.of(coupling), np.arange(size), *inputs, np.ones(1), waiting, flows
-    )
+    A, B = plant.linearise().A, scipy.sparse.coo_array(plant.linearise().B)
+    matrices, inputs = map(Sparse.of, (A, plant.coupling)), (B.row.astype(int), B.col.astype(int))
+    pieces = np.ones(1), np.full((1, len(plant.u)), -1), np.zeros((1, 1), dtype=int)
+    arrays: list[Any] = [*matrices, np.arange(len(plant.z)), *inputs, *pieces]
+    return Structure(*arrays, **_flows([plant.flow()], A))
+
+
+def _stepping(steppers: list[Stepper]) -> dict[str, Any]:
+    """Each piece is exact, or collocated, or has substeps."""
+    if any(each.substeps and each.steps < WARM_UP for each in steppers):
+        raise NotCompiled
+    substeps = np.array([np.multiply(each.passes, not each.collocation) for each in steppers])
+    flows = [
+        each.collocation.z_by_rate.dot if each.collocation else each.flow(max(count * 2**k, 1))
+        for k in range(substeps.shape[1] + 1 if substeps.any() else 1)
+        for each, count in zip(steppers, substeps[:, 0].tolist(), strict=True)
+    ]
+    return {"substeps": substeps} | _flows(flows, steppers[0].equations.A)
 
 
 def _collocated(plant: Microgrid, steppers: list[Stepper]) -> dict[str, Any]:
-    found = [each.collocation for each in steppers if each.collocation]
-    if len(found) < len(steppers):
-        if any(each.steps < WARM_UP for each in steppers):
-            raise NotCompiled
-        raise NotCompiled("its constant power or boosts need substeps")
-    first = found[0]
+    first = next((each.collocation for each in steppers if each.collocation), None)
+    if not first:
+        return {"nodes": np.arange(len(plant.wanted) if steppers[0].substeps else 0)}
+    found = [each.collocation or first for each in steppers]  # substeps do not read theirs
     reads, adds = (
         (first.reads, first.adds) if plant.switches else (np.arange(len(first.places)),) * 2
     )
-    keys = "V_by_rate", "V_by_loads", "z_by_rate", "z_by_loads"
+    keys = "V_by_rate", "V_by_loads", "z_by_loads"
     maps = {key: _stacked([getattr(each, key) for each in found]) for key in keys}
     return maps | {"nodes": first.nodes, "read": first.places, "reads": reads, "adds": adds}
 
@@ -126,12 +146,7 @@ def _collocated(plant: Microgrid, steppers: list[Stepper]) -> dict[str, Any]:
 def _microgrid(plant: Microgrid) -> Structure:
     circuit, steppers = plant.circuit, plant.integrator.steppers()
     equations, units = steppers[0].equations, np.arange(len(plant.u))
-    _require_dense(equations.A)
-    parts: dict[str, Any] = {"places": circuit.places}
-    if steppers[0].substeps:
-        parts |= _collocated(plant, steppers)
-    else:
-        parts["z_by_rate"] = _stacked([each.flow(1)(np.eye(circuit.size)) for each in steppers])
+    parts = {"places": circuit.places} | _stepping(steppers) | _collocated(plant, steppers)
     if switches := plant.switches:
         parts |= {"switch_rows": switches.rows, "switch_columns": switches.columns}
         parts["switch_inputs"], parts["switch_numbers"] = switches.by_term(plant.z)
@@ -152,7 +167,8 @@ def identity(plant: Plant) -> tuple[Any, ...]:
         return (plant.linearise().make_step,)
     plant.prepare()
     diodes = plant.switches and plant.switches.diode_states(plant.z).tobytes()
-    return diodes, *((each, each.collocation) for each in plant.integrator.steppers())
+    steppers = plant.integrator.steppers()
+    return diodes, *((each, each.collocation or each.substeps) for each in steppers)
 
 
 def structure(plant: Plant) -> Structure:
@@ -174,15 +190,16 @@ def settings(plant: Plant, fixed: Structure) -> Settings:
     drain, knee = loads.power / circuit.mass, KNEE * plant.wanted
     drift, others = plant.integrator.drift_for(loads.conductance), np.ones(len(drain), dtype=bool)
     others[fixed.nodes] = False
-    if drift is None or drain[others].any() or drift[others].any():
+    if drift is None:
         raise NotCompiled
-    stepper = plant.integrator.steppers()[0]
-    if len(fixed.nodes) and not stepper.may_collocate(np.abs(drain) / knee**2 + np.abs(drift)):
+    drift, leak = (0 * drift, drift) if plant.integrator.stays_exact else (drift, _NONE)
+    steppers, rates = plant.integrator.steppers(), np.abs(drain) / knee**2 + np.abs(drift)
+    if rates[others].any() or not all(each.fits(rates) for each in steppers):
         raise NotCompiled
-    if len(fixed.jumps) and (np.abs(drain) / knee**2 * stepper.impedance).max() > STEEP:
+    if len(fixed.jumps) and (np.abs(drain) / knee**2 * steppers[0].impedance).max() > STEEP:
         raise NotCompiled("a bus with no capacitance, or a large ESR, carries much constant power")
     held[circuit.currents], (low, high) = 0.0, plant.calm_range()
     if plant.switches:
         drive[circuit.boosts] = 0.0
         plant.switches.hold(plant.z, held, low)
-    return Settings(held, drive, plant.told.copy(), low, high, drain, knee, drift)
+    return Settings(held, drive, plant.told.copy(), low, high, drain, knee, drift, leak)

@@ -6,11 +6,12 @@ It follows Stepper and Collocation, with their matrices, so it differs from them
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from coordinator.plant.collocation import CLOSE, LEFT_OVER, ROUNDS
 from coordinator.plant.stepper import SETTLE_CLOSE, SETTLE_ROUNDS
 from coordinator.plant.stretch import Settings, Sparse, Structure
-from passigrid.running.fast.inlining import jitable
+from passigrid.running.fast.inlining import CALLED, jitable
 from scenarios.grid.models import Array
 
 
@@ -19,6 +20,7 @@ class Scratch(NamedTuple):
     b: Array
     rate: Array
     move: Array
+    apart: Array  # rows for a series and for substeps
     duty: Array
     slopes: Array  # of the switches, as the last piece of a step left them
     V: Array
@@ -29,14 +31,20 @@ class Scratch(NamedTuple):
     @classmethod
     def of(cls, fixed: Structure, states: int, inputs: int) -> "Scratch":
         points = [len(fixed.read)] * 3
-        sizes = *[states] * 4, inputs, len(fixed.switch_rows), *points, fixed.z_by_loads.shape[1]
-        return cls(*map(np.zeros, sizes))
+        terms = len(fixed.switch_rows), *points, fixed.z_by_loads.shape[1]
+        return cls(*map(np.zeros, [*[states] * 4, (7, states), inputs, *terms]))
 
 
 @jitable
 def copy(out: Array, values: Array) -> None:
     for i in range(len(out)):
         out[i] = values[i]
+
+
+@jitable
+def _clear(out: Array) -> None:
+    for i in range(len(out)):
+        out[i] = 0.0
 
 
 @jitable
@@ -64,18 +72,68 @@ def _add_product(out: Array, transposed: Array, piece: int, x: Array) -> None:
 
 
 @jitable
-def _rate(fixed: Structure, work: Scratch, z: Array, b: Array) -> None:
+def _leak(out: Array, fixed: Structure, now: Settings, z: Array, factor: float) -> None:
+    for node in range(len(now.leak)):
+        out[fixed.places[node]] -= factor * now.leak[node] * z[fixed.places[node]]
+
+
+@jitable
+def _add_A(out: Array, fixed: Structure, now: Settings, z: Array, factor: float) -> None:
+    """Entry by entry, which is quicker than `multiply` for a large A, but not for a small one."""
+    A = fixed.A
+    for k in range(len(A.values)):
+        out[A.rows[k]] += factor * A.values[k] * z[A.columns[k]]
+    _leak(out, fixed, now, z, factor)
+
+
+@jitable
+def _rate(fixed: Structure, now: Settings, work: Scratch, z: Array, b: Array) -> None:
     multiply(work.rate, fixed.A, z)
+    _leak(work.rate, fixed, now, z, 1.0)
     for i in range(len(z)):
         work.rate[i] += b[i]
-        work.move[i] = 0.0
+
+
+@jitable
+def _add_left_out(fixed: Structure, now: Settings, work: Scratch, z: Array) -> None:
+    for node in fixed.nodes:
+        at = fixed.places[node]
+        slope = now.drain[node] / max(z[at] ** 2, now.knee[node] ** 2) + now.drift[node]
+        work.rate[at] -= slope * z[at]
+    for k in range(len(work.slopes)):
+        work.rate[fixed.switch_rows[k]] += work.slopes[k] * z[fixed.switch_columns[k]]
+
+
+@register_jitable(**CALLED)
+def _series(fixed: Structure, now: Settings, work: Scratch, flow: int) -> None:
+    f, y, image, h = work.apart[0], work.apart[1], work.apart[2], fixed.series[flow, 2]
+    for done in range(int(fixed.series[flow, 0])):
+        copy(f, work.rate)
+        if done:
+            _add_A(f, fixed, now, work.move, 1.0)
+        copy(y, f)
+        for k in range(int(fixed.series[flow, 1]) + 1, 1, -1):
+            copy(image, f)
+            _add_A(image, fixed, now, y, h / k)
+            y, image = image, y
+        for i in range(len(f)):
+            work.move[i] += y[i] * h
+
+
+@jitable
+def _flow(fixed: Structure, now: Settings, work: Scratch, flow: int) -> None:
+    """From the rate to the move."""
+    _clear(work.move)
+    if len(fixed.series):
+        _series(fixed, now, work, flow)
+    else:
+        _add_product(work.move, fixed.z_by_rate, flow, work.rate)
 
 
 @jitable
 def _loads(fixed: Structure, now: Settings, work: Scratch) -> bool:
     """From the values at the points. False if a constant power is under its knee."""
-    for k in range(len(work.loads)):
-        work.loads[k] = 0.0
+    _clear(work.loads)
     nodes, above = len(fixed.nodes), True
     terms = nodes + len(work.slopes)
     for first in range(0, len(fixed.reads), terms):
@@ -115,6 +173,49 @@ def _collocate(fixed: Structure, now: Settings, work: Scratch, piece: int, speed
     return False
 
 
+@register_jitable(**CALLED)
+def settle(fixed: Structure, now: Settings, work: Scratch, z: Array, b: Array) -> None:
+    """In place: put the algebraic voltages where the states and the loads have them."""
+    _rate(fixed, now, work, z, b)
+    _add_product(z, fixed.jumps, 1, work.rate)
+    for _ in range(SETTLE_ROUNDS if len(fixed.nodes) + len(work.slopes) else 1):
+        _rate(fixed, now, work, z, b)
+        _add_left_out(fixed, now, work, z)
+        _clear(work.move)
+        _add_product(work.move, fixed.jumps, 0, work.rate)
+        settled = True
+        for i in range(len(z)):
+            z[i] += work.move[i]
+        for node in range(len(fixed.places)):
+            settled &= abs(work.move[fixed.places[node]]) <= SETTLE_CLOSE * now.knee[node]
+        if settled:
+            break
+
+
+@register_jitable(**CALLED)
+def _in_substeps(fixed: Structure, now: Settings, work: Scratch, piece: int) -> None:
+    """Leaves the move from `work.z`."""
+    pieces, passes = fixed.substeps.shape
+    linear, start, z, coarse = work.apart[3], work.apart[4], work.apart[5], work.apart[6]
+    for k in range(passes):
+        copy(coarse, z)
+        copy(z, work.z)
+        for _ in range(fixed.substeps[piece, k]):
+            _rate(fixed, now, work, z, work.b)
+            copy(linear, work.rate)
+            copy(start, z)
+            for flow in (k + 1, k):  # to the middle, and then the whole way
+                copy(work.rate, linear)
+                _add_left_out(fixed, now, work, z)
+                _flow(fixed, now, work, flow * pieces + piece)
+                for i in range(len(z)):
+                    z[i] = start[i] + work.move[i]
+                if len(fixed.jumps):
+                    settle(fixed, now, work, z, work.b)
+    for i in range(len(z)):
+        work.move[i] = z[i] - work.z[i] + ((z[i] - coarse[i]) / 3 if passes > 1 else 0.0)
+
+
 @jitable
 def advance(fixed: Structure, now: Settings, work: Scratch, z: Array, u: Array) -> bool:
     """In place. False, and no change, if this step is one for the plant's own code."""
@@ -129,12 +230,15 @@ def advance(fixed: Structure, now: Settings, work: Scratch, z: Array, u: Array) 
         for k in range(len(work.slopes)):
             share = numbers[1, k] - numbers[2, k] * work.duty[fixed.switch_inputs[k]]
             work.slopes[k], speed = share * numbers[0, k], max(speed, abs(share) * numbers[3, k])
-        _rate(fixed, work, work.z, work.b)
-        _add_product(work.move, fixed.z_by_rate, piece, work.rate)
-        if len(work.V):
-            if not _collocate(fixed, now, work, piece, speed):
-                return False
-            _add_product(work.move, fixed.z_by_loads, piece, work.loads)
+        if fixed.substeps[piece, 0]:
+            _in_substeps(fixed, now, work, piece)
+        else:
+            _rate(fixed, now, work, work.z, work.b)
+            _flow(fixed, now, work, piece)
+            if len(work.V):
+                if not _collocate(fixed, now, work, piece, speed):
+                    return False
+                _add_product(work.move, fixed.z_by_loads, piece, work.loads)
         within = True
         for i in range(len(z)):
             work.z[i] += work.move[i]
@@ -146,26 +250,3 @@ def advance(fixed: Structure, now: Settings, work: Scratch, z: Array, u: Array) 
         if fixed.waiting[0, j] >= 0:
             z[fixed.waiting[0, j]] = u[j]
     return True
-
-
-@jitable
-def settle(fixed: Structure, now: Settings, work: Scratch, z: Array) -> None:
-    """In place: put the algebraic voltages where the states and the loads have them."""
-    _rate(fixed, work, z, now.held)
-    _add_product(z, fixed.jumps, 1, work.rate)
-    for _ in range(SETTLE_ROUNDS if len(work.V) else 1):
-        _rate(fixed, work, z, now.held)
-        for node in fixed.nodes:
-            at = fixed.places[node]
-            slope = now.drain[node] / max(z[at] ** 2, now.knee[node] ** 2) + now.drift[node]
-            work.rate[at] -= slope * z[at]
-        for k in range(len(work.slopes)):
-            work.rate[fixed.switch_rows[k]] += work.slopes[k] * z[fixed.switch_columns[k]]
-        _add_product(work.move, fixed.jumps, 0, work.rate)
-        settled = True
-        for i in range(len(z)):
-            z[i] += work.move[i]
-        for node in range(len(fixed.places)):
-            settled &= abs(work.move[fixed.places[node]]) <= SETTLE_CLOSE * now.knee[node]
-        if settled:
-            break

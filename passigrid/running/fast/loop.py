@@ -133,7 +133,7 @@ def _steps(
                 value = value * t + ramps.coefficients[power, k]
             ramps.numbers[ramps.moving[k]] = value
         if len(fixed.jumps) and step > ramps.origin:
-            settle(fixed, now, work, live.z)
+            settle(fixed, now, work, live.z, now.held)
         for i in range(len(live.x)):
             live.x[i] = live.z[fixed.sensors[i]] - now.told[i]
         for i in range(len(live.x) if len(chances.noise) else 0):

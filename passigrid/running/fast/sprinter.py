@@ -122,14 +122,15 @@ class Sprinter:
     ) -> int:
         """In chunks, which also end where the agents log."""
         parts, fleet, first = self._parts, self._fleet, ramps.origin
-        *_, packed, live, _ = arguments
+        fixed, *_, packed, live, _ = arguments
+        most = max(len(self._rows) // max(int(fixed.substeps.sum()) // 8, 1), 1)  # rows in a chunk
         if not compiled().overloads:
             waiting = partial(self._meter, "compiling, or loading what was compiled", 0, None)
             prepare((*arguments, self._chances(0), ramps, self._rows[:0], first, final), waiting)
         dice = [*parts.channel.dice, *(parts.post.dice if parts.post else ())]
         while True:
             summary = fleet.next_summary(first)
-            rows = self._rows[: min(final, summary) + 1 - first]
+            rows = self._rows[: min(min(final, summary) + 1 - first, most)]
             thrown = [each.bit_generator.state for each in dice]
             last: int = compiled()(*arguments, self._chances(len(rows)), ramps, rows, first, final)
             made = len(rows) if last < 0 else last + 1 - first

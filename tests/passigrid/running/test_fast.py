@@ -14,9 +14,19 @@ import pytest
 
 import passigrid
 from passigrid.running.fast.loop import compiled
-from tests.support.cases import bundled, entries, event, log_uniform, pair, random_directed, save
+from tests.support.cases import (
+    bundled,
+    entries,
+    event,
+    fast_grid,
+    log_uniform,
+    pair,
+    random_directed,
+    save,
+)
 from tests.support.processes import PASSIGRID, log, until
 
+CASES = int(os.environ.get("PASSIGRID_FAST_CASES", "12"))
 slow = pytest.mark.slow  # the first of them compiles the loop
 
 
@@ -108,9 +118,49 @@ def random_grid(rng):
 
 
 @slow
-@pytest.mark.parametrize("seed", range(int(os.environ.get("PASSIGRID_FAST_CASES", "12"))))
+@pytest.mark.parametrize("seed", range(CASES))
 def test_a_random_grid_runs_alike_both_ways(seed):
     assert both(random_grid(np.random.default_rng(seed)))["share"] > 0.4
+
+
+@slow
+@pytest.mark.parametrize("seed", range(CASES // 2))
+def test_so_does_one_that_is_stepped_as_if_its_lines_rang(seed, monkeypatch):
+    monkeypatch.setattr("coordinator.plant.stepper.Stepper._is_smooth", False)
+    assert both(random_grid(np.random.default_rng([1, seed])))["share"] > 0.4
+
+
+@slow
+@pytest.mark.parametrize("seed", range(CASES // 3))
+def test_so_does_one_that_is_stepped_as_if_it_were_large(seed, monkeypatch):
+    monkeypatch.setattr("coordinator.plant.discretisation.DENSE_UP_TO", 0)
+    data = random_grid(np.random.default_rng([2, seed])).to_dict()
+    network = passigrid.build(**data | {"dgu": [each | {"esr": 0} for each in data["dgu"]]})
+    assert both(network)["share"] > 0.4
+
+
+@slow
+@pytest.mark.parametrize("late", [0, 0.1], ids=["whole", "one piece collocated"])
+def test_a_line_that_rings_is_compiled(late):
+    line = {"between": [1, 2], "resistance": 0.01, "inductance": 2e-6}
+    T = pair("twist12").to_dict()["sample_time"]
+    network = pair("twist12", dgu={"load_power": 5, "extra_delay": late * T})
+    change = event(100, "load-power", 1, 8)
+    assert both(network.replace(line=[line], steps=600, event=[change]))["share"] > 0.85
+
+
+@pytest.fixture
+def large(tmp_path):
+    """Of 303 states."""
+    (path := tmp_path / "ring.toml").write_text(fast_grid("ring", 101))
+    return passigrid.load(path)
+
+
+@slow
+@pytest.mark.parametrize("kind", ["load-resistance", "load-power"])
+def test_a_large_grid_is_compiled(large, kind):
+    ramp = event(50, kind, 1, 20) | {"ramp": 0.003}
+    assert both(large.replace(steps=600, event=[ramp]))["share"] > 0.85
 
 
 @slow
@@ -138,20 +188,25 @@ def test_subsystems_of_many_shapes_run_alike_both_ways(seed):
 
 
 @slow
+@pytest.mark.parametrize("domain", ["continuous", "discrete"])
+def test_subsystems_that_are_stepped_as_if_many_run_alike_both_ways(domain, monkeypatch):
+    monkeypatch.setattr("coordinator.plant.discretisation.DENSE_UP_TO", 0)
+    data = random_directed(np.random.default_rng(0), heaviest=0.02).to_dict()
+    assert both(passigrid.build(**data | {"steps": 300, "domain": domain}))["share"] > 0.9
+
+
+@slow
 def test_a_collapse_ends_both_at_the_same_step():
     network = pair(dgu={"current_limit": 12}, event=[event(300, "load-power", 1, 3000)])
     assert 200 < both(network)["steps"] < 2000
 
 
 @slow
-def test_what_it_cannot_take_goes_the_plain_way_and_says_so():
-    line = {"between": [1, 2], "resistance": 0.01, "inductance": 2e-6}
-    network = pair("twist12", dgu={"load_power": 5})
-    said = both(network.replace(line=[line], steps=200))
+def test_what_it_cannot_take_goes_the_plain_way_and_says_so(large):
+    stiff = [each | {"inductance": 1e-8} for each in large.to_dict()["line"]]
+    said = both(large.replace(line=stiff, steps=60, event=[]))
     assert said["steps"] == 0
-    assert said["text"].endswith(
-        "the plain way, because its constant power or boosts need substeps"
-    )
+    assert "the plain way, because the network has over 300 states, and is stiff" in said["text"]
 
 
 @slow
