@@ -5,14 +5,14 @@ from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import overload, register_jitable
+from numba.extending import overload
 
 from agents.control import lanes, law, limiter, sharing
 from agents.control.law import Vectors
 from agents.control.limiter import Limiter, crossing, look
 from agents.control.regulator import Regulator
 from passigrid.running.fast.accounts import TOTALS, Books, book
-from passigrid.running.fast.inlining import CALLED, INLINED, jitable
+from passigrid.running.fast.inlining import INLINED, jitable
 from passigrid.running.memory_fleet import LocalFleet
 from protocol.messages import SAID
 from scenarios.grid.models import Array
@@ -151,7 +151,7 @@ def _step(laws: Laws, i: int, signals: Any, shape: tuple[int, int, int, int]) ->
         command[unit.u + k] = own.u[k]
 
 
-@register_jitable(**CALLED)
+@jitable
 def answer(
     laws: Laws, x: Array, v: Array, command: Array, heard: Array, said: Array, correction: Array
 ) -> None:

@@ -141,7 +141,6 @@ def _steps(
             live.x[i] += live.noise[i]
         multiply(live.v, fixed.coupling, live.z)
         _hear(live, transit, chances, step, row)
-        # Called from here, since each level between would have the compiler optimise it again.
         answer(laws, live.x, live.v, live.command, live.heard, live.said, live.correction)
         _deliver(live, transit, chances, step, row)
         _record(rows, row, live)
