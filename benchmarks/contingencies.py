@@ -20,13 +20,13 @@ def ring(units: int) -> passigrid.Network:
         return passigrid.load(path)
 
 
-def seconds(design: passigrid.Design, steps: int) -> float:
+def seconds(design: passigrid.Design, steps: int, fast: bool = True) -> float:
     """The mean of a converter's loss and a line's."""
     scenario = scenario_of(design.network)
     cases, every = Cases(scenario, design.spectral_radius or 0.0, steps), losses(scenario)
     start = time.process_time()
     for loss in (every[0], every[-1]):
-        if cause := _case(cases, decided(design)[0], loss, fast=True)["cause"]:
+        if cause := _case(cases, decided(design)[0], loss, fast)["cause"]:
             raise SystemExit(f"{loss.name}: {cause}")
     return (time.process_time() - start) / 2
 
@@ -39,9 +39,12 @@ def main() -> None:
     rows: list[list[object]] = []
     for design in designs:
         units, times = len(design.units), [seconds(design, steps) for steps in (2000, 20_000)]
-        rows.append([units, *(f"{t:.2g} s, or {1e3 * t / units:.0f} ms a unit" for t in times)])
+        each = " · ".join(f"{1e3 * t / units:.0f}" for t in times)
+        gain = seconds(design, 20_000, fast=False) / times[1]
+        rows.append([units, *(f"{t:.2g} s" for t in times), each, f"{gain:.1f}"])
     print(f"{machine()}\n")
-    print_table(["units", "2,000 steps after the loss", "20,000 steps"], rows)
+    steps = "2,000 steps after the loss", "20,000 steps"
+    print_table(["units", *steps, "ms a unit", "times as fast as plain, at 20,000"], rows)
 
 
 if __name__ == "__main__":
