@@ -120,11 +120,11 @@ class Stepper:
         if not self.substeps:
             z += self._exact(self._A.dot(z) + b)
         elif not (self.collocation and self.collocation.advance(z, self._A.dot(z) + b)):
-            *first, last = self.passes
-            coarse = [self._in_substeps(z.copy(), b, count) for count in first]
-            self._in_substeps(z, b, last)
-            for each in coarse:
-                z += (z - each) / 3
+            passes = self.passes
+            coarse = self._in_substeps(z.copy(), b, passes[0]) if len(passes) > 1 else None
+            self._in_substeps(z, b, passes[-1])
+            if coarse is not None:
+                z += (z - coarse) / 3
         self.steps += 1
         if self.steps == WARM_UP:
             self.load(self._drain, self._knee, self._drift)

@@ -29,16 +29,14 @@ class NotCompiled(Exception):
 class Sparse(NamedTuple):
     """Its indices are unsigned, which spares compiled code the test for a negative one."""
 
-    starts: Indices
     rows: Indices
     columns: Indices
     values: Array
 
     @classmethod
     def of(cls, matrix: Any) -> "Sparse":
-        own = scipy.sparse.csr_array(matrix, copy=True)  # scipy may yet sort the original
-        starts, rows, columns = (a.astype(np.uint32) for a in (own.indptr, *own.tocoo().coords))
-        return cls(starts, rows, columns, own.data)
+        own = scipy.sparse.coo_array(matrix, copy=True)  # scipy may yet sort the original
+        return cls(own.row.astype(np.uint32), own.col.astype(np.uint32), own.data)
 
 
 class Structure(NamedTuple):
@@ -111,10 +109,17 @@ def _flows(flows: list[Flow], A: Any) -> dict[str, Any]:
 
 def _generic(plant: GenericPlant) -> Structure:
     A, B = plant.linearise().A, scipy.sparse.coo_array(plant.linearise().B)
-    matrices, inputs = map(Sparse.of, (A, plant.coupling)), (B.row.astype(int), B.col.astype(int))
-    pieces = np.ones(1), np.full((1, len(plant.u)), -1), np.zeros((1, 1), dtype=int)
-    arrays: list[Any] = [*matrices, np.arange(len(plant.z)), *inputs, *pieces]
-    return Structure(*arrays, **_flows([plant.flow()], A))
+    return Structure(
+        A=Sparse.of(A),
+        coupling=Sparse.of(plant.coupling),
+        sensors=np.arange(len(plant.z)),
+        driven=B.row.astype(int),
+        driving=B.col.astype(int),
+        lengths=np.ones(1),
+        waiting=np.full((1, len(plant.u)), -1),
+        substeps=np.zeros((1, 1), dtype=int),
+        **_flows([plant.flow()], A),
+    )
 
 
 def _stepping(steppers: list[Stepper]) -> dict[str, Any]:

@@ -48,12 +48,15 @@ def _clear(out: Array) -> None:
 
 
 @jitable
+def _add_sparse(out: Array, matrix: Sparse, x: Array, factor: float) -> None:
+    for k in range(len(matrix.values)):
+        out[matrix.rows[k]] += factor * matrix.values[k] * x[matrix.columns[k]]
+
+
+@jitable
 def multiply(out: Array, matrix: Sparse, x: Array) -> None:
-    for i in range(len(out)):
-        total = 0.0
-        for k in range(matrix.starts[i], matrix.starts[i + 1]):
-            total += matrix.values[k] * x[matrix.columns[k]]
-        out[i] = total
+    _clear(out)
+    _add_sparse(out, matrix, x, 1.0)
 
 
 @jitable
@@ -72,24 +75,16 @@ def _add_product(out: Array, transposed: Array, piece: int, x: Array) -> None:
 
 
 @jitable
-def _leak(out: Array, fixed: Structure, now: Settings, z: Array, factor: float) -> None:
+def _add_A(out: Array, fixed: Structure, now: Settings, z: Array, factor: float) -> None:
+    _add_sparse(out, fixed.A, z, factor)
     for node in range(len(now.leak)):
         out[fixed.places[node]] -= factor * now.leak[node] * z[fixed.places[node]]
 
 
 @jitable
-def _add_A(out: Array, fixed: Structure, now: Settings, z: Array, factor: float) -> None:
-    """Entry by entry, which is quicker than `multiply` for a large A, but not for a small one."""
-    A = fixed.A
-    for k in range(len(A.values)):
-        out[A.rows[k]] += factor * A.values[k] * z[A.columns[k]]
-    _leak(out, fixed, now, z, factor)
-
-
-@jitable
 def _rate(fixed: Structure, now: Settings, work: Scratch, z: Array, b: Array) -> None:
-    multiply(work.rate, fixed.A, z)
-    _leak(work.rate, fixed, now, z, 1.0)
+    _clear(work.rate)
+    _add_A(work.rate, fixed, now, z, 1.0)
     for i in range(len(z)):
         work.rate[i] += b[i]
 

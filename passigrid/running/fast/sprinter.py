@@ -123,14 +123,15 @@ class Sprinter:
         """In chunks, which also end where the agents log."""
         parts, fleet, first = self._parts, self._fleet, ramps.origin
         fixed, *_, packed, live, _ = arguments
-        most = max(len(self._rows) // max(int(fixed.substeps.sum()) // 8, 1), 1)  # rows in a chunk
+        cost = max(int(fixed.substeps.sum()) // 8, 1)  # dear steps come in shorter chunks
+        chunk = self._rows[: max(len(self._rows) // cost, 1)]
         if not compiled().overloads:
             waiting = partial(self._meter, "compiling, or loading what was compiled", 0, None)
             prepare((*arguments, self._chances(0), ramps, self._rows[:0], first, final), waiting)
         dice = [*parts.channel.dice, *(parts.post.dice if parts.post else ())]
         while True:
             summary = fleet.next_summary(first)
-            rows = self._rows[: min(min(final, summary) + 1 - first, most)]
+            rows = chunk[: min(final, summary) + 1 - first]
             thrown = [each.bit_generator.state for each in dice]
             last: int = compiled()(*arguments, self._chances(len(rows)), ramps, rows, first, final)
             made = len(rows) if last < 0 else last + 1 - first

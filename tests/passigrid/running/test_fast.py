@@ -206,7 +206,10 @@ def test_what_it_cannot_take_goes_the_plain_way_and_says_so(large):
     stiff = [each | {"inductance": 1e-8} for each in large.to_dict()["line"]]
     said = both(large.replace(line=stiff, steps=60, event=[]))
     assert said["steps"] == 0
-    assert "the plain way, because the network has over 300 states, and is stiff" in said["text"]
+    assert said["text"].endswith(
+        "the plain way, because the network has over 300 states, and is stiff or has a voltage"
+        " that no capacitor holds"
+    )
 
 
 @slow
