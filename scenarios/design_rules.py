@@ -84,7 +84,7 @@ def _bilinear_problems(scenario: Scenario) -> Iterator[str]:
         tolerance = scenario.option(dgu, "tolerance") or 0.0
         lowest_source = source_range(timeline_of(scenario), i)[0] * (1 - tolerance)
         E, _ = converter(dgu, source=lowest_source).as_step_up()
-        if 2 * dgu.resistance * (dgu.current_limit or 0.0) >= E:
+        if 2 * dgu.resistance * (dgu.largest_current or 0.0) >= E:
             yield (
                 f"{place}: current_limit: must be under {E / 2 / dgu.resistance:.4g} A. From there"
                 f" on, more current from a source of {lowest_source:g} V gives the bus less power"

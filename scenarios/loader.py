@@ -11,7 +11,7 @@ from scenarios.builder import build
 from scenarios.errors import ScenarioError, quote, suggest
 from scenarios.reading.feedback import Reading
 from scenarios.reading.shorthand import TIMING_SHORTHAND
-from scenarios.schema import DesignOptions, Scenario
+from scenarios.schema import GridDesign, Scenario
 from scenarios.values import files
 
 BUNDLED = Path(__file__).parent / "bundled"
@@ -71,7 +71,7 @@ def vary(scenario: Scenario, **changes: Any) -> Scenario:
     data = scenario.to_dict()
     for key in TIMING_SHORTHAND.keys() & changes.keys():
         del data[TIMING_SHORTHAND[key]]
-    for key in DesignOptions.model_fields.keys() & changes.keys():
+    for key in GridDesign.model_fields.keys() & changes.keys():
         data["design"][key] = changes.pop(key)
         for unit in data["dgu"] + data["subsystem"]:
             unit.pop(key, None)

@@ -3,10 +3,11 @@
 A class checks one entry by itself. The rules that span entries are in rules.py.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import (
@@ -22,7 +23,7 @@ from gridmodels.converters import DEFAULT_TOPOLOGY, TOPOLOGIES
 from gridmodels.converters.base import Converter
 from scenarios import events, kinds, limits
 from scenarios.errors import joined, quote
-from scenarios.values import fields
+from scenarios.values import fields, ranges
 from scenarios.values.fields import Flag, Id, Matrix, Name, Pair, counting
 
 # The formats differ in one default: the certificate of a unit that names none.
@@ -65,6 +66,28 @@ class DesignOptions(Table):
         return weight
 
 
+class GridDesign(DesignOptions):
+    """The table [design]: the options of every unit, and those that hold for the whole grid."""
+
+    line_time_constant: fields.Seconds | None = None  # no line's L/R is greater
+
+
+class Requirements(Table):
+    """What the user demands of the grid. A key that is None demands nothing."""
+
+    voltage: ranges.VoltageWindow | None = None  # each end in volts, or a text such as "95 %"
+    recovery: fields.Seconds | None = None
+    phase_margin: Annotated[fields.Degrees, Field(lt=180)] | None = None
+
+    def voltage_window(self, nominal: Any) -> tuple[Any, Any]:
+        """Return the lowest and the highest allowed voltage, for a nominal voltage or an array."""
+        low, high = (
+            fields.number(end) * nominal if isinstance(end, str) else end + 0 * nominal
+            for end in self.voltage or (-math.inf, math.inf)
+        )
+        return low, high
+
+
 class UnitEntry(DesignOptions):
     """What a DGU and a subsystem have in common: a name, and an agent with design options."""
 
@@ -82,6 +105,32 @@ class Actual(Table):
     source_voltage: fields.Volts | None = None
 
 
+class PiController(Table):
+    """A cascaded PI: the voltage loop gives the current loop its reference."""
+
+    kind: Literal["pi"]
+    voltage: ranges.PiGains  # kp in A/V, and ki in A/(V s)
+    current: ranges.PiGains  # kp in 1/A, and ki in 1/(A s)
+    feedforward: Flag = True  # of the duty cycle at which the inductor's voltage is zero
+    droop_filter: fields.Hertz | None = None  # first order, on the droop's current
+
+
+class Battery(Table):
+    """A source that stores charge. Every charge but the capacity is a share of that, 0 to 1."""
+
+    capacity: fields.Coulombs  # A s
+    charge: ranges.Share = 0.5  # at the start
+    keep: ranges.ChargeWindow = (0.0, 1.0)
+    voltage: ranges.VoltageCurve | None = None  # pairs of a charge and the voltage at it
+
+    def voltage_at(self, charge: float) -> float | None:
+        """Return the voltage on its curve, which is level beyond its ends; None without a curve."""
+        if self.voltage is None:
+            return None
+        charges, volts = zip(*self.voltage, strict=True)
+        return float(np.interp(charge, charges, volts))
+
+
 class Dgu(UnitEntry):
     """A distributed generation unit: a source, a converter, a bus capacitor and a local load."""
 
@@ -96,13 +145,25 @@ class Dgu(UnitEntry):
     load_resistance: fields.Ohms | None = None
     load_power: fields.Watts = 0.0
     droop: fields.IdealOhms | None = None  # in equilibrium, V = reference - droop I_out
-    current_limit: fields.PositiveAmperes | None = None
+    current_limit: ranges.CurrentLimit | None = None  # see current_range and largest_current
     duty_limits: fields.Vector | None = None
     rating: fields.PositiveAmperes | None = None  # shares are in proportion to it
     esr: fields.IdealOhms | None = None  # in series with its capacitor
     sensor_lag: fields.Moment | None = None  # first order, on the measured current
     extra_delay: fields.Moment | None = None  # under one sample, beyond input_delay
+    measures_source: Flag | None = None  # whether its controller reads the source voltage
+    controller: PiController | None = None  # None for the state feedback that its agent designs
+    available_power: fields.IdealWatts | None = None  # the most that its source gives
+    battery: Battery | None = None
+    shed_below: fields.Volts | None = None  # its load switches off under this voltage
     actual: Actual = Actual()
+
+    @field_validator("controller", mode="before")
+    @classmethod
+    def _read_the_default_as_none(cls, value: Any) -> Any:
+        """Let one unit do without the controller that [defaults.dgu] gives the others."""
+        kind = value.get("kind") if isinstance(value, dict) else value
+        return None if isinstance(kind, str) and kind == "default" else value
 
     @field_validator("converter", mode="before")
     @classmethod
@@ -144,6 +205,17 @@ class Dgu(UnitEntry):
         """The class of its converter."""
         return TOPOLOGIES[self.converter or DEFAULT_TOPOLOGY]
 
+    @property
+    def current_range(self) -> ranges.Range:
+        """The lower and the upper current limit, in A. Without a limit they are infinite."""
+        return ranges.around_zero(self.current_limit or math.inf)
+
+    @property
+    def largest_current(self) -> float | None:
+        """The larger magnitude of the two current limits, in A, or None without a limit."""
+        low, high = self.current_range
+        return max(-low, high) if self.current_limit else None
+
     def real(self, key: str) -> float:
         """Return the plant's true value of a parameter that `actual` may override."""
         actual = getattr(self.actual, key)
@@ -160,6 +232,7 @@ class Bus(Table):
     load_current: fields.Amperes = 0.0
     load_resistance: fields.Ohms | None = None
     load_power: fields.Watts = 0.0
+    shed_below: fields.Volts | None = None  # its load switches off under this voltage
 
 
 class Subsystem(UnitEntry):
@@ -173,6 +246,7 @@ class Subsystem(UnitEntry):
     F: Matrix
     C: Matrix
     x0: fields.Vector | None = None
+    input_limits: ranges.InputLimits | None = None  # of each input
 
     @field_validator("B", "F", "C", mode="before")
     @classmethod
@@ -231,12 +305,14 @@ class Link(Table):
 class Event(Table):
     """A scripted change. events.py has the kinds, and says which keys each of them takes."""
 
+    vector_kinds: ClassVar[tuple[str, ...]] = ("disturbance",)
+
     kind: EventKind
     step: Annotated[int, counting(0, limits.STEPS)] | None = None
     time: fields.Moment | None = None
     unit: Name | None = None
     between: Pair | None = None
-    value: float | Literal["open"] | None = None
+    value: float | tuple[float, ...] | Literal["open"] | None = None
     ramp: fields.Moment | None = None
     measured: Flag | None = None  # false for a load step that the agent cannot measure
 
@@ -251,8 +327,28 @@ class Event(Table):
             raise ValueError(f"a {kind} event takes no value")
         if setting.reciprocal and value == "open":
             return value
+        if kind in cls.vector_kinds:
+            entries = fields.vector(value)
+            return entries[0] if len(entries) == 1 else entries
+        if setting.key == "current_limit":
+            return ranges.current_limit(value, may_block_both=True)
+        if setting.key == "available_power":
+            return fields.not_negative(value, setting.symbol)
         read = fields.positive if setting.positive else fields.number
         return read(value, setting.symbol)
+
+    @property
+    def vector(self) -> tuple[float, ...]:
+        """The numbers of its value, be they one or several."""
+        if isinstance(self.value, float | int):
+            return (self.value,)
+        return self.value if isinstance(self.value, tuple) else ()
+
+    @property
+    def current_range(self) -> ranges.Range:
+        """The lower and the upper current of a `limit` event, in A."""
+        low, high = self.vector[0], self.vector[-1]
+        return ranges.around_zero(high if len(self.vector) == 1 else (low, high))
 
     @model_validator(mode="after")
     def _require_the_keys_of_its_kind(self) -> Self:
@@ -274,6 +370,12 @@ class Event(Table):
                 " is measured"
             )
         return self
+
+
+class SubsystemEvent(Event):
+    """An event of a subsystem, whose reference has no unit and an entry for each output."""
+
+    vector_kinds = ("disturbance", "reference")
 
 
 class Imperfections(Table):
@@ -309,9 +411,10 @@ class Settings(Table):
     on_loss: Literal["isolate", "hold", "trip"] = "isolate"
     saturation: Flag = True
     ramp_steps: Annotated[int, counting(1, limits.STEPS)] | None = None
-    design: DesignOptions = DesignOptions()
+    design: GridDesign = GridDesign()
     plant: Imperfections = Imperfections()
     sharing: Sharing | None = None
+    require: Requirements | None = None
 
 
 @dataclass(frozen=True)

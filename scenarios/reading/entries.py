@@ -105,6 +105,7 @@ def _with_defaults(kind: str, keys: Any, defaults: Mapping[str, Any]) -> Any:
     keys = dict(keys)
     if kind in ("dgu", "subsystem") and isinstance(keys.get("design"), Mapping):
         keys = {**keys.pop("design"), **keys}
-    if isinstance(keys.get("actual"), Mapping) and isinstance(defaults.get("actual"), Mapping):
-        keys["actual"] = {**defaults["actual"], **keys["actual"]}
+    for table in ("actual", "controller", "battery"):
+        if isinstance(keys.get(table), Mapping) and isinstance(defaults.get(table), Mapping):
+            keys[table] = {**defaults[table], **keys[table]}
     return {**defaults, **keys}

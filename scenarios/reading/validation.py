@@ -10,7 +10,7 @@ from scenarios.errors import ScenarioError, quote
 from scenarios.reading import shorthand, vocabulary
 from scenarios.reading.entries import SECTIONS, Entry, ReadFailure
 from scenarios.rules import Draft
-from scenarios.schema import ENTRIES, Actual, Settings, Table
+from scenarios.schema import ENTRIES, Actual, Settings, SubsystemEvent, Table
 from scenarios.values import fields, names
 
 T = TypeVar("T", bound=Table)
@@ -35,7 +35,9 @@ def validate(entries: Iterable[Entry | ReadFailure], source: str) -> tuple[Draft
                 draft.complete = False
             continue
         place = entry.place
-        valid, entry_problems = validate_entry(_TABLES[entry.kind], entry)
+        of_subsystem = entry.kind == "event" and "subsystem" in draft.kinds_written
+        table = SubsystemEvent if of_subsystem else _TABLES[entry.kind]
+        valid, entry_problems = validate_entry(table, entry)
         if entry.is_default:
             reported.update(entry_problems)
         elif entry.kind == "settings":
@@ -126,6 +128,8 @@ def _unknown_key(key: str, table: type[Table]) -> str:
     hint = vocabulary.suggest_key(key, _allowed_keys(table), kind)
     if not hint and table is not Settings and key in _allowed_keys(Settings):
         hint = " (it belongs at the top of the file, before any table)"
+    if key == "line_time_constant":
+        hint = " (it holds for the whole grid, so it belongs under [design])"
     return f"unknown key {quote(key)}{hint}"
 
 

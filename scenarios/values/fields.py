@@ -55,6 +55,12 @@ def not_negative(value: Any, unit: str | None = None) -> float:
     return positive(result) if result else 0.0
 
 
+def _coulombs(value: Any) -> float:
+    """Return a charge in A s. Only a bare number is in that unit; a text is in Ah."""
+    has_unit = isinstance(value, str) and quantities.written_unit(value)
+    return positive(3600 * positive(value, "Ah") if has_unit else value)
+
+
 def _whole(value: Any, low: int, high: int) -> int:
     result = number(value)
     if result != math.floor(result) or not low <= result <= high:
@@ -87,7 +93,8 @@ def _row(value: Any) -> tuple[float, ...]:
     return tuple(number(entry) for entry in value)
 
 
-def _as_list(value: Any) -> Any:
+def as_list(value: Any) -> Any:
+    """Return a matrix's text, an array or a number as a list. Anything else stays as it is."""
     value = matrices.from_text(value) if isinstance(value, str) else plain(value)
     if isinstance(value, list | tuple):
         return [plain(entry) for entry in value]
@@ -100,7 +107,7 @@ def _is_flat(value: Any) -> bool:
 
 def vector(value: Any) -> tuple[float, ...]:
     """Return the numbers of a flat list, or of a matrix with one row or one column."""
-    value = _as_list(value)
+    value = as_list(value)
     if isinstance(value, list) and not _is_flat(value):
         rows = _matrix(value)
         if len(rows) == 1 or len(rows[0]) == 1:
@@ -110,14 +117,14 @@ def vector(value: Any) -> tuple[float, ...]:
 
 def oriented(value: Any, column: bool) -> Any:
     """Return a flat list as one column or as one row. A matrix stays as it is."""
-    value = _as_list(value)
+    value = as_list(value)
     if value and _is_flat(value):
         return [[entry] for entry in value] if column else [value]
     return value
 
 
 def _matrix(value: Any) -> tuple[tuple[float, ...], ...]:
-    value = _as_list(value)
+    value = as_list(value)
     if _is_flat(value) and len(value) == 1:
         value = [value]
     rows = value if isinstance(value, list) else ()
@@ -163,6 +170,8 @@ Degrees = Annotated[float, _in_unit(positive, "°")]
 Moment = Annotated[float, _in_unit(not_negative, "s")]
 Amperes = Annotated[float, _in_unit(number, "A")]  # negative for a bus that injects current
 Watts = Annotated[float, _in_unit(number, "W")]  # negative for a source
+IdealWatts = Annotated[float, _in_unit(not_negative, "W")]
+Coulombs = Annotated[float, BeforeValidator(_coulombs)]
 IdealOhms = Annotated[float, _in_unit(not_negative, "Ω")]
 IdealFarads = Annotated[float, _in_unit(not_negative, "F")]
 PositiveAmperes = Annotated[float, _in_unit(positive, "A")]
