@@ -1,7 +1,7 @@
 """Writes the briefing, the one message from which an agent designs its controller.
 
-This file alone decides what an agent learns before the first sample: its own model, limits and
-options, and the weights of its links.
+This file alone decides what an agent learns before the first sample: its own model, limits,
+options and any given controller, and the weights of its links.
 """
 
 from dataclasses import asdict
@@ -25,6 +25,7 @@ from protocol.messages import (
     Model,
     Neighbour,
     Options,
+    PiData,
     SharingData,
 )
 from scenarios.design_rules import is_exact
@@ -70,6 +71,13 @@ def converter_data(scenario: Scenario, unit: Dgu | Subsystem) -> ConverterData |
         reference=unit.reference,
         sample_time=scenario.sample_time,
     )
+
+
+def controller_data(unit: Dgu | Subsystem) -> PiData | None:
+    """Return the controller that the scenario gives this unit, or None if its agent designs one."""
+    if not (isinstance(unit, Dgu) and unit.controller):
+        return None
+    return PiData(**unit.controller.model_dump(mode="json"))
 
 
 def admission(scenario: Scenario) -> Certificate:
@@ -140,6 +148,8 @@ class BriefingWriter:
             neighbours=self.neighbours(i),
             sharing=self._sharing_part(i),
             converter=converter_data(scenario, unit),
+            measures_source=getattr(unit, "measures_source", None) or None,
+            controller=controller_data(unit),
             exact=self.exact_part(i, scenario) if self._admission == "exact" else None,
         )
 
@@ -212,6 +222,7 @@ class BriefingWriter:
             conductance=conductance,
             negative_conductance=negative_conductance,
             tolerance=scenario.option(unit, "tolerance") or 0.0,
+            line_time_constant=scenario.design.line_time_constant,
             **{key: scenario.option(unit, key) for key in _GOALS},
             **{key: getattr(unit, key, None) or None for key in _PARASITICS},
         )

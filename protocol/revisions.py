@@ -5,9 +5,16 @@ id. So an agent states its revision in front of its routing id, and the welcome 
 """
 
 import re
+from collections.abc import Iterator
 
 from protocol.errors import PeerError
-from protocol.messages import CONVERTER_REVISION, RESERVE_REVISION, REVISION, Briefing
+from protocol.messages import (
+    CONVERTER_REVISION,
+    RESERVE_REVISION,
+    REVISION,
+    SITE_REVISION,
+    Briefing,
+)
 
 ROUTING_PREFIX = b"revision?%d?" % REVISION
 _PREFIX = re.compile(rb"revision\?(?:(\d{1,4})\?)?")  # an agent of revision 2 gives no number
@@ -23,17 +30,33 @@ def split_routing_id(routing_id: bytes) -> tuple[int, bytes]:
     return int(prefix[1] or RESERVE_REVISION), routing_id[prefix.end() :]
 
 
+def _demands(briefing: Briefing) -> Iterator[tuple[int, str]]:
+    """Yield each feature of the unit that needs a revision, with that revision. Latest first."""
+    if briefing.controller:
+        yield SITE_REVISION, "has a PI controller"
+    if briefing.exact and briefing.exact.line_time_constant:
+        yield SITE_REVISION, "is certified with line_time_constant"
+    if briefing.measures_source:
+        yield SITE_REVISION, "measures its source"
+    if briefing.target.available_power is not None:
+        yield SITE_REVISION, "has an available_power"
+    if briefing.target.current_range:
+        yield SITE_REVISION, "has a current limit that is one-sided or changes"
+    if briefing.converter and briefing.converter.topology not in _KNOWN_FROM_MATRICES:
+        yield CONVERTER_REVISION, f"is a {briefing.converter.topology} converter"
+
+
 def briefing_for(revision: int, briefing: Briefing) -> Briefing:
     """Return the briefing as an agent of this revision takes it.
 
-    Raises PeerError if that agent would mistake its converter for another.
+    Raises PeerError, which names the cause, if the unit has a feature that this agent lacks.
     """
-    if revision >= CONVERTER_REVISION or briefing.converter is None:
-        return briefing
-    topology = briefing.converter.topology
-    if topology not in _KNOWN_FROM_MATRICES:
-        raise PeerError(
-            f"unit {briefing.unit} is a {topology} converter, which needs a newer agent:"
-            f" one of protocol revision {CONVERTER_REVISION} or later"
-        )
-    return briefing.model_copy(update={"converter": None})
+    for needed, feature in _demands(briefing):
+        if revision < needed:
+            raise PeerError(
+                f"unit {briefing.unit} {feature}, which needs a newer agent:"
+                f" one of protocol revision {needed} or later"
+            )
+    if revision < CONVERTER_REVISION:
+        return briefing.model_copy(update={"converter": None})
+    return briefing

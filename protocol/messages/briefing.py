@@ -23,7 +23,14 @@ from protocol.messages.fields import (
 Certificate = Literal["paper", "degree", "exact"]
 Cost = Literal["feasible", "dissipation", "lqr-storage", "lqr-gain"]
 
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+Gains = Annotated[list[NonNegative], Field(min_length=2, max_length=2)]
+
 _DGU_SHAPE = len(STATES), 1, 1
+_EXACT_KEYS_OF_A_DGU = (
+    *("tolerance", "corners", "esr", "sensor_lag", "extra_delay"),
+    "line_time_constant",
+)
 
 
 def _require_shape(name: str, matrix: list[list[float]] | None, rows: int, columns: int) -> None:
@@ -108,7 +115,10 @@ class Options(WireModel):
 class Exact(ExtendedModel):
     """The data of a unit that only the `exact` certificate needs."""
 
-    later_keys = ("corners", "phase_margin", "duty_noise", "esr", "sensor_lag", "extra_delay")
+    later_keys = (
+        *("corners", "phase_margin", "duty_noise", "esr", "sensor_lag", "extra_delay"),
+        "line_time_constant",
+    )
 
     continuous: Model | None  # dx/dt = A x + B u + F v; None for a unit that is discrete itself
     sample_time: Positive
@@ -126,20 +136,33 @@ class Exact(ExtendedModel):
     esr: Positive | None = None  # Ohm
     sensor_lag: Positive | None = None  # s
     extra_delay: Positive | None = None  # s
+    line_time_constant: Positive | None = None  # s: no line of the grid has a greater L/R
 
 
 class Target(ExtendedModel):
-    """The set-point of the law u = feedforward + K (x - reference)."""
+    """The set-point of the law u = feedforward + K (x - reference), and the limits that move."""
 
-    later_keys = ("load_current",)
+    later_keys = ("load_current", "current_range", "available_power")
 
     reference: Vector
     feedforward: Vector
     load_current: float | None = None  # for a current limit or sharing: I is x[1] plus this
+    # A unit has each of these in all of its targets, or in none.
+    current_range: Pair | None = None  # A: the lower and the upper limit of I that hold now
+    available_power: NonNegative | None = None  # W: the most that its source gives now
+
+    @model_validator(mode="after")
+    def _range_includes_zero(self) -> Self:
+        if self.current_range and not self.current_range[0] <= 0 <= self.current_range[1]:
+            raise ValueError("current_range must include 0")
+        return self
 
 
 class CurrentLimit(WireModel):
-    """The limit |I| <= limit, where I+ = a I + b u - c V, and u acts `delay` samples late."""
+    """The limit |I| <= limit, where I+ = a I + b u - c V, and u acts `delay` samples late.
+
+    It holds for the whole run. A target's `current_range` and `available_power` may narrow it.
+    """
 
     limit: Positive
     a: float
@@ -168,10 +191,20 @@ class SharingData(WireModel):
     rate: Positive  # as a multiple of the default
 
 
+class PiData(WireModel):
+    """The cascaded PI that the scenario gives a DGU. Only that unit's agent is told of it."""
+
+    kind: Literal["pi"] = "pi"
+    voltage: Gains  # kp in A/V, and ki in A/(V s)
+    current: Gains  # kp in 1/A, and ki in 1/(A s)
+    feedforward: bool = True  # of the duty cycle at which the inductor's voltage is zero
+    droop_filter: Positive | None = None  # Hz: first order, on the droop's current
+
+
 class Briefing(ExtendedModel):
     """Asks an agent to design a controller for its unit. It answers with a verdict."""
 
-    later_keys = ("exact", "sharing", "converter")
+    later_keys = ("exact", "sharing", "converter", "measures_source", "controller")
 
     kind: Literal["briefing"] = "briefing"
     unit: UnitId
@@ -184,6 +217,8 @@ class Briefing(ExtendedModel):
     exact: Exact | None = None
     sharing: SharingData | None = None
     converter: ConverterData | None = None
+    measures_source: Literal[True] | None = None  # each start and step then has `source`
+    controller: PiData | None = None  # to be certified as it is, in place of a design
 
     @property
     def peers(self) -> list[str]:
@@ -208,7 +243,7 @@ class Briefing(ExtendedModel):
             raise ValueError("the continuous model must have the shape of the discrete one")
         if n + exact.delay * m > MAX_CONTROLLER_STATES:
             raise ValueError(f"a controller has at most {MAX_CONTROLLER_STATES} states")
-        for key in ("tolerance", "corners", "esr", "sensor_lag", "extra_delay"):
+        for key in _EXACT_KEYS_OF_A_DGU:
             if getattr(exact, key) and not (continuous and self.model.shape == _DGU_SHAPE):
                 raise ValueError(f"{key} is for a DGU")
         if exact.corners is not None and continuous:
@@ -245,6 +280,12 @@ class Briefing(ExtendedModel):
             raise ValueError("sharing is for a DGU")
         if self.converter and not is_dgu:
             raise ValueError("a converter is for a DGU")
+        if (self.measures_source or self.controller) and not self.converter:
+            raise ValueError("measures_source and a controller need the part `converter`")
+        target = self.target
+        has_moving_limit = target.current_range or target.available_power is not None
+        if has_moving_limit and not (limits and limits.current):
+            raise ValueError("current_range and available_power need a current limit")
         self.check_neighbours(self.neighbours)
         return self
 

@@ -11,7 +11,7 @@ Three keys on the wire, and in a run's files, have names of their own:
 
 from typing import Literal
 
-from protocol.messages.briefing import Briefing, Neighbour, Target
+from protocol.messages.briefing import Briefing, Gains, Neighbour, Target
 from protocol.messages.fields import (
     PEER_MESSAGE_SIZE,
     Count,
@@ -30,7 +30,8 @@ VERSION = 1
 # Revisions of that version. Each adds keys, which only a peer of that revision or later is sent.
 RESERVE_REVISION = 2  # a verdict may hold the passivity index
 CONVERTER_REVISION = 3  # a DGU's briefing names its converter
-REVISION = CONVERTER_REVISION
+SITE_REVISION = 4  # bounded lines, a measured source, limits that move, and a given PI
+REVISION = SITE_REVISION
 
 RECEIVED_KEY = "heard"
 SENT_KEY = "said"
@@ -61,10 +62,13 @@ class Welcome(ExtendedModel):
 class Verdict(ExtendedModel):
     """The outcome of a design. It has no field that could hold a matrix, and no free text."""
 
-    later_keys = ("reserve", "workable_step", "workable_delay")
+    later_keys = (
+        *("reserve", "workable_step", "workable_delay"),
+        *("frequency", "workable_voltage_loop", "workable_current_loop"),
+    )
 
     kind: Literal["verdict"] = "verdict"
-    status: Literal["certified", "infeasible", "uncertified"]  # the last: the user's own gain
+    status: Literal["certified", "infeasible", "uncertified"]  # the last: a user's own controller
     capacity: NonNegative | None = None
     reserve: NonNegative | None = None  # the conductance that it is proved to add to the grid
     reused: bool = False
@@ -75,16 +79,23 @@ class Verdict(ExtendedModel):
     workable_eps0: Positive | None = None
     workable_step: Positive | None = None  # a factor on the sample time, for a current limit
     workable_delay: Count | None = None  # in samples, for a current limit
+    # For a given controller that is uncertified. Factors on a PI's gains do not disclose them.
+    frequency: NonNegative | None = None  # Hz: where it misses the certificate by most
+    workable_voltage_loop: Gains | None = None  # the factors on kp and ki with which it passes
+    workable_current_loop: Gains | None = None
 
 
-class Start(WireModel):
+class Start(ExtendedModel):
     """Asks an agent to take over. Its unit is in the state x, under the input u if it has one."""
+
+    later_keys = ("source",)
 
     kind: Literal["start"] = "start"
     step: Count
     x: Vector
     u: Vector | None
     target: Target
+    source: Vector | None = None  # as in a step
 
 
 class Setpoint(WireModel):
@@ -99,12 +110,13 @@ class Setpoint(WireModel):
 class Step(ExtendedModel):
     """A sample's measurements: the unit's state x and its coupling input v."""
 
-    later_keys = (RECEIVED_KEY,)
+    later_keys = ("source", RECEIVED_KEY)
 
     kind: Literal["step"] = "step"
     step: Count
     x: Vector
     v: Vector
+    source: Vector | None = None  # one number: the source voltage, for a unit that measures it
     heard: PeerMessages | None = None  # one from each peer; zeros where none has come
 
 
@@ -195,10 +207,14 @@ def lengths(message: Step | Input) -> dict[str, int]:
     return {key: len(vector) for key, vector in _vectors(message).items()}
 
 
-def layouts(shape: tuple[int, int, int], peers: int) -> tuple[dict[str, int], dict[str, int]]:
+def layouts(
+    shape: tuple[int, int, int], peers: int, measures_source: bool | None = False
+) -> tuple[dict[str, int], dict[str, int]]:
     """Return the `lengths` of a Step and of an Input, for a unit of this shape with these peers."""
     n, m, p = shape
     of_step, of_input = {"x": n, "v": p}, {"u": m}
+    if measures_source:
+        of_step |= {"source": 1}
     if peers:
         of_step |= {RECEIVED_KEY: PEER_MESSAGE_SIZE * peers}
         of_input |= {"correction": 1, SENT_KEY: PEER_MESSAGE_SIZE * peers}
