@@ -4,8 +4,12 @@ import os
 import shutil
 import tempfile
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+_PARENT = "PASSIGRID_SCRATCH"  # in the environment, so that worker processes inherit it
 
 
 def _remove(folder: Path, owner: int) -> None:
@@ -17,7 +21,8 @@ class Scratch:
     """A temporary folder that lasts as long as this object. A pickle carries the files along."""
 
     def __init__(self, files: dict[str, bytes] | None = None) -> None:
-        self.folder = Path(tempfile.mkdtemp(prefix="passigrid-")).absolute()
+        parent = os.environ.get(_PARENT)
+        self.folder = Path(tempfile.mkdtemp(prefix="passigrid-", dir=parent)).absolute()
         self.remove = weakref.finalize(self, _remove, self.folder, os.getpid())
         for name, content in (files or {}).items():
             (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -34,3 +39,18 @@ class Scratch:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Scratch":
         return self  # a run's files never change, so its copies share them
+
+
+@contextmanager
+def gathered_scratch() -> Iterator[None]:
+    """Put the temporary folders of this process and its children into one, and remove it after.
+
+    So nothing is left by a worker that is killed, or by a removal that is interrupted.
+    """
+    parent = Scratch()
+    os.environ[_PARENT] = str(parent.folder)
+    try:
+        yield
+    finally:
+        del os.environ[_PARENT]
+        parent.remove()

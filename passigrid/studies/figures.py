@@ -1,6 +1,7 @@
 """The figure of each study, drawn from the result that the study returns."""
 
-from pathlib import Path
+import io
+import warnings
 from typing import Any
 
 import numpy as np
@@ -119,8 +120,8 @@ def _contingencies(figure: Figure, result: dict[str, Any]) -> None:
         figure.suptitle(f"The worst {len(rows)} of {len(result['rows']):,} cases")
 
 
-def save_figure(study: str, result: dict[str, Any], path: Path) -> None:
-    """Draw the result of the study with this name, and write it to an image file."""
+def picture(study: str, result: dict[str, Any]) -> bytes:
+    """Return the figure of the study with this name, as a PNG image."""
     painters = {
         "discretisation": _discretisation,
         "suboptimality": _suboptimality,
@@ -128,7 +129,10 @@ def save_figure(study: str, result: dict[str, Any], path: Path) -> None:
         "margins": _margins,
         "contingencies": _contingencies,
     }
-    with styled():
+    image = io.BytesIO()
+    with styled(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure(figsize=(10, 3.4), layout="constrained")
         painters[study](figure, result)
-        figure.savefig(path, dpi=110)
+        figure.savefig(image, format="png", dpi=110)
+    return image.getvalue()

@@ -222,13 +222,16 @@ def contingencies(
     outcomes, _ = decided(design)
     jobs = [(cases, outcomes, loss, fast) for loss in (INTACT, *single_losses)]
 
-    # One case runs here first, so that the workers find the compiled code in its cache.
-    here = 1 if fast and executor is not None else 0
+    # One case runs alone first, so that the others find the compiled code in its cache.
+    alone = 1 if fast and executor is not None else 0
     report = common.task_progress(progress)
-    report("contingencies", 0, len(jobs))
-    rows = run_jobs(_case, jobs[:here])
+    rows = run_jobs(_case, jobs[:alone], executor, "", lambda task, *_: report(task, 0, len(jobs)))
     rows += run_jobs(
-        _case, jobs[here:], executor, "", lambda task, done, _: report(task, here + done, len(jobs))
+        _case,
+        jobs[alone:],
+        executor,
+        "",
+        lambda task, done, _: report(task, alone + done, len(jobs)),
     )
     survives = all(row["survives"] for row in rows)
     intact = rows.pop(0)

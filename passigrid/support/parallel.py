@@ -7,7 +7,8 @@ import pkgutil
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
@@ -17,6 +18,8 @@ from concurrent.futures import (
     wait,
 )
 from contextlib import contextmanager
+from multiprocessing import connection
+from multiprocessing.process import BaseProcess
 from typing import Any, TypeVar
 
 from coordinator.fleet import Aborted
@@ -30,6 +33,7 @@ _STALL_SECONDS = 1800.0
 _POLL_SECONDS = 0.5  # `progress` is called at least this often, and may raise to end the wait
 _LARGEST_BATCH = 50
 _ANSWER_SECONDS = 60.0
+_GRACE_SECONDS = 0.2  # for a worker whose results are no longer wanted
 
 
 def _batch(function: Callable[..., Result], jobs: Sequence[tuple[Any, ...]]) -> list[Result]:
@@ -98,6 +102,7 @@ def _follow_parent() -> None:
             os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=watch, daemon=True).start()
 
 
@@ -110,6 +115,17 @@ def _pool(cores: int) -> ProcessPoolExecutor:
     elif sys.platform == "win32":
         cores = min(cores, 61)  # the most that it can wait for
     return ProcessPoolExecutor(cores, multiprocessing.get_context(method), _follow_parent)
+
+
+def _abandon(pool: ProcessPoolExecutor, processes: Collection[BaseProcess]) -> None:
+    """Drop the jobs that wait, and kill the workers that are still busy after a moment."""
+    pool.shutdown(wait=False, cancel_futures=True)
+    deadline = time.monotonic() + _GRACE_SECONDS
+    for process in processes:
+        if not connection.wait([process.sentinel], max(deadline - time.monotonic(), 0.0)):
+            process.kill()
+    for process in processes:
+        process.join(_ANSWER_SECONDS)
 
 
 def _require_passigrid(client: Any) -> None:
@@ -165,19 +181,22 @@ def workers(scheduler: str | None, worthwhile: bool) -> Iterator[Executor | None
     """Yield an executor for `run_jobs`, and shut it down afterwards.
 
     It is the Dask cluster at `scheduler`, or else a pool of this machine's cores if the work is
-    `worthwhile`, or else None.
+    `worthwhile`, or else None. After an error or Ctrl-C, a pool's jobs are not waited for.
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if scheduler is not None:
         with _cluster(scheduler) as executor, aborting_without_workers():
             yield executor
     elif worthwhile and cores and cores > 1:
+        other_children = set(multiprocessing.active_children())
         pool = _pool(cores)
         try:
             with aborting_without_workers():
                 pool.submit(int).result(60)  # start now, before a progress bar starts its thread
                 yield pool
-        finally:
-            pool.shutdown(cancel_futures=True)
+        except BaseException:
+            _abandon(pool, set(multiprocessing.active_children()) - other_children)
+            raise
+        pool.shutdown(cancel_futures=True)
     else:
         yield None

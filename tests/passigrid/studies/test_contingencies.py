@@ -200,7 +200,7 @@ def test_a_dask_cluster_gives_the_same_rows(cli, tmp_path, table, monkeypatch):
     with LocalCluster(n_workers=2, **LOOPBACK) as cluster:
         address = cluster.scheduler_address
         result = cli("study", "contingencies", path, *options, "--scheduler", address)
-    assert (result.code, len(here)) == (1, 1)  # the first case, which fills the cache
+    assert (result.code, len(here)) == (1, 0)
     assert_alike(json.loads(result.out), table)
 
 

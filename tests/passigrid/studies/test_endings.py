@@ -1,0 +1,60 @@
+"""What a study leaves behind when it is interrupted, or cannot write, or has awkward names."""
+
+import csv
+import io
+import os
+import resource
+import signal
+
+import pytest
+
+from passigrid.support.csv_text import csv_table
+from tests.support.processes import PATIENCE, alive, background, command, until
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("send", "signals"),
+    [(os.killpg, [signal.SIGINT, signal.SIGINT]), (os.kill, [signal.SIGTERM])],
+    ids=["Ctrl-C twice", "SIGTERM"],
+)
+def test_a_signal_ends_cases_that_would_take_hours_and_leaves_nothing(tmp_path, send, signals):
+    arguments = "study", "contingencies", "ferguson48", "--steps", 100_000_000, "--no-fast"
+    with background(*arguments, env=os.environ | {"TMPDIR": str(tmp_path)}) as study:
+        until(lambda: list(tmp_path.rglob("trajectory.bin")), "a running case")
+        family = study.family()
+        for number in signals:
+            send(study.pid, number)
+        _, errors = study.communicate(timeout=PATIENCE)
+        assert not any(map(alive, family))
+    assert study.returncode > 0
+    assert "Traceback" not in errors
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.slow
+def test_a_picture_that_does_not_fit_is_named_and_no_file_is_left(tmp_path):
+    def leave_room_for_the_table_only():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+
+    arguments = "study", "discretisation", "--steps", 20, "--out", tmp_path
+    result = command(*arguments, preexec_fn=leave_room_for_the_table_only)
+    assert result.returncode == 2
+    assert f"cannot write {tmp_path / 'discretisation.png'}: File too large" in result.stderr
+    assert "impulse" in result.stdout
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_file_in_place_of_the_folder_is_refused_before_the_study(cli, tmp_path):
+    (tmp_path / "taken").write_text("mine")
+    result = cli("study", "contingencies", "ferguson48", "--out", "taken")
+    assert (result.code, result.out) == (2, "")
+    assert "taken is a file, not a folder" in result.err
+
+
+def test_no_cell_of_a_table_is_a_formula():
+    text = csv_table([{"=a": "-b", "dark": ["c;=cmd|x", "d"], "e;@f": -1.5, "plain": "g-h"}])
+    assert list(csv.reader(io.StringIO(text))) == [
+        ["'=a", "dark", "e;'@f", "plain"],
+        ["'-b", "c;'=cmd|x, d", "-1.5", "g-h"],
+    ]
