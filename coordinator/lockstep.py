@@ -23,6 +23,7 @@ from coordinator.recording.summary import summarise
 from gridmodels.arrays import Array
 from scenarios.errors import ScenarioError
 from scenarios.events import SETTINGS
+from scenarios.moments import moment
 from scenarios.schema import Event, Scenario
 
 _PROGRESS_SECONDS = 0.1  # between two reports of progress
@@ -210,7 +211,7 @@ class LockStep:
             for i in sorted(losses):
                 self._members.lose(i, losses[i].reason, "step")
         if not self._members.served:
-            raise Aborted(f"no unit has an agent left at step {step}")
+            raise Aborted(f"no unit has an agent left at {moment(self._plant.scenario, step)}")
 
     def _record(self, v: Array) -> None:
         self._recorder.write(self._states, self._plant.u, v, *self._extra_signals)
@@ -218,7 +219,7 @@ class LockStep:
     def _abort(self, failure: PlantFailure) -> None:
         node = self._plant.wiring.nodes[failure.node]
         self._recorder.note("failure", failure.text, failure={"kind": failure.kind, "node": node})
-        raise Aborted(f"at step {self._recorder.step}, {failure.text}")
+        raise Aborted(f"at {moment(self._plant.scenario, self._recorder.step)}, {failure.text}")
 
     def _poll(self) -> bool:
         """Report the progress if that is due, and return whether the run is to halt."""

@@ -32,6 +32,7 @@ from coordinator.integration.equations import Constrained, Equations
 from coordinator.plant.wiring import Wiring
 from gridmodels.arrays import Array, Indices, Mask
 from gridmodels.converters.base import STATES, Affine, Converter
+from gridmodels.loads import Loads
 from scenarios.grid.models import converter
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
 from scenarios.schema import Bus, Dgu, Scenario
@@ -94,10 +95,10 @@ class Circuit:
         self.row_capacitance = np.where(self.C > 0, self.C, self.C[self.C > 0].min())
         self.esr = np.array([node.esr or 0.0 for node in nodes])
         self.is_constrained = bool(self.esr.any() or not self.C.all())  # some V is algebraic
-        self._line_inductance = np.array([line.inductance for line in scenario.line])
+        self.line_inductance = np.array([line.inductance for line in scenario.line])
 
     def _lay_out_states(self, scenario: Scenario) -> None:
-        self.inductive_lines = np.flatnonzero(self._line_inductance)
+        self.inductive_lines = np.flatnonzero(self.line_inductance)
         self.with_esr = np.flatnonzero(self.esr)
         self.lagging = np.flatnonzero(self._lag)
         self.delayed = np.flatnonzero(self._delay)
@@ -168,29 +169,27 @@ class Circuit:
         return moving
 
     def fill_state(
-        self, z: Array, V: Array, current: Array, lines: Array | None, duty: Array, load: Array
+        self, z: Array, V: Array, current: Array, lines: Array | None, duty: Array, loads: Loads
     ) -> None:
         """Set all of z but the integrators, from terminal voltages and inductor currents.
 
-        `lines` are the currents of the lines with inductance, by default their steady ones.
-        `load` is the current that each node's load draws.
+        `lines` are the currents of the lines with inductance, by default their steady ones. The
+        arrays may have a row for each of many samples.
         """
         wiring = self._wiring
-        live = wiring.live()
-        flows = (V[wiring.source] - V[wiring.sink]) * wiring.weight * live
-        if lines is not None:
-            flows[self.inductive_lines] = lines
-        z[self.voltage_index] = V
-        z[self.currents] = current
-        z[self.lines] = flows[self.inductive_lines]
-        z[self.sensed] = current[self.lagging]
-        z[self.duties] = duty[self.delayed]
-
-        charging = -load
-        charging[: len(current)] += self.q(duty) * current
-        np.add.at(charging, wiring.sink, flows * live)
-        np.add.at(charging, wiring.source, -flows * live)
-        z[self.capacitors] = (V - self.esr * charging)[self.with_esr]
+        if lines is None:
+            steady = (V[..., wiring.source] - V[..., wiring.sink]) * wiring.weight * wiring.live()
+            lines = steady[..., self.inductive_lines]
+        z[..., self.voltage_index] = V
+        z[..., self.currents] = current
+        z[..., self.lines] = lines
+        z[..., self.sensed] = current[..., self.lagging]
+        z[..., self.duties] = duty[..., self.delayed]
+        if len(self.with_esr):
+            inflow = _sparse([self._inflow()], (len(self.C), self.size))
+            charging = (inflow @ z.T).T - loads.drawn(V)
+            charging[..., : len(self.L)] += self.q(duty) * current
+            z[..., self.capacitors] = (V - self.esr * charging)[..., self.with_esr]
 
     def _live_inductive_lines(self) -> tuple[Indices, Indices]:
         """Return the lines with inductance that conduct, and where z holds their currents."""
@@ -201,7 +200,7 @@ class Circuit:
         """Return the rows, columns and values of the map from z to each node's v."""
         wiring = self._wiring
         lines, states = self._live_inductive_lines()
-        resistive = wiring.laplacian(wiring.live() & (self._line_inductance == 0)).tocoo()
+        resistive = wiring.laplacian(wiring.live() & (self.line_inductance == 0)).tocoo()
         nodes = np.concatenate([resistive.row, wiring.sink[lines], wiring.source[lines]])
         columns = np.concatenate([self.voltage_index[resistive.col], states, states])
         values = np.concatenate([-resistive.data, np.ones(len(lines)), -np.ones(len(lines))])
@@ -217,7 +216,7 @@ class Circuit:
         V, current, s = voltage[:units], self.current_index, self.integral_index
         node, column, inflow = self._inflow()
         lines, line_current = self._live_inductive_lines()
-        per_henry = 1 / self._line_inductance[lines]
+        per_henry = 1 / self.line_inductance[lines]
         capacitor, sensor = np.r_[self.capacitors], np.r_[self.sensed]
         per_sample = np.full(len(capacitor), 1 / self.T)
         per_lag = 1 / self._lag[self.lagging]
@@ -276,7 +275,7 @@ class Circuit:
         floating = nodes[firsts]
         grounded[floating] = True
 
-        island = wiring.graph(live & (self._line_inductance == 0)).islands()
+        island = wiring.graph(live & (self.line_inductance == 0)).islands()
         nodes = np.flatnonzero(~np.isin(island, island[grounded]))
         junctions, junction = np.unique(island[nodes], return_inverse=True)
         marks = junction, self.voltage_index[nodes], np.ones(len(nodes))

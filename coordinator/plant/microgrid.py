@@ -9,7 +9,7 @@ It joins these parts, none of which knows of it:
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -20,6 +20,7 @@ from coordinator.plant.circuit import Circuit
 from coordinator.plant.conditions import OperatingConditions
 from coordinator.plant.integrator import Integrator
 from coordinator.plant.linearisation import linearise
+from coordinator.plant.resimulation import Resimulation
 from coordinator.plant.switching.collapse import CollapseDetector
 from coordinator.plant.switching.protection import LoadProtection
 from coordinator.plant.switching.soft_start import SoftStart
@@ -85,6 +86,7 @@ class Microgrid(Plant):
             "line": self.z[circuit.lines],
             "bus": self.z[circuit.buses],
             "sensed": self.z[circuit.sensed],
+            "load_fraction": self.load_fraction,
         }
         return {name: values for name, values in signals.items() if len(values)}
 
@@ -112,7 +114,8 @@ class Microgrid(Plant):
 
     # The converters' modes
 
-    def _running(self) -> Mask:
+    def running(self) -> Mask:
+        """Return whether each converter switches, under control or at a held duty cycle."""
         return self.in_mode(Mode.CONTROLLED, Mode.HOLD)
 
     def _feeding_through_diode(self) -> Mask:
@@ -121,7 +124,7 @@ class Microgrid(Plant):
 
     def energised(self) -> Mask:
         """Return whether live lines join each node to a converter that runs, or to a diode."""
-        sources = np.flatnonzero(self._running() | self._feeding_through_diode())
+        sources = np.flatnonzero(self.running() | self._feeding_through_diode())
         return self.wiring.graph(self.wiring.live()).connected_to(sources)
 
     def set_mode(self, i: int, mode: Mode) -> None:
@@ -191,14 +194,14 @@ class Microgrid(Plant):
 
         `lines` are the currents of the lines with inductance, by default their steady ones.
         """
-        self.circuit.fill_state(self.z, V, current, lines, u, self.loads().drawn(V))
+        self.circuit.fill_state(self.z, V, current, lines, u, self.loads())
         self.u[:] = self._last_duty[:] = u
         self.stale = True
 
     def _rebuild(self) -> None:
         """Make the matrices fit the switches and the modes."""
         circuit = self.circuit
-        running, controlled = self._running(), self.in_mode(Mode.CONTROLLED)
+        running, controlled = self.running(), self.in_mode(Mode.CONTROLLED)
         self.z[circuit.lines][~self.wiring.live()[circuit.inductive_lines]] = 0.0
         self._unloaded = circuit.system_matrix(running, controlled, circuit.nominal_ratio)
         self.coupling = circuit.coupling_matrix()
@@ -309,6 +312,11 @@ class Microgrid(Plant):
 
     # For analysis
 
+    @cached_property
+    def resimulation(self) -> Resimulation:
+        """What finds the extremes between samples."""
+        return Resimulation(self.circuit, self.wiring)
+
     def owners(self) -> Indices:
         return self.circuit.owners()
 
@@ -345,7 +353,7 @@ class Microgrid(Plant):
             energised=self.energised(),
             converters=[self.circuit.converter(i) for i in range(units)],
             regulating=self.in_mode(Mode.CONTROLLED),
-            isolated=~self.wiring.attached[:units] & ~self._running(),
+            isolated=~self.wiring.attached[:units] & ~self.running(),
             diodes=np.flatnonzero(self._feeding_through_diode()).tolist(),
             sharing=self.sharing_units(),
         )
@@ -362,4 +370,4 @@ class Microgrid(Plant):
 
     def linearise(self, equilibrium: Equilibrium | None = None) -> LinearPlant:
         point = equilibrium or self.equilibrium()
-        return linearise(self.circuit, self._power_flow(), self._running(), point)
+        return linearise(self.circuit, self._power_flow(), self.running(), point)

@@ -106,7 +106,7 @@ def test_a_tripped_island_does_not_make_the_grid_unstable(cli, tmp_path):
 def test_a_run_that_lost_every_agent_is_aborted(cli, tmp_path):
     network = bundled(event=[event(10 * unit, "kill", unit) for unit in range(1, 7)])
     result = cli("run", save(network, tmp_path), "--in-process")
-    assert (result.code, "no unit has an agent left at step 60" in result.err) == (1, True)
+    assert (result.code, "no unit has an agent left at 600 µs" in result.err) == (1, True)
 
 
 @pytest.mark.slow

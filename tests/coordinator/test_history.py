@@ -12,6 +12,7 @@ from coordinator.plant.base import Mode
 from coordinator.plant.factory import make_plant
 from passigrid.results.performance.judgement import history_of
 from passigrid.results.record import Record
+from scenarios.moments import elapsed
 from tests.support.cases import bundled, event
 from tests.support.processes import journal
 from tests.support.releases import KEPT_RUNS
@@ -72,7 +73,7 @@ def test_a_collapse_is_recorded_as_data(tmp_path):
     failure = summary["failure"]
     assert (failure["kind"], failure["step"]) == ("collapsed", summary["steps"])
     assert failure["node"] in network.ids
-    assert summary["reason"] == f"at step {failure['step']}, {failure['text']}"
+    assert summary["reason"] == f"at {elapsed(failure['step'] * 1e-5)}, {failure['text']}"
     assert {"verdict": "collapsed", "step": failure["step"], "text": failure["text"]} in (
         summary["findings"]
     )

@@ -8,6 +8,7 @@ from coordinator.plant.base import PlantFailure
 from gridmodels.arrays import Array
 from scenarios.grid.powerflow import Equilibrium
 from scenarios.grid.timeline import Timeline
+from scenarios.moments import moment
 
 _DIVERGED = 1000.0  # times the highest source voltage or reference
 _BAND = 0.5  # its half-width, as a fraction of the nominal voltage
@@ -39,6 +40,7 @@ class CollapseDetector:
         dgus, buses = timeline.scenario.dgu, timeline.scenario.bus
         self._names = [f"unit {dgu.label or dgu.id}" for dgu in dgus]
         self._names += [f"bus {bus.label or bus.id}" for bus in buses]
+        self._scenario = timeline.scenario
         self._is_regulated = is_regulated
         self._equilibrium = equilibrium
         self._may_charge = any(dgu.current_limit for dgu in dgus)
@@ -90,9 +92,10 @@ class CollapseDetector:
         if not any(map(self._is_overdue, suspects)) or self._move_bands(suspects, nominal):
             return None
         worst = max(suspects, key=lambda i: error[i] / nominal[i])
+        since = moment(self._scenario, self._excursion_start[worst])
         text = (
             f"{self._names[worst]} collapsed: its voltage is at {V[worst]:.3g} V, and has not"
-            f" stayed within half of its reference since step {self._excursion_start[worst]:.0f}"
+            f" stayed within half of its reference since {since}"
         )
         return PlantFailure("collapsed", worst, text)
 

@@ -170,7 +170,7 @@ def test_constant_power_behind_inductors_alone_is_refused_or_ends_the_run():
     with pytest.raises(passigrid.ScenarioError, match="capacitance: is needed here"):
         passigrid.build(**junction((1e-4, 3e-4), load_power=100))
     run = simulated(junction((1e-4, 0.0), [event(5, "kill", "2")], load_power=100))
-    assert run.summary["reason"].startswith("at step 6, bus b collapsed: it has no capacitance")
+    assert run.summary["reason"].startswith("at 600 µs, bus b collapsed: it has no capacitance")
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import passigrid
+from scenarios.moments import elapsed
 from tests.support import reference
 from tests.support.cases import bundled, edited, event, published, save, table
 
@@ -154,7 +155,7 @@ def test_a_run_that_fails_stops_and_keeps_its_record(cli, tmp_path, changes, wor
     result = cli("run", save(bundled(**changes), tmp_path), "--in-process", "--out", "run")
     summary = json.loads((tmp_path / "run/summary.json").read_text())
     assert (result.code, summary["status"]) == (1, "aborted")
-    assert f"at step {summary['steps']}, unit " in result.err
+    assert f"at {elapsed(summary['steps'] * 1e-5)}, unit " in result.err
     assert word in result.err
     states = passigrid.open_run(tmp_path / "run").states()
     assert len(states) == summary["steps"] < 2000

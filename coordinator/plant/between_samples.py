@@ -1,0 +1,76 @@
+"""The lowest and highest voltages and currents of a microgrid, between its samples too.
+
+They are worked out from the samples afterwards. So a run is neither changed nor slowed down, and
+it does not matter whether the plant's own step or compiled code has made it.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from coordinator.plant.microgrid import Microgrid
+from coordinator.plant.resimulation import Extremes, Samples
+from gridmodels.arrays import Array
+from gridmodels.loads import Loads
+from scenarios.kinds import CURRENTS, VOLTAGES
+
+__all__ = ["Extremes", "between_samples", "between_states"]
+
+
+def _held(values: Array, count: int) -> Array:
+    return np.broadcast_to(values, (count, len(values)))
+
+
+def _extremes(grid: Microgrid, z: Array, duty: Array, sources: Array, loads: Loads) -> Extremes:
+    """Each array has a row for each sample."""
+    running, has_diode = grid.running(), grid.circuit.has_diode
+    least = np.where(has_diode & ~running, 0.0, -np.inf)
+    samples = Samples(
+        z=z.T,
+        duty=(duty * running).T,
+        source=sources.T,
+        loads=Loads(*(values.T for values in loads)),
+        least_current=_held(least, len(z)).T,
+        most_current=_held(np.full(len(least), np.inf), len(z)).T,
+    )
+    return grid.resimulation.extremes(samples, running | has_diode)
+
+
+def between_states(grid: Microgrid, z: Array, duty: Array) -> Extremes:
+    """Return the extremes of consecutive samples, with the grid's loads and switches held.
+
+    Row k of `z` is the grid's whole state in sample k, and that of `duty` is what it then applied.
+    """
+    loads = Loads(*(_held(values, len(z)) for values in grid.loads()))
+    return _extremes(grid, z, duty, _held(grid.circuit.source, len(z)), loads)
+
+
+def between_samples(
+    grid: Microgrid, first: int, rows: Mapping[str, Array], duty_before: Array | None = None
+) -> Extremes:
+    """Return the extremes of recorded rows, which begin at the sample `first`.
+
+    The rows must lie within one segment, and `grid` must have that segment's switches.
+    `duty_before` was applied in the sample before the first.
+
+    Earlier releases did not record how much of each load was on. Their rows give just the samples.
+    """
+    x, duty = rows["x"], rows["u"]
+    count, units = duty.shape
+    V = np.hstack([x[:, VOLTAGES], rows.get("bus", x[:, :0])])
+    if "load_fraction" not in rows or not count:
+        sampled = np.hstack([V, x[:, CURRENTS]])
+        return Extremes(sampled, sampled)
+
+    timeline, fraction = grid.timeline, rows["load_fraction"]
+    loads = Loads(
+        current=fraction * timeline.values("load", first, count),
+        conductance=fraction * timeline.values("load-resistance", first, count),
+        power=fraction * timeline.values("load-power", first, count),
+        nominal=timeline.values("reference", first, count),
+    )
+    before = np.vstack([duty[0] if duty_before is None else duty_before, duty[:-1]])
+    z = np.zeros((grid.circuit.size, count)).T
+    lines = rows.get("line", x[:, :0])
+    grid.circuit.fill_state(z, V, x[:, CURRENTS], lines, before * grid.running(), loads)
+    return _extremes(grid, z, duty, timeline.values("source", first, count)[:, :units], loads)
