@@ -16,12 +16,13 @@ from typing import Any
 
 from scenarios import design_rules, limits, rules
 from scenarios.errors import ScenarioError, quote
+from scenarios.profiles import WholeProfile
 from scenarios.reading import shorthand, validation
 from scenarios.reading.entries import Entry, ReadFailure, gather
 from scenarios.reading.feedback import Feedback, Reading
 from scenarios.reading.tables.options import TableOptions
 from scenarios.rules import Draft
-from scenarios.schema import ENTRIES, FORMATS, Scenario
+from scenarios.schema import ENTRIES, FORMATS, Scenario, Settings
 from scenarios.values import fields
 
 _KEYS_THAT_NAME_NODES = ("unit", "between", "source", "to")
@@ -59,9 +60,14 @@ def build(
 
     # With a whole table unread, every mention of one of its units would be an error too.
     lost_a_table = any(isinstance(entry, ReadFailure) and entry.loses == "all" for entry in entries)
+    scripted = [event for _, event in draft.entries["event"]]
+    profile = None
     if tables and not lost_a_table:
-        if tables.profile is not None:
-            problems += _apply_profile(draft, folder, tables, feedback)
+        if tables.profile is not None and draft.settings is not None:
+            try:
+                profile = _apply_profile(draft, draft.settings, folder, tables, feedback)
+            except ScenarioError as error:
+                problems += error.problems
         if problems and tables.profile:
             draft.complete = False
         problems += rules.problems(draft)
@@ -69,7 +75,8 @@ def build(
     if problems:
         raise ScenarioError(*problems, *feedback.possible_causes)
     feedback.warnings += rules.branches_listed_twice(draft)
-    return _assemble(draft)
+    scenario = _assemble(draft)
+    return scenario.with_profile(profile, scripted) if profile else scenario
 
 
 def _with_checked_format(data: Mapping[str, Any], source: str) -> Mapping[str, Any]:
@@ -124,27 +131,23 @@ def _schedule_events(draft: Draft, warnings: list[str]) -> list[str]:
 
 
 def _apply_profile(
-    draft: Draft, folder: Path, tables: TableOptions, feedback: Feedback
-) -> list[str]:
-    """Add the profile's events, and start from its values at time 0. Return the problems."""
-    if draft.settings is None:
-        return []
+    draft: Draft, settings: Settings, folder: Path, tables: TableOptions, feedback: Feedback
+) -> WholeProfile:
+    """Add the profile's events, and start from its values at time 0. Raises ScenarioError."""
     if "subsystem" in draft.kinds_written:
-        return [f"{draft.source}: [tables]: profile: is for a microgrid only"]
+        raise ScenarioError(f"{draft.source}: [tables]: profile: is for a microgrid only")
     from scenarios.reading.profile.expansion import expand
-    from scenarios.reading.profile.series import Profile
+    from scenarios.reading.profile.stored import StoredProfile
 
     was_collecting = gc.isenabled()
     gc.disable()  # a year of rows has no cycles, and searching it for them takes half the time
     try:
-        profile = Profile(folder, tables, draft, feedback)
-        expand(draft, draft.settings, profile, feedback.warnings)
-    except ScenarioError as error:
-        return error.problems
+        profile = StoredProfile(folder, tables, draft)
+        expand(draft, settings, profile.open(feedback), feedback.warnings)
     finally:
         if was_collecting:
             gc.enable()
-    return []
+    return profile
 
 
 def _assemble(draft: Draft) -> Scenario:

@@ -75,7 +75,18 @@ def vary(scenario: Scenario, **changes: Any) -> Scenario:
         data["design"][key] = changes.pop(key)
         for unit in data["dgu"] + data["subsystem"]:
             unit.pop(key, None)
-    return build(data | changes, scenario.name)
+    varied = build(data | changes, scenario.name)
+    return varied if "event" in changes else with_profile_of(scenario, varied)
+
+
+def with_profile_of(scenario: Scenario, varied: Scenario) -> Scenario:
+    """Give a varied copy the scenario's profile, if it still has the same events in their order."""
+    targets = [[(event.kind, event.unit) for event in one.event] for one in (scenario, varied)]
+    if scenario.profile is None or targets[0] != targets[1]:
+        return varied
+    scripted = set(scenario.scripted)
+    pairs = zip(scenario.event, varied.event, strict=True)
+    return varied.with_profile(scenario.profile, [new for old, new in pairs if old in scripted])
 
 
 def _parse(path: Path, text: str) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 A class checks one entry by itself. The rules that span entries are in rules.py.
 """
 
+import datetime
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ from gridmodels.converters import DEFAULT_TOPOLOGY, TOPOLOGIES
 from gridmodels.converters.base import Converter
 from scenarios import events, kinds, limits
 from scenarios.errors import joined, quote
+from scenarios.profiles import WholeProfile
 from scenarios.values import fields, ranges
 from scenarios.values.fields import Flag, Id, Matrix, Name, Pair, counting
 
@@ -398,6 +400,17 @@ class Sharing(Table):
     rate: fields.Positive = 1.0  # as a multiple of the default
 
 
+class Clock(Table):
+    """The clock of a profile's table, which the reader notes so that results can give its times."""
+
+    start: Annotated[float, Field(ge=-1e11, le=1e11)]  # s at step 0, since midnight or since zero
+    date: datetime.date | None = None  # of that midnight, if the table has dates
+    yearless: Flag = False  # the date's year is a stand-in
+    elapsed: Flag = False  # the table counts time, and has no time of day
+    zone: Annotated[str, Field(max_length=100)] | None = None  # such as "Europe/Berlin"
+    speed: fields.Positive = 1.0  # seconds of the table in a second of the run
+
+
 class Settings(Table):
     """The top-level keys of a scenario, without its lists of entries."""
 
@@ -408,6 +421,7 @@ class Settings(Table):
     sample_time: fields.Seconds
     steps: Annotated[int, counting(1, limits.STEPS)]
     known_steps: Annotated[int, counting(1, limits.STEPS)] | None = None  # where a profile was cut
+    clock: Clock | None = None  # of a profile
     on_loss: Literal["isolate", "hold", "trip"] = "isolate"
     saturation: Flag = True
     ramp_steps: Annotated[int, counting(1, limits.STEPS)] | None = None
@@ -455,6 +469,23 @@ class Scenario(Settings):
     @property
     def ids(self) -> list[str]:
         return [unit.id for unit in self.units]
+
+    @property
+    def profile(self) -> WholeProfile | None:
+        """The table that the scenario was loaded with. It is neither saved nor compared."""
+        return vars(self).get("_profile")
+
+    @property
+    def scripted(self) -> Sequence[Event]:
+        """The events that did not come from `profile`."""
+        events: Sequence[Event] = vars(self).get("_scripted", self.event)
+        return events
+
+    def with_profile(self, profile: WholeProfile, scripted: Sequence[Event]) -> Self:
+        """Return a copy that has this `profile`, and these of its events as `scripted`."""
+        copy = self.model_copy()
+        vars(copy).update(_profile=profile, _scripted=tuple(scripted))
+        return copy
 
     @cached_property
     def _cached_directory(self) -> "_Directory":

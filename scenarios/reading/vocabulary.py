@@ -59,14 +59,15 @@ UNITS = {
     "source_current": "A",
     "source_power": "W",
 }
-UNITS |= {setting.key: setting.symbol for setting in SETTINGS.values()}
+_DGU_SETTINGS = {kind: row for kind, row in SETTINGS.items() if row.key in Dgu.model_fields}
+UNITS |= {setting.key: setting.symbol for setting in _DGU_SETTINGS.values()}
 UNITS |= dict.fromkeys(("source_range", *SOURCE_ENDS), "V")
 UNITS |= {f"actual_{key}": UNITS[key] for key in Actual.model_fields}
 
 # The columns that give a profile's times. `end` and `end_date` are those of a row's interval.
 TIMING = ("time", "date", "year", "month", "day", "hour", "minute", "second", "end", "end_date")
 # A profile has a column for each setting that an event can change, by its key in a DGU.
-EVENT_KIND_OF = {setting.key: kind for kind, setting in SETTINGS.items()}
+EVENT_KIND_OF = {setting.key: kind for kind, setting in _DGU_SETTINGS.items()}
 # It may also give generation, which is a load with the other sign.
 AS_LOADS = {"source_current": "load_current", "source_power": "load_power"}
 PROFILED = tuple(sorted([*EVENT_KIND_OF, *AS_LOADS]))
@@ -167,6 +168,9 @@ _SOURCE_VOLTAGE = _combined("v u", "in ini s src source g supply") + _combined(
 )
 _DUTY = "d duty dutycycle dutyratio"
 _SOURCES = "source generated generation gen pv solar injected"
+_AVAILABLE_POWER = _combined("available mpp mppt", "- power") + _combined(
+    "p power", "available avail av mpp mp"
+)
 _ENDS = {
     "from": _combined("from f sending sendingend start source", f"- end {_PLACES}", _NUMBERED)
     + _combined(_PLACES, "from"),
@@ -307,6 +311,7 @@ TABLES = {
             "source_current source_power": _SOURCES,
             "load_current source_current": "i current",
             "load_power source_power": "p power",
+            "available_power": _AVAILABLE_POWER,
         },
         describing="step sample",
     ),

@@ -2,5 +2,5 @@
 
 `time_columns` reads each row's time, with `time_text` and `wall_clock`, and `time_axis` puts the
 rows in order. `value_columns` reads the other columns. `series` joins the two within the window
-that the user chose, and `expansion` makes the events.
+that the user chose, and `expansion` makes the events. `stored` keeps the file for a study.
 """

@@ -1,4 +1,4 @@
-"""Turns a profile's points into ordinary events, so that nothing after the loader knows of it.
+"""Turns a profile's points into ordinary events, so that a run needs nothing but its scenario.
 
 T is the sample time. A point acts at the first step at or after its time.
 """
@@ -42,7 +42,8 @@ def expand(draft: Draft, settings: Settings, profile: Profile, warnings: list[st
     if is_cut:
         profile.problems.clear()  # those of rows that the run does not reach do not count
         content = _read(profile, T, most_events, settings.steps)
-        draft.settings = settings.model_copy(update={"known_steps": settings.steps})
+        settings = settings.model_copy(update={"known_steps": settings.steps})
+    draft.settings = settings.model_copy(update={"clock": profile.clock})
     profile.raise_problems()
     if content is None:
         raise _too_many_events(profile, duration)
@@ -57,7 +58,8 @@ def expand(draft: Draft, settings: Settings, profile: Profile, warnings: list[st
         warnings.append(
             f"{profile.place}: is too long to keep whole, so it is cut where the run ends, after"
             f" {format_duration(duration * profile.speed)} of it; profile_speed under [tables]"
-            " plays it faster, and profile_from and profile_to choose a part"
+            " plays it faster, and profile_from and profile_to choose a part."
+            " `study energy` reads all of it"
         )
     warnings += _timing_warnings(series, T)
     warnings += _set_initial_values(draft, series, T)

@@ -4,13 +4,15 @@ Two clocks are in use. The table's times are exact `Seconds` on its TimeAxis. Th
 floats, which count from the start of the window and are divided by `profile_speed`.
 """
 
+import math
+import re
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from decimal import Decimal
 from functools import cache
-from pathlib import Path
+from itertools import chain
 from typing import NamedTuple
 
 from scenarios.errors import ScenarioError, quote
@@ -19,13 +21,15 @@ from scenarios.reading.feedback import Feedback
 from scenarios.reading.profile import wall_clock
 from scenarios.reading.profile.time_axis import TimeAxis
 from scenarios.reading.profile.time_columns import TimeColumns
-from scenarios.reading.profile.time_text import Seconds, format_duration
+from scenarios.reading.profile.time_text import DAY, Seconds, format_duration
 from scenarios.reading.profile.value_columns import NodeTitleReader, Value, ValueColumn
+from scenarios.reading.tables.opening import TableFile
 from scenarios.reading.tables.options import TableOptions
 from scenarios.reading.tables.table import OpenTable
 from scenarios.reading.tables.unit_text import is_unit
 from scenarios.reading.vocabulary import PROFILED
 from scenarios.rules import Draft
+from scenarios.schema import Clock
 from scenarios.values import fields, quantities
 
 _MOST_PROBLEMS = 50
@@ -44,6 +48,7 @@ class ProfilePoint(NamedTuple):
     place: str  # of the row that gives it
     time: float
     value: Value
+    table_time: float  # since the start of the window, before `profile_speed` divides it
 
 
 class _RowValue(NamedTuple):
@@ -55,7 +60,7 @@ class Profile:
     """An opened profile. Values are read only as they are asked for, since a year has millions."""
 
     def __init__(
-        self, folder: Path, options: TableOptions, draft: Draft, feedback: Feedback
+        self, file: TableFile, options: TableOptions, draft: Draft, feedback: Feedback
     ) -> None:
         self._options = options
         self.speed = options.profile_speed
@@ -63,7 +68,7 @@ class Profile:
         self._label = draft.label
         self._options_place = f"{draft.source}: [tables]"
         read_title = NodeTitleReader(draft.ids_by_name)
-        self._table = table = OpenTable(folder, "profile", options, feedback, read_title)
+        self._table = table = OpenTable(file, "profile", options, feedback, read_title)
         self.place = table.place
         self.problems: dict[int, str] = {}  # of the rows read so far, by the row's number
         self._is_well_formed = cache(self._check_row)
@@ -88,6 +93,42 @@ class Profile:
         span = format_duration(axis.end - axis.starts[0])
         table.note(f"Its {len(axis.rows):,} rows run {axis.extent}, which is {span}.")
         self._begin, self._end = self._read_window()
+
+    @property
+    def clock(self) -> Clock:
+        """The table's clock at the start of the window."""
+        return self._axis.clock_from(self._begin, self.speed)
+
+    @property
+    def span(self) -> float:
+        """The length of the window in the table's seconds."""
+        if self._end is not None:
+            return float(self._end - self._begin)
+        columns = chain.from_iterable(self.settings.values())
+        has_energy = any(values.is_energy for values in columns)
+        return float(self._axis.end_of_last_row(has_energy) - self._begin)
+
+    def format_time(self, table_time: float) -> str:
+        """Return a time since the start of the window as the table would write it."""
+        return self._axis.format_time(self._begin + Decimal(f"{table_time:.12g}"))
+
+    def read_time(self, text: str) -> float:
+        """Return the seconds from the start of the window to a time within it.
+
+        It is written as `profile_from` is. Raises ValueError for any other text or time.
+        """
+        try:
+            time = float(self._axis.read_time(text.strip(), self._begin) - self._begin)
+        except OverflowError:
+            time = math.inf
+        if time < 0 and re.match(r"\d\d?(:| ?[ap]m)", text.strip().lower()):
+            time += DAY  # a time of day that has passed on the first day
+        if not 0 <= time <= self.span:
+            raise ValueError(
+                f"{quote(text)} is outside the profile, which runs from {self.format_time(0)} to"
+                f" {self.format_time(self.span)}"
+            )
+        return time
 
     def is_linear(self, setting: NodeSetting) -> bool:
         """Return whether the value ramps between rows. By default, that of an interval holds."""
@@ -274,7 +315,7 @@ class Profile:
 
     def _point(self, time: Seconds, source: _RowValue) -> ProfilePoint:
         place = self._table.place_of(self._axis.rows[source.row])
-        return ProfilePoint(place, self._run_time(time), source.value)
+        return ProfilePoint(place, self._run_time(time), source.value, float(time - self._begin))
 
     def _interpolated(
         self, setting: NodeSetting, time: Seconds, before: _RowValue, after: _RowValue

@@ -15,6 +15,7 @@ from scenarios.reading.profile.time_columns import TimeColumns
 from scenarios.reading.profile.time_text import DAY, HOUR, Seconds, format_duration
 from scenarios.reading.profile.wall_clock import BadRow, clock_change_advice
 from scenarios.reading.tables.rows import SheetRow
+from scenarios.schema import Clock
 from scenarios.values import quantities
 
 # By this share, even rows may differ: for months, days of 23 hours, and a logger's jitter.
@@ -55,6 +56,32 @@ class TimeAxis:
     def end(self) -> Seconds:
         return (self._ends or self.starts)[-1]
 
+    def end_of_last_row(self, has_energy: bool) -> Seconds:
+        """Return the time until which the last row holds.
+
+        That is one more spacing for an energy, and for rows of an hour or less that then make
+        whole days, as 00:00 to 23:00 do.
+        """
+        usual = self._usual_spacing
+        fills_days = 0 < usual <= HOUR and (self.end + usual - self.starts[0]) % DAY == 0
+        if not self.has_intervals and (has_energy or fills_days):
+            return self.end + usual
+        return self.end
+
+    def clock_from(self, seconds: Seconds, speed: float) -> Clock:
+        """Return the clock of a run that starts at this time."""
+        times = self._times
+        wall = seconds + self._offset_in_force(seconds)
+        if times.days is None:
+            return Clock(start=float(wall), elapsed=times.is_elapsed, speed=speed)
+        return Clock(
+            start=float(wall % DAY),
+            date=wall_clock.to_datetime(wall).date(),
+            yearless=times.is_yearless,
+            zone=self._zone.key if self._zone else None,
+            speed=speed,
+        )
+
     def interval_length(self, index: int) -> Seconds:
         """Return the length of a row's interval. Without both ends, the rows must be even."""
         usual = self._usual_spacing
@@ -78,11 +105,8 @@ class TimeAxis:
         times = self._times
         if times.days is None and times.is_elapsed:
             return format_duration(seconds)
-        if times.days is not None and times.offsets and self._zone:
-            local = wall_clock.to_datetime(seconds).replace(tzinfo=UTC).astimezone(self._zone)
-            offset = int((local.utcoffset() or timedelta()).total_seconds())
-        elif offset is None:
-            offset = self._offset_at(seconds)
+        if offset is None or self._zone:
+            offset = self._offset_in_force(seconds)
         wall = seconds + offset
         if times.days is None:
             text = _format_clock(wall, with_seconds=True)
@@ -131,6 +155,13 @@ class TimeAxis:
 
     def _offset_at(self, seconds: Seconds) -> int:
         return self._offset(max(0, bisect_right(self.starts, seconds) - 1))
+
+    def _offset_in_force(self, seconds: Seconds) -> int:
+        """Return the zone's offset from UTC at this time; or else that of the row before it."""
+        if self._times.days is None or not (self._times.offsets and self._zone):
+            return self._offset_at(seconds)
+        local = wall_clock.to_datetime(seconds).replace(tzinfo=UTC).astimezone(self._zone)
+        return int((local.utcoffset() or timedelta()).total_seconds())
 
     def _offset_of_wall_time(self, wall: Seconds) -> int:
         """Return the zone's offset from UTC; or else the one that the table's own times have."""

@@ -28,7 +28,9 @@ Value = float | Literal["open"]
 _TOKEN = re.compile(r"[^\W\d_]+|\d+")
 _FILLER = re.compile(r"(?<![^\W_])(of|at|for|on|bus|node|dgu|unit|converter)(?![^\W_])|#", re.I)
 # What a title may mean that has only a node and a unit. "1 (V)" is a reference.
-_UNNAMED_QUANTITIES = tuple(key for key in PROFILED if key != "source_voltage")
+_ALWAYS_NAMED = ("source_voltage", "available_power", "current_limit")
+_UNNAMED_QUANTITIES = tuple(key for key in PROFILED if key not in _ALWAYS_NAMED)
+_NEVER_NEGATIVE = ("available_power", "current_limit")
 _METER_ROWS = 12  # from so many energies that never fall, they look like a meter's running total
 
 
@@ -142,6 +144,8 @@ class ValueColumn:
             if self.is_energy:
                 exact = exact * HOUR / axis.interval_length(index)
             number = fields.number(float(exact))
+        if self.column.key in _NEVER_NEGATIVE:
+            return fields.not_negative(number)
         return fields.positive(number) if self._setting.positive else number
 
     def _numeric_cells(self, axis: TimeAxis, indices: range) -> list[tuple[str, int]]:

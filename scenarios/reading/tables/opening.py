@@ -4,6 +4,7 @@ import csv
 import re
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 from scenarios import limits
 from scenarios.errors import ScenarioError, quote
@@ -19,14 +20,27 @@ _MOST_ROWS = limits.LINKS + HEADER_SEARCH_ROWS
 _NOTE_ROWS = 30  # that are searched for units, on a sheet with no table
 
 
-def open_sheet(folder: Path, kind: str, options: TableOptions, warnings: list[str]) -> Sheet:
-    """Return the sheet that [tables] names for this kind, as "FILE" or as "FILE.xlsx#SHEET"."""
+class TableFile(NamedTuple):
+    """The contents of a table's file, and the name of its sheet if the user gave one."""
+
+    path: Path
+    data: bytes
+    sheet_name: str | None
+
+
+def read_file(folder: Path, kind: str, options: TableOptions) -> TableFile:
+    """Return the file that [tables] names for this kind, as "FILE" or as "FILE.xlsx#SHEET"."""
     file_name = getattr(options, kind)
     sheet_name = None
     if match := _FILE_AND_SHEET.fullmatch(file_name):
         file_name, sheet_name = match.groups()
     path = folder / file_name
-    data = files.read_bytes(path)
+    return TableFile(path, files.read_bytes(path), sheet_name)
+
+
+def open_sheet(file: TableFile, kind: str, options: TableOptions, warnings: list[str]) -> Sheet:
+    """Return the file's sheet that holds this kind of table."""
+    path, data, sheet_name = file
     if sheet_name or data.startswith(files.ZIP):
         sheet = _open_workbook(path, data, sheet_name, kind, options)
     else:

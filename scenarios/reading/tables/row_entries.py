@@ -11,6 +11,7 @@ from scenarios.reading.converter_names import names_a_converter
 from scenarios.reading.feedback import Feedback
 from scenarios.reading.tables import cell_text, layout, unit_text
 from scenarios.reading.tables.header import Column
+from scenarios.reading.tables.opening import read_file
 from scenarios.reading.tables.options import TableOptions
 from scenarios.reading.tables.rows import SheetRow, StoredNumber
 from scenarios.reading.tables.table import OpenTable
@@ -25,7 +26,8 @@ def read_entries(
     folder: Path, kind: str, options: TableOptions, feedback: Feedback, has_channels: bool
 ) -> tuple[RowEntries, list[str]]:
     """Return a table's entries and its problems. An empty cell is left to its default."""
-    table = OpenTable(folder, kind, options, feedback, has_channels=has_channels)
+    file = read_file(folder, kind, options)
+    table = OpenTable(file, kind, options, feedback, has_channels=has_channels)
     header = table.header
     if not header.data:
         feedback.warn_of_possible_cause(

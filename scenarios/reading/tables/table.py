@@ -5,13 +5,12 @@ A note such as "All values in mOhm" is not applied, so all skipped text is searc
 
 import re
 from collections.abc import Iterator
-from pathlib import Path
 
 from scenarios.errors import ScenarioError, quote
 from scenarios.reading.feedback import Feedback, Reading
 from scenarios.reading.tables import cell_text, unit_text
 from scenarios.reading.tables.header import Column, Header, SkipReason
-from scenarios.reading.tables.opening import open_sheet
+from scenarios.reading.tables.opening import TableFile, open_sheet
 from scenarios.reading.tables.options import TableOptions
 from scenarios.reading.tables.rows import SheetRow, StoredNumber
 from scenarios.reading.tables.titles import TitleReader, read_title
@@ -24,7 +23,7 @@ class OpenTable:
 
     def __init__(
         self,
-        folder: Path,
+        file: TableFile,
         kind: str,
         options: TableOptions,
         feedback: Feedback,
@@ -32,7 +31,7 @@ class OpenTable:
         has_channels: bool = False,
     ) -> None:
         self._kind = kind
-        self._sheet = sheet = open_sheet(folder, kind, options, feedback.warnings)
+        self._sheet = sheet = open_sheet(file, kind, options, feedback.warnings)
         self.place = sheet.place
         self.header = header = Header(sheet, kind, options.column_mapping(kind), read, has_channels)
 
