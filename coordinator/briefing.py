@@ -209,11 +209,14 @@ class BriefingWriter:
         unit = scenario.units[i]
         T = scenario.sample_time
         conductance = negative_conductance = 0.0
-        corner_models = None
+        corner_models = power_conductance = None
         if isinstance(unit, Dgu):
             low_voltage = scenario.option(unit, "low_voltage")
             conductance, negative_conductance = load_bounds(timeline, i, low_voltage)
             corner_models = corners(timeline, i, T, unit)
+            if scenario.design.line_time_constant:
+                _, highest = timeline.bounds
+                power_conductance = conductance - float(highest.conductance[i])
         return Exact(
             continuous=None if scenario.domain == "discrete" else _model(matrices(unit, T)),
             corners=None if corner_models is None else list(map(_model, corner_models)),
@@ -223,6 +226,7 @@ class BriefingWriter:
             negative_conductance=negative_conductance,
             tolerance=scenario.option(unit, "tolerance") or 0.0,
             line_time_constant=scenario.design.line_time_constant,
+            power_conductance=power_conductance or None,
             **{key: scenario.option(unit, key) for key in _GOALS},
             **{key: getattr(unit, key, None) or None for key in _PARASITICS},
         )

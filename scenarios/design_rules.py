@@ -1,16 +1,20 @@
 """The rules on which design options go together, and with which converters."""
 
 from collections.abc import Iterator
+from decimal import ROUND_CEILING, Context
 from itertools import islice
 
 from scenarios.grid.bounds import source_range
 from scenarios.grid.models import converter
 from scenarios.grid.timeline import timeline_of
-from scenarios.schema import Scenario
+from scenarios.moments import elapsed
+from scenarios.schema import Line, Scenario
 
 MOST_CONTROLLER_STATES = 64  # under `exact`: the unit's states and its delay states
 _EXACT_ONLY = ("bandwidth", "phase_margin", "duty_noise", "tolerance", "low_voltage")
 _DGU_ONLY = ("tolerance", "low_voltage", "duty_noise")
+_SHAPING_A_GAIN = ("bandwidth", "cost", "state_weight", "input_weight")
+_ROUNDING = 1e-9  # relative, of a line's L/R
 
 
 def is_exact(scenario: Scenario) -> bool:
@@ -23,12 +27,27 @@ def known_delay(scenario: Scenario) -> int:
     return scenario.plant.input_delay if is_exact(scenario) else 0
 
 
+def exceeds_time_constant(scenario: Scenario, line: Line) -> str | None:
+    """Return why `line_time_constant` forbids this line to conduct, or None if it may."""
+    bound = scenario.design.line_time_constant
+    ratio = line.inductance / line.resistance
+    if bound is None or not is_exact(scenario) or ratio <= bound * (1 + _ROUNDING):
+        return None
+    ends = "-".join(map(scenario.label, line.between))
+    return (
+        f"line {ends} has L/R = {elapsed(ratio)}, which is beyond the line_time_constant of"
+        f" {elapsed(bound)} that the gains are certified for"
+    )
+
+
 def problems(scenario: Scenario) -> Iterator[str]:
     """Yield the broken rules. Each names one unit only, since the others share the cause."""
     costs = {scenario.option(unit, "cost") for unit in scenario.units}
     if scenario.bus and "lqr-storage" in costs:
         yield "cost: `lqr-storage` is not for a grid with a [[bus]]"
     yield from islice(_bilinear_problems(scenario), 1)
+    yield from islice(_pi_problems(scenario), 1)
+    yield from islice(_time_constant_problems(scenario), 1)
 
     first_with: dict[str, str] = {}  # the first unit that has each certificate
     for unit in scenario.units:
@@ -57,10 +76,51 @@ def ineffective_options(scenario: Scenario) -> Iterator[str]:
                 yield f"{key}: has no effect, because the certificate is not `exact`"
         if any(dgu.source_range for dgu in scenario.dgu):
             yield "source_range: has no effect, because the certificate is not `exact`"
+        if scenario.design.line_time_constant:
+            yield "line_time_constant: has no effect, because the certificate is not `exact`"
+    for line in scenario.line:
+        if cause := exceeds_time_constant(scenario, line):
+            yield f"{cause}, so it will be refused when it would close"
+    for dgu in scenario.dgu:
+        if dgu.controller is None:
+            continue
+        place = f"unit {dgu.label or dgu.id}"
+        for key in _SHAPING_A_GAIN:
+            if getattr(dgu, key) is not None:
+                yield f"{place}: {key}: has no effect, because its PI is taken as it is"
+        if dgu.controller.droop_filter and not dgu.droop:
+            yield f"{place}: controller: droop_filter: has no effect, because it has no droop"
 
 
 def _is_given(scenario: Scenario, key: str) -> bool:
     return any(getattr(table, key) is not None for table in (scenario.design, *scenario.units))
+
+
+def _pi_problems(scenario: Scenario) -> Iterator[str]:
+    for dgu in scenario.dgu:
+        if dgu.controller and scenario.option(dgu, "certificate") != "exact":
+            yield (
+                f'unit {dgu.label or dgu.id}: certificate: a PI needs "exact", which is the default'
+                " of format = 2: the others are for state feedback"
+            )
+
+
+def _time_constant_problems(scenario: Scenario) -> Iterator[str]:
+    """Check the lines that conduct at the start. Any other is checked when it would close."""
+    if scenario.subsystem and scenario.design.line_time_constant:
+        yield "line_time_constant: is for a microgrid only"
+    absent = {dgu.id for dgu in scenario.dgu if not dgu.present}
+    conducting = [line for line in scenario.line if line.closed and absent.isdisjoint(line.between)]
+    beyond = [line for line in conducting if exceeds_time_constant(scenario, line)]
+    if beyond:
+        worst = max(beyond, key=lambda line: line.inductance / line.resistance)
+        ratio = worst.inductance / worst.resistance * (1 - _ROUNDING / 2)
+        enough = Context(prec=2, rounding=ROUND_CEILING).create_decimal(ratio)
+        others = f" (as are {len(beyond) - 1:,} more)" if len(beyond) > 1 else ""
+        yield (
+            f"[design]: {exceeds_time_constant(scenario, worst)}{others}; write"
+            f' line_time_constant = "{elapsed(float(enough))}" or more, or leave it out'
+        )
 
 
 def _bilinear_problems(scenario: Scenario) -> Iterator[str]:

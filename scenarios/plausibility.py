@@ -25,6 +25,7 @@ _DGU = {
     "reference": _UsualRange(0.5, 1e5, "V"),
     "droop": _UsualRange(0.0, 100.0, "Ohm"),
 }
+_LEAST_CAPACITY = 3600.0  # A s
 _BUS = {"capacitance": _DGU["capacitance"]}
 _LINE = {"resistance": _UsualRange(1e-4, 1e3, "Ohm"), "inductance": _UsualRange(0.0, 0.1, "H")}
 
@@ -61,6 +62,16 @@ def _dgu_warnings(scenario: Scenario, dgu: Dgu) -> Iterator[str]:
             f"{place}: current_limit: its LC filter rings so fast for its sample time and delay"
             " that a load step can take the current well past the limit; `design` says whether"
             " the limit is accepted"
+        )
+    if dgu.battery and dgu.battery.capacity < _LEAST_CAPACITY:
+        yield (
+            f"{place}: battery: capacity: {dgu.battery.capacity / 3600:.3g} Ah is unusually small;"
+            ' a bare number is in A s, so write the unit, as in "200 Ah"'
+        )
+    if dgu.available_power is not None and dgu.current_range[0] < 0 and not dgu.battery:
+        yield (
+            f"{place}: current_limit: lets it draw current from the bus, which a solar converter"
+            f" cannot; [0, {dgu.current_range[1]:g}] blocks that"
         )
     if dgu.resistance * abs(dgu.load_current) > 0.25 * dgu.reference:
         yield f"{place}: resistance: it drops over a quarter of the reference at this load"

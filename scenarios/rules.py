@@ -12,7 +12,7 @@ from scenarios import limits
 from scenarios.errors import suggest
 from scenarios.events import SETTINGS, SWITCHES, Part
 from scenarios.grid import checks
-from scenarios.schema import Settings, Subsystem
+from scenarios.schema import Event, Settings, Subsystem, SubsystemEvent
 
 _MOST_CHANNELS = 16  # of one unit
 _LONGEST_MESSAGE_DELAY = 10_000  # samples
@@ -65,6 +65,8 @@ def problems(draft: Draft) -> list[str]:
     if draft.complete and not broken:
         broken += _check_switching_order(draft)
         broken += _check_channels(draft)
+        broken += _check_sources(draft)
+        broken += _check_shedding(draft)
     if draft.settings is not None and draft.entries["dgu"]:
         broken += checks.problems(draft.entries, draft.settings, draft.complete and not broken)
     return broken
@@ -107,6 +109,9 @@ def _check_kind_of_network(draft: Draft) -> Iterator[str]:
         for key in foreign_noises:
             if getattr(draft.settings.plant, key):
                 yield f"{source}: [plant]: {key}: does not apply to this kind of unit"
+        for key in ("voltage", "recovery"):
+            if not is_microgrid and getattr(draft.settings.require, key, None):
+                yield f"{source}: [require]: {key}: is for a microgrid only"
 
 
 def _check_ids(draft: Draft) -> Iterator[str]:
@@ -161,7 +166,10 @@ def _check_references(draft: Draft) -> Iterator[str]:
                 ends = draft.quoted(event.between)
                 how = "as a [[channel]]" if is_channel else "with closed = false"
                 yield f"{place}: between: nothing joins {ends}; declare it {how}"
-        if setting and "subsystem" in draft.kinds_written:
+        if "subsystem" not in draft.kinds_written:
+            if event.kind in Event.vector_kinds:
+                yield f"{place}: kind: a {event.kind} event is for subsystems only"
+        elif setting and event.kind not in SubsystemEvent.vector_kinds:
             yield f"{place}: kind: a {event.kind} event is for DGUs only"
 
 
@@ -189,6 +197,14 @@ def _check_shapes(draft: Draft) -> Iterator[str]:
             if matrix is not None and (len(matrix), len(matrix[0])) != (rows, columns):
                 size = f"{len(matrix)} x {len(matrix[0])}"
                 yield f"{place}: {key}: is {size}, but must be {rows} x {columns}"
+    outputs = {unit.id: len(unit.C) for _, unit in draft.entries["subsystem"]}
+    for place, event in draft.entries["event"]:
+        p = outputs.get(event.unit)
+        if p and event.kind in SubsystemEvent.vector_kinds and len(event.vector) != p:
+            yield (
+                f"{place}: value: must have an entry for each output of"
+                f" {draft.label(event.unit)!r}: {p}, not {len(event.vector)}"
+            )
 
 
 def _initial_switch_states(draft: Draft) -> dict[tuple[Part, Any], bool]:
@@ -226,6 +242,44 @@ def _check_switching_order(draft: Draft) -> Iterator[str]:
                 f" {switch.if_redundant}"
             )
         is_on[part] = switch.on
+
+
+def _check_sources(draft: Draft) -> Iterator[str]:
+    """Check what narrows a DGU's current limit, and what sets its source voltage."""
+    first_event: dict[tuple[str, str], str] = {}  # its place, by its unit and its kind
+    for place, event in draft.entries["event"]:
+        first_event.setdefault((event.unit, event.kind), place)
+    for place, dgu in draft.entries["dgu"]:
+        narrowing = [key for key in ("available_power", "battery") if getattr(dgu, key) is not None]
+        narrowing += [
+            f"the event of {first_event[dgu.id, kind]}"
+            for kind in ("available-power", "limit")
+            if (dgu.id, kind) in first_event
+        ]
+        if narrowing and not dgu.current_limit:
+            yield (
+                f"{place}: current_limit: is missing, and {narrowing[0]} acts through it; give the"
+                " converter's own, as [0, 40] if it only feeds the bus"
+            )
+        if not (dgu.battery and dgu.battery.voltage):
+            continue
+        cause = "its battery's charge sets its source voltage; leave out this or battery.voltage"
+        if dgu.actual.source_voltage:
+            yield f"{place}: actual: source_voltage: {cause}"
+        if event_place := first_event.get((dgu.id, "source")):
+            yield f"{event_place}: {draft.label(dgu.id)!r} takes no source event: {cause}"
+
+
+def _check_shedding(draft: Draft) -> Iterator[str]:
+    """Check that some converter could hold a load's bus above the voltage at which it is shed."""
+    references = [dgu.reference for _, dgu in draft.entries["dgu"]]
+    references += [event.value for _, event in draft.entries["event"] if event.kind == "reference"]
+    for place, node in draft.entries["dgu"] + draft.entries["bus"]:
+        if node.shed_below and node.shed_below >= max(references):
+            yield (
+                f"{place}: shed_below: must be under the highest reference, {max(references):g} V,"
+                " or the load could never be on"
+            )
 
 
 def _check_channels(draft: Draft) -> Iterator[str]:

@@ -116,6 +116,16 @@ class PiController(Table):
     feedforward: Flag = True  # of the duty cycle at which the inductor's voltage is zero
     droop_filter: fields.Hertz | None = None  # first order, on the droop's current
 
+    @field_validator("voltage")
+    @classmethod
+    def _require_an_integrator(cls, gains: ranges.Range) -> ranges.Range:
+        if not gains[1]:
+            raise ValueError(
+                "ki must be positive, or the bus would not settle at its reference; for a slope"
+                " of the voltage over the current, give the unit a droop"
+            )
+        return gains
+
 
 class Battery(Table):
     """A source that stores charge. Every charge but the capacity is a share of that, 0 to 1."""
@@ -219,8 +229,10 @@ class Dgu(UnitEntry):
         return max(-low, high) if self.current_limit else None
 
     def real(self, key: str) -> float:
-        """Return the plant's true value of a parameter that `actual` may override."""
+        """Return the plant's true value of a parameter, which `actual` or a battery may set."""
         actual = getattr(self.actual, key)
+        if key == "source_voltage" and actual is None and self.battery:
+            actual = self.battery.voltage_at(self.battery.charge)
         return float(getattr(self, key) if actual is None else actual)
 
 

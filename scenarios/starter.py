@@ -19,7 +19,9 @@ input_delay = 1          # steps from a measurement to the duty cycle that answe
 # voltage_noise = "5 mV" # no certificate covers noise or lost messages
 # message_loss = 0.01
 
-[design]                 # a unit may override any of these in its own entry
+[design]
+line_time_constant = "0.5 ms" # for the whole grid: no line's L/R is greater, now or later
+# A unit may override the following in its own entry.
 # bandwidth = "500 Hz"   # lower is slower and calmer; by default an eighth of the sample rate
 # tolerance = 0.2        # the gain must also pass with L, C and V_in off by this much
 # low_voltage = 0.8      # constant power is covered down to this share of the reference
@@ -33,10 +35,17 @@ load_current = "5 A"
 # load_resistance = "40 Ohm"
 # load_power = "100 W"
 # droop = "0.1 Ohm"      # shares the load between the converters
-# current_limit = "20 A"
+# current_limit = "20 A" # or [0, 20] for a converter that cannot take current back
+# measures_source = true # its controller reads the source voltage, and feeds it forward
 
 [defaults.line]
 resistance = "0.2 Ohm"
+inductance = "20 uH"
+
+[require]                # a result that misses one of these is `unmet`
+# voltage = ["95 %", "105 %"]
+# recovery = "10 ms"
+# phase_margin = 40
 
 [[event]]                # acts before the measurement of its step
 time = "5 ms"            # or: step = 100

@@ -117,7 +117,7 @@ class Exact(ExtendedModel):
 
     later_keys = (
         *("corners", "phase_margin", "duty_noise", "esr", "sensor_lag", "extra_delay"),
-        "line_time_constant",
+        *("line_time_constant", "power_conductance"),
     )
 
     continuous: Model | None  # dx/dt = A x + B u + F v; None for a unit that is discrete itself
@@ -137,6 +137,7 @@ class Exact(ExtendedModel):
     sensor_lag: Positive | None = None  # s
     extra_delay: Positive | None = None  # s
     line_time_constant: Positive | None = None  # s: no line of the grid has a greater L/R
+    power_conductance: Positive | None = None  # S: with that, the part of G that is no resistor
 
 
 class Target(ExtendedModel):

@@ -105,6 +105,8 @@ def _with_defaults(kind: str, keys: Any, defaults: Mapping[str, Any]) -> Any:
     keys = dict(keys)
     if kind in ("dgu", "subsystem") and isinstance(keys.get("design"), Mapping):
         keys = {**keys.pop("design"), **keys}
+    if isinstance(keys.get("controller"), str):  # a kind alone, as in a table's cell
+        keys["controller"] = {"kind": keys["controller"].strip().lower()}
     for table in ("actual", "controller", "battery"):
         if isinstance(keys.get(table), Mapping) and isinstance(defaults.get(table), Mapping):
             keys[table] = {**defaults[table], **keys[table]}

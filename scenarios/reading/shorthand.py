@@ -5,6 +5,9 @@
     type, topology                           become converter
     min_duty, max_duty                       become duty_limits
     min_source_voltage, max_source_voltage   become source_range
+    lower_current_limit, upper_current_limit become current_limit
+    voltage_kp, battery_charge and the like  become parts of controller and battery
+    a battery's voltage, with no source      becomes source_voltage
     an id that is not safe as a key          becomes an id and a label
     the name of a .mat or .npz file          becomes the matrix in it
 
@@ -13,6 +16,7 @@ Entries are changed in place. A value that is refused gives its entry one proble
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,8 +25,9 @@ from scenarios import limits
 from scenarios.errors import quote
 from scenarios.reading.converter_names import may_mean_a_half_bridge, topology_named
 from scenarios.reading.entries import Entry, ReadFailure
-from scenarios.reading.vocabulary import DUTY_ENDS, SOURCE_ENDS
-from scenarios.values import fields, names, quantities
+from scenarios.reading.vocabulary import CURRENT_ENDS, DUTY_ENDS, FLAT_KEYS, SOURCE_ENDS
+from scenarios.schema import Battery
+from scenarios.values import fields, names, quantities, ranges
 from scenarios.values.matrices import MatrixFiles
 
 T = TypeVar("T")
@@ -31,7 +36,7 @@ TIMING_SHORTHAND = {"sample_rate": "sample_time", "duration": "steps"}  # and th
 KEYS = {  # by kind of entry, for the hint about a misspelt key
     "settings": tuple(TIMING_SHORTHAND),
     "line": ("length",),
-    "dgu": ("topology", *DUTY_ENDS, *SOURCE_ENDS),
+    "dgu": ("topology", *DUTY_ENDS, *SOURCE_ENDS, *CURRENT_ENDS, *FLAT_KEYS),
 }
 _WEIGHTS = ("state_weight", "input_weight")
 _MATRIX_KEYS = {"dgu": _WEIGHTS, "subsystem": (*_WEIGHTS, "A", "B", "F", "C", "x0")}
@@ -59,6 +64,9 @@ def rewrite(
             warnings += _doubts_about_converter(entry)
             _rewrite_converter(entry.keys)
             _rewrite_source_range(entry)
+            _rewrite_current_limit(entry)
+            _rewrite_flat_keys(entry)
+            _fill_in_source_voltage(entry)
         elif entry.kind == "line":
             warning = _rewrite_length(entry)
             if warning and not warned_of_length:
@@ -141,6 +149,70 @@ def _rewrite_source_range(entry: Entry) -> None:
         entry.keys["source_range"] = ends
     elif ends:
         entry.problems.append(f"source_range: give both {' and '.join(SOURCE_ENDS)}")
+
+
+def _rewrite_current_limit(entry: Entry) -> None:
+    """Let each end replace that end of `current_limit`, which may be a default."""
+    keys = entry.keys
+    given = {i: keys.pop(key) for i, key in enumerate(CURRENT_ENDS) if key in keys}
+    if not given:
+        return
+    ends: dict[int, Any] = {}
+    if "current_limit" in keys:
+        limit = _attempt(entry, "current_limit", ranges.current_limit, keys["current_limit"])
+        if limit is None:
+            return
+        ends = dict(enumerate(ranges.around_zero(limit)))
+    ends |= given
+    if len(ends) == 2:
+        keys["current_limit"] = [ends[0], ends[1]]
+    elif not entry.is_default:
+        entry.problems.append(f"current_limit: give both {' and '.join(CURRENT_ENDS)}")
+
+
+def _rewrite_flat_keys(entry: Entry) -> None:
+    """Move the keys that tables have into `controller` and `battery`, over any defaults there."""
+    keys = entry.keys
+    if isinstance(keys.get("controller"), str):
+        keys["controller"] = {"kind": keys["controller"].strip().lower()}
+    for flat_key, (name, key, index) in FLAT_KEYS.items():
+        if flat_key not in keys:
+            continue
+        value = keys.pop(flat_key)
+        table = keys.get(name) or {}
+        if not isinstance(table, Mapping):
+            continue  # the schema refuses it
+        if flat_key == "battery_capacity" and not quantities.written_unit(str(value)):
+            entry.problems.append(f'{flat_key}: needs its unit, as in "{value} Ah"')
+        if index is not None:
+            pair = fields.plain(table.get(key, (0, 1) if key == "keep" else None))
+            pair = list(pair) if isinstance(pair, list | tuple) and len(pair) == 2 else [None, None]
+            pair[index] = value
+            value = pair
+        keys[name] = {"kind": "pi", **table} if name == "controller" else dict(table)
+        keys[name][key] = value
+    _require_whole_pairs(entry)
+
+
+def _require_whole_pairs(entry: Entry) -> None:
+    """Name a gain that is missing beside the other of its loop. A default may leave it out."""
+    for flat_key, (name, key, index) in FLAT_KEYS.items():
+        table = entry.keys.get(name)
+        pair = table.get(key) if isinstance(table, Mapping) else None
+        if index is not None and isinstance(pair, list) and len(pair) == 2 and pair[index] is None:
+            entry.refused.add(name)
+            if not entry.is_default:
+                entry.problems.append(f"{flat_key}: is missing")
+
+
+def _fill_in_source_voltage(entry: Entry) -> None:
+    """A battery with a voltage curve needs no `source_voltage`: it is that at its charge."""
+    keys = entry.keys
+    if "source_voltage" not in keys and "battery" in keys and not entry.is_default:
+        with suppress(ValueError):  # the schema reports it
+            battery = Battery.model_validate(keys["battery"])
+            if battery.voltage:
+                keys["source_voltage"] = battery.voltage_at(battery.charge)
 
 
 def _rewrite_duty_limits(entry: Entry) -> None:

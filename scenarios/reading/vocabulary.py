@@ -22,6 +22,23 @@ OTHERS = "*"  # the title that stands for every column that is not named
 
 DUTY_ENDS = ("min_duty", "max_duty")
 SOURCE_ENDS = ("min_source_voltage", "max_source_voltage")
+CURRENT_ENDS = ("lower_current_limit", "upper_current_limit")
+# A column holds one number, so these stand for the parts of `controller` and `battery`. Each has
+# its table, its key there, and its place in that key's pair if it is one.
+FLAT_KEYS: dict[str, tuple[str, str, int | None]] = {
+    "voltage_kp": ("controller", "voltage", 0),
+    "voltage_ki": ("controller", "voltage", 1),
+    "current_kp": ("controller", "current", 0),
+    "current_ki": ("controller", "current", 1),
+    "feedforward": ("controller", "feedforward", None),
+    "droop_filter": ("controller", "droop_filter", None),
+    "battery_capacity": ("battery", "capacity", None),
+    "battery_charge": ("battery", "charge", None),
+    "min_charge": ("battery", "keep", 0),
+    "max_charge": ("battery", "keep", 1),
+}
+# A gain takes no prefix, so a title may only confirm its unit.
+GAIN_UNITS = {"voltage_kp": "A/V", "voltage_ki": "A/Vs", "current_kp": "1/A", "current_ki": "1/As"}
 
 
 def fold(text: str) -> str:
@@ -48,6 +65,10 @@ UNITS = {
     "droop": "Ω",
     "current_limit": "A",
     "rating": "A",
+    "available_power": "W",
+    "shed_below": "V",
+    "droop_filter": "Hz",
+    "battery_capacity": "Ah",
     "esr": "Ω",
     "sensor_lag": "s",
     "extra_delay": "s",
@@ -62,6 +83,7 @@ UNITS = {
 _DGU_SETTINGS = {kind: row for kind, row in SETTINGS.items() if row.key in Dgu.model_fields}
 UNITS |= {setting.key: setting.symbol for setting in _DGU_SETTINGS.values()}
 UNITS |= dict.fromkeys(("source_range", *SOURCE_ENDS), "V")
+UNITS |= dict.fromkeys(CURRENT_ENDS, "A")
 UNITS |= {f"actual_{key}": UNITS[key] for key in Actual.model_fields}
 
 # The columns that give a profile's times. `end` and `end_date` are those of a row's interval.
@@ -72,7 +94,7 @@ EVENT_KIND_OF = {setting.key: kind for kind, setting in _DGU_SETTINGS.items()}
 AS_LOADS = {"source_current": "load_current", "source_power": "load_power"}
 PROFILED = tuple(sorted([*EVENT_KIND_OF, *AS_LOADS]))
 
-FLAGS = ("present", "closed")
+FLAGS = ("present", "closed", "measures_source", "feedforward")
 # The columns that do not hold one number.
 TEXTS = (
     "id",
@@ -83,6 +105,7 @@ TEXTS = (
     "cost",
     "converter",
     "topology",
+    "controller",
     "duty_limits",
     "date",
     "end_date",
@@ -107,7 +130,7 @@ RATING = re.compile(
 # Those of them that can say how current is to be shared.
 RATED_CURRENT = re.compile(r"(current)?rating|(rated|nominal)(current|i)|i(rated|nom|n)")
 _NOT_MODELLED = re.compile(
-    r"inverter|rectifier|transformer|battery|batteries|soc|stateofcharge"
+    r"inverter|rectifier|transformer"
     r"|reactance|susceptance|reactive(power|load)|powerfactor|deadtime|turnsratio"
 )
 
@@ -180,14 +203,30 @@ _ENDS = {
     "between": _combined("connected", "dgus units buses nodes") + "ends fromto ij",
 }
 
+_SHED_BELOW = (
+    _combined("shed shedding loadshedding disconnect lowvoltagedisconnect", "voltage threshold")
+    + "lvd lowvoltagedisconnect vshed"
+)
+_CHARGE = "soc charge stateofcharge"
+_NO_COLUMN = ("actual", "battery", "state_weight", "label")
+
+
+def _gain(gain: str, loop: str, symbol: str) -> str:
+    """Return the words for one gain of one loop of a PI, such as "Kp_v" and "Voltage loop Kp"."""
+    names = f"{symbol} {loop} {loop}loop"
+    return _combined(gain, names) + _combined(f"{loop} {loop}loop", gain)
+
+
 TABLES = {
     "dgu": Vocabulary(
         keys=(
-            *(key for key in Dgu.model_fields if key not in ("actual", "state_weight", "label")),
+            *(key for key in Dgu.model_fields if key not in _NO_COLUMN),
             *(f"actual_{key}" for key in Actual.model_fields),
             "topology",
             *DUTY_ENDS,
             *SOURCE_ENDS,
+            *CURRENT_ENDS,
+            *FLAT_KEYS,
         ),
         needs=(("id",),),
         sheets=_combined("dgu converter unit", "- s data parameters"),
@@ -213,6 +252,23 @@ TABLES = {
             "current_limit": _combined(
                 "i current overcurrent maxcurrent outputcurrent", "lim limit"
             ),
+            "lower_current_limit": _combined("currentlimit ilim", "low lower min"),
+            "upper_current_limit": _combined("currentlimit ilim", "high upper max"),
+            "available_power": _AVAILABLE_POWER,
+            "shed_below": _SHED_BELOW,
+            "measures_source": _combined("sourcevoltage vin input source", "feedforward measured"),
+            "controller": "control controllertype controllaw",
+            "voltage_kp": _gain("kp", "voltage", "v"),
+            "voltage_ki": _gain("ki", "voltage", "v"),
+            "current_kp": _gain("kp", "current", "i c"),
+            "current_ki": _gain("ki", "current", "i c"),
+            "voltage_kp current_kp": "kp",
+            "voltage_ki current_ki": "ki",
+            "droop_filter": _combined("droop droopfilter", "cutoff frequency bandwidth"),
+            "battery_capacity": "capacity",
+            "battery_charge": _combined("- initial start", _CHARGE) + "soc0",
+            "min_charge": _combined("min minimum", _CHARGE) + _combined(_CHARGE, "min"),
+            "max_charge": _combined("max maximum", _CHARGE) + _combined(_CHARGE, "max"),
             "min_duty": _combined("min minimum lower lowest", _DUTY, "- limit")
             + _combined(_DUTY, "min low"),
             "max_duty": _combined("max maximum upper highest", _DUTY, "- limit")
@@ -252,6 +308,7 @@ TABLES = {
             + _combined("- bus shunt dclink", "capacitance capacitor"),
             "load_resistance": _LOADS["load_resistance"] + " r rl rli resistance",
             "esr": _ESR,
+            "shed_below": _SHED_BELOW,
             f"load_current {SKIP}": "current",
             f"load_power {SKIP}": "p power",
         },

@@ -105,7 +105,10 @@ def split_ends(cell: str, of: str = "ids") -> list[str]:
     """Return the two parts of "1-2", "(1, 2)" or "Bus-1 to Bus-2". They are ids or numbers."""
     inner = cell[1:-1] if cell[0] + cell[-1] in ("()", "[]") else cell
     comma = "," if of == "ids" else ", "  # 40,5-58 has a decimal comma
-    for separator in (rf"{comma}|[;–—→↔]|<?->| to | - ", "-"):
+    separators = [rf"{comma}|[;–—→↔]|<?->| to | - ", "-"]
+    if of != "ids":  # a minus may be a sign, and between brackets a lone comma is no decimal mark
+        separators[1:] = [r"(?<=[^eE ])-", *([","] if inner != cell else [])]
+    for separator in separators:
         parts = re.split(separator, inner)
         if len(parts) == 2:
             return [part.strip() for part in parts]

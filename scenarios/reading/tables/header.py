@@ -20,6 +20,7 @@ from scenarios.values import quantities
 
 # What a row of units may have under a column of text.
 _UNIT_ROW_LABELS = ("unit", "units", "text", "string", "str", "int", "bool", "#", "no", "id")
+_RANGE = re.compile(r"^[\[(]|[;–]| to |[\dA] ?- ?\d")
 
 
 class SkipReason(StrEnum):
@@ -48,6 +49,12 @@ class Column:
     @property
     def is_number(self) -> bool:
         return self.key not in ("", SKIP, *TEXTS)
+
+    def has_two_ends(self, cell: str) -> bool:
+        """Return whether this cell of the column is a range, such as 40-58 or [0, 40]."""
+        if self.key == "current_limit":
+            return _RANGE.search(cell) is not None
+        return self.key == "source_range"
 
     @property
     def is_type(self) -> bool:

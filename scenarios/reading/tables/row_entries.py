@@ -15,7 +15,7 @@ from scenarios.reading.tables.opening import read_file
 from scenarios.reading.tables.options import TableOptions
 from scenarios.reading.tables.rows import SheetRow, StoredNumber
 from scenarios.reading.tables.table import OpenTable
-from scenarios.reading.vocabulary import FLAGS, SKIP
+from scenarios.reading.vocabulary import FLAGS, GAIN_UNITS, SKIP
 from scenarios.values import names
 
 RowEntries = list[tuple[str, dict[str, Any]]]  # each row's place, and its keys
@@ -79,7 +79,12 @@ def _why_no_entry(row: SheetRow, columns: list[Column]) -> str | None:
 
 
 def _value(column: Column, cell: str, decimal_mark: str) -> Any:
-    if column.key == "source_range":
+    if column.key in GAIN_UNITS:
+        unit = GAIN_UNITS[column.key]
+        if column.unit not in ("", unit):
+            raise ValueError(f"is in {quote(column.unit)}, but must be in {unit}")
+        return cell_text.as_quantity(cell, decimal_mark, "")
+    if column.has_two_ends(cell):
         ends = cell_text.split_ends(cell, "numbers")
         return [cell_text.as_quantity(end, decimal_mark, column.unit) for end in ends]
     if column.is_number:

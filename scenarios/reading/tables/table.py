@@ -14,7 +14,7 @@ from scenarios.reading.tables.opening import TableFile, open_sheet
 from scenarios.reading.tables.options import TableOptions
 from scenarios.reading.tables.rows import SheetRow, StoredNumber
 from scenarios.reading.tables.titles import TitleReader, read_title
-from scenarios.reading.vocabulary import OTHERS, SKIP, TIMING, UNITS
+from scenarios.reading.vocabulary import GAIN_UNITS, OTHERS, SKIP, TIMING, UNITS
 from scenarios.values import quantities
 
 
@@ -117,14 +117,15 @@ class OpenTable:
 
     def _typed_numbers(self, column: Column) -> list[tuple[int, str]]:
         """Return the cells that can prove a decimal mark. Dates and clock times prove nothing."""
-        if not column.is_number or not self.header.data or column.key == "source_range":
+        if not column.is_number or not self.header.data:
             return []
         if column.key in TIMING:
             unit = column.unit
             states_format = unit and not (unit_text.is_unit(unit) or unit_text.seconds_in(unit))
             if states_format or not cell_text.is_number(self.header.data[0].cell(column.index)):
                 return []
-        return [(number, cell) for cell, number in self._distinct_texts(column).items()]
+        texts = self._distinct_texts(column)
+        return [(number, cell) for cell, number in texts.items() if not column.has_two_ends(cell)]
 
     def _unapplied_unit_warnings(self) -> Iterator[str]:
         """Yield a warning for each skipped text that mentions a unit which is not applied."""
@@ -176,7 +177,7 @@ def _description(column: Column, kind: str) -> str:
         return "converter, where it names a topology"
     if column.key == SKIP:
         return f"skipped: {column.skip_reason}"
-    unit = column.unit or UNITS.get(column.key)
+    unit = column.unit or UNITS.get(column.key) or GAIN_UNITS.get(column.key)
     if column.is_number and unit:
         return f"{column.key}, in {unit}"
     return column.key or "not understood"

@@ -4,13 +4,14 @@ import re
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
-from scenarios.reading.vocabulary import TIMING, UNITS
+from scenarios.reading.vocabulary import GAIN_UNITS, TIMING, UNITS
 from scenarios.values import quantities
 from scenarios.values.quantities import LONG_TIMES, METRES, PER_UNIT, split_per_length
 
 LONGEST_TITLE = 200  # characters that are read
 BRACKETS = re.compile(r"\(([^()]*)\)|\[([^\[\]]*)\]")
 _LATEX = {r"\\Omega": "Ω", r"\\mu ?": "μ", r"\\(text|math)\w*|\\[,;]|[${}^\\]": ""}
+_PER_SECOND = re.compile(r"/(?:\(([VA])[ ·*]?s\)|([VA])[ ·*/]s\b)")  # as in A/(V s) and A/V/s
 _FULL_WIDTH_BRACKETS = {0xFF08: "(", 0xFF09: ")"}
 _NO_UNIT = ("", "-", "--", "–", "—", "n/a")
 _ALSO_WORDS = ("us", "na", "pa", "ma", "pv", "mi", "mile", "foot", "meter")  # besides units
@@ -32,7 +33,7 @@ def without_markup(cell: str) -> str:
     text = quantities.normalise(cell).translate(_FULL_WIDTH_BRACKETS)
     for pattern, replacement in _LATEX.items():
         text = re.sub(pattern, replacement, text)
-    return text
+    return _PER_SECOND.sub(r"/\1\2s", text)
 
 
 def bare_unit(cell: str) -> str:
@@ -56,6 +57,7 @@ def is_unit(text: str) -> bool:
         quantities.base_of(text)
         or lone_per(text)
         or text in ("%", "min", "minutes", "hours", "days")
+        or text in GAIN_UNITS.values()
         or PER_UNIT.fullmatch(text.rstrip("."))
     )
 
