@@ -148,7 +148,6 @@ class BriefingWriter:
             neighbours=self.neighbours(i),
             sharing=self._sharing_part(i),
             converter=converter_data(scenario, unit),
-            measures_source=getattr(unit, "measures_source", None) or None,
             controller=controller_data(unit),
             exact=self.exact_part(i, scenario) if self._admission == "exact" else None,
         )

@@ -36,10 +36,10 @@ def _demands(briefing: Briefing) -> Iterator[tuple[int, str]]:
         yield SITE_REVISION, "has a PI controller"
     if briefing.exact and briefing.exact.line_time_constant:
         yield SITE_REVISION, "is certified with line_time_constant"
-    if briefing.measures_source:
-        yield SITE_REVISION, "measures its source"
     if briefing.target.available_power is not None:
         yield SITE_REVISION, "has an available_power"
+    if briefing.target.source_voltage is not None:
+        yield SITE_REVISION, "measures its source"
     if briefing.target.current_range:
         yield SITE_REVISION, "has a current limit that is one-sided or changes"
     if briefing.converter and briefing.converter.topology not in _KNOWN_FROM_MATRICES:

@@ -65,7 +65,7 @@ def problems(draft: Draft) -> list[str]:
     if draft.complete and not broken:
         broken += _check_switching_order(draft)
         broken += _check_channels(draft)
-        broken += _check_sources(draft)
+        broken += _check_batteries(draft)
         broken += _check_shedding(draft)
     if draft.settings is not None and draft.entries["dgu"]:
         broken += checks.problems(draft.entries, draft.settings, draft.complete and not broken)
@@ -244,30 +244,19 @@ def _check_switching_order(draft: Draft) -> Iterator[str]:
         is_on[part] = switch.on
 
 
-def _check_sources(draft: Draft) -> Iterator[str]:
-    """Check what narrows a DGU's current limit, and what sets its source voltage."""
-    first_event: dict[tuple[str, str], str] = {}  # its place, by its unit and its kind
-    for place, event in draft.entries["event"]:
-        first_event.setdefault((event.unit, event.kind), place)
+def _check_batteries(draft: Draft) -> Iterator[str]:
+    """Check that nothing else sets the source voltage of a battery that has a voltage curve."""
+    cause = "its battery's charge sets its source voltage; leave out this or the battery's voltage"
+    with_curve = set()
     for place, dgu in draft.entries["dgu"]:
-        narrowing = [key for key in ("available_power", "battery") if getattr(dgu, key) is not None]
-        narrowing += [
-            f"the event of {first_event[dgu.id, kind]}"
-            for kind in ("available-power", "limit")
-            if (dgu.id, kind) in first_event
-        ]
-        if narrowing and not dgu.current_limit:
-            yield (
-                f"{place}: current_limit: is missing, and {narrowing[0]} acts through it; give the"
-                " converter's own, as [0, 40] if it only feeds the bus"
-            )
-        if not (dgu.battery and dgu.battery.voltage):
-            continue
-        cause = "its battery's charge sets its source voltage; leave out this or battery.voltage"
-        if dgu.actual.source_voltage:
-            yield f"{place}: actual: source_voltage: {cause}"
-        if event_place := first_event.get((dgu.id, "source")):
-            yield f"{event_place}: {draft.label(dgu.id)!r} takes no source event: {cause}"
+        if dgu.battery and dgu.battery.voltage:
+            with_curve.add(dgu.id)
+            if dgu.actual.source_voltage:
+                yield f"{place}: actual: source_voltage: {cause}"
+    for place, event in draft.entries["event"]:
+        if event.kind == "source" and event.unit in with_curve:
+            with_curve.remove(event.unit)  # a profile has many
+            yield f"{place}: {draft.label(event.unit)!r} takes no source event: {cause}"
 
 
 def _check_shedding(draft: Draft) -> Iterator[str]:

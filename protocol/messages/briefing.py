@@ -141,14 +141,15 @@ class Exact(ExtendedModel):
 
 
 class Target(ExtendedModel):
-    """The set-point of the law u = feedforward + K (x - reference), and the limits that move."""
+    """The set-point of the law u = feedforward + K (x - reference), and what else may move."""
 
-    later_keys = ("load_current", "current_range", "available_power")
+    later_keys = ("load_current", "source_voltage", "current_range", "available_power")
 
     reference: Vector
     feedforward: Vector
     load_current: float | None = None  # for a current limit or sharing: I is x[1] plus this
     # A unit has each of these in all of its targets, or in none.
+    source_voltage: NonNegative | None = None  # V: as it is measured now
     current_range: Pair | None = None  # A: the lower and the upper limit of I that hold now
     available_power: NonNegative | None = None  # W: the most that its source gives now
 
@@ -205,7 +206,7 @@ class PiData(WireModel):
 class Briefing(ExtendedModel):
     """Asks an agent to design a controller for its unit. It answers with a verdict."""
 
-    later_keys = ("exact", "sharing", "converter", "measures_source", "controller")
+    later_keys = ("exact", "sharing", "converter", "controller")
 
     kind: Literal["briefing"] = "briefing"
     unit: UnitId
@@ -218,7 +219,6 @@ class Briefing(ExtendedModel):
     exact: Exact | None = None
     sharing: SharingData | None = None
     converter: ConverterData | None = None
-    measures_source: Literal[True] | None = None  # each start and step then has `source`
     controller: PiData | None = None  # to be certified as it is, in place of a design
 
     @property
@@ -281,8 +281,8 @@ class Briefing(ExtendedModel):
             raise ValueError("sharing is for a DGU")
         if self.converter and not is_dgu:
             raise ValueError("a converter is for a DGU")
-        if (self.measures_source or self.controller) and not self.converter:
-            raise ValueError("measures_source and a controller need the part `converter`")
+        if (self.target.source_voltage is not None or self.controller) and not self.converter:
+            raise ValueError("source_voltage and a controller need the part `converter`")
         target = self.target
         has_moving_limit = target.current_range or target.available_power is not None
         if has_moving_limit and not (limits and limits.current):

@@ -85,17 +85,14 @@ class Verdict(ExtendedModel):
     workable_current_loop: Gains | None = None
 
 
-class Start(ExtendedModel):
+class Start(WireModel):
     """Asks an agent to take over. Its unit is in the state x, under the input u if it has one."""
-
-    later_keys = ("source",)
 
     kind: Literal["start"] = "start"
     step: Count
     x: Vector
     u: Vector | None
     target: Target
-    source: Vector | None = None  # as in a step
 
 
 class Setpoint(WireModel):
@@ -110,13 +107,12 @@ class Setpoint(WireModel):
 class Step(ExtendedModel):
     """A sample's measurements: the unit's state x and its coupling input v."""
 
-    later_keys = ("source", RECEIVED_KEY)
+    later_keys = (RECEIVED_KEY,)
 
     kind: Literal["step"] = "step"
     step: Count
     x: Vector
     v: Vector
-    source: Vector | None = None  # one number: the source voltage, for a unit that measures it
     heard: PeerMessages | None = None  # one from each peer; zeros where none has come
 
 
@@ -207,14 +203,10 @@ def lengths(message: Step | Input) -> dict[str, int]:
     return {key: len(vector) for key, vector in _vectors(message).items()}
 
 
-def layouts(
-    shape: tuple[int, int, int], peers: int, measures_source: bool | None = False
-) -> tuple[dict[str, int], dict[str, int]]:
+def layouts(shape: tuple[int, int, int], peers: int) -> tuple[dict[str, int], dict[str, int]]:
     """Return the `lengths` of a Step and of an Input, for a unit of this shape with these peers."""
     n, m, p = shape
     of_step, of_input = {"x": n, "v": p}, {"u": m}
-    if measures_source:
-        of_step |= {"source": 1}
     if peers:
         of_step |= {RECEIVED_KEY: PEER_MESSAGE_SIZE * peers}
         of_input |= {"correction": 1, SENT_KEY: PEER_MESSAGE_SIZE * peers}

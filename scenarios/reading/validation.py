@@ -128,6 +128,8 @@ def _unknown_key(key: str, table: type[Table]) -> str:
     hint = vocabulary.suggest_key(key, _allowed_keys(table), kind)
     if not hint and table is not Settings and key in _allowed_keys(Settings):
         hint = " (it belongs at the top of the file, before any table)"
+    if key in ("battery", "controller") and table is Settings:
+        hint = " (it is a key of a [[dgu]])"
     if key == "line_time_constant":
         hint = " (it holds for the whole grid, so it belongs under [design])"
     return f"unknown key {quote(key)}{hint}"

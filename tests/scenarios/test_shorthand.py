@@ -43,7 +43,7 @@ def test_a_duration_between_steps_and_in_a_copy():
         ({"sample_rate": "50 us", "duration": 1}, "is a time, but must be a frequency"),
         ({"sample_rate": 0, "steps": 1}, "must be positive"),
         ({"sample_time": 1e-9, "duration": 1e3}, "the limit is 1,000,000,000"),
-        ({"sample_time": 1, "steps": 1, "battery": [{}]}, "'battery' is not modelled"),
+        ({"sample_time": 1, "steps": 1, "inverter": [{}]}, "'inverter' is not modelled"),
     ],
     ids=range(6),
 )

@@ -1,6 +1,7 @@
 """Tables in .xlsx workbooks."""
 
 import datetime
+import re
 import zipfile
 
 import openpyxl
@@ -37,6 +38,7 @@ def save(tmp_path):
         with zipfile.ZipFile(path) as archive:
             parts = {name: archive.read(name) for name in archive.namelist()}
         for name, old, new in replacements:
+            parts[name] = re.sub(b"<v/>|<v></v>", b"<v />", parts[name])  # as lxml writes it
             assert old in parts[name]
             parts[name] = parts[name].replace(old, new)
         with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
