@@ -2,9 +2,10 @@
 
 A unit's own margins are those under its worst-case loads, which its agent can find too. Its
 measured margins are those of its loop in the real network, with all other loops closed. A proved
-margin holds at all units' inputs at once.
+margin holds at all units' inputs at once, and is given only where its assumptions hold.
 """
 
+from collections.abc import Mapping
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -26,6 +27,8 @@ from coordinator.plant.base import Plant
 from coordinator.plant.microgrid import Microgrid
 from gridmodels.arrays import Array, Indices
 from gridmodels.linear import StateSpace
+from passigrid.analysis import claims
+from passigrid.analysis.claims import Assumption, Assumptions
 from passigrid.analysis.design_advice import margin_advice
 from passigrid.analysis.linear_loop import (
     ControllerModels,
@@ -89,16 +92,24 @@ def _region(
 
 
 class Assessment:
-    """The margins and modes of a plant as its switches and loads are now. Units go by index."""
+    """The margins and modes of a plant as its switches and loads are now. Units go by index.
+
+    The proved margin needs the units' `passivity_indices`, in S, if a load bus has constant power.
+    """
 
     def __init__(
-        self, plant: Plant, models: ControllerModels, progress: Progress = no_progress
+        self,
+        plant: Plant,
+        models: ControllerModels,
+        progress: Progress = no_progress,
+        passivity_indices: Mapping[int, float | None] | None = None,
     ) -> None:
         self.plant = plant
         self.names = [plant.scenario.label(node) for node in plant.wiring.nodes]
         self.briefing = cache(self._briefing)
         self._models = models
         self._progress = progress
+        self._passivity_indices = passivity_indices or {}
         self._writer = BriefingWriter(plant)
         self._controlled = controlled_units(plant)
 
@@ -193,21 +204,37 @@ class Assessment:
         distinct = {id(region): region for region in self._regions.values()}
         return [mode for region in distinct.values() for mode in region.modes]
 
+    @cached_property
+    def _needed_indices(self) -> dict[int, float] | None:
+        indices = {i: self._passivity_indices.get(i) for i in self._controlled}
+        return claims.needed_indices(self.plant, indices)
+
+    @cached_property
+    def assumptions(self) -> Assumptions:
+        """What the proved margin takes for granted. Only `exact` has that proof."""
+        scenario = self.plant.scenario
+        if not (is_exact(scenario) and self._has_closed_loop):
+            return {}
+        assumptions = claims.of_scenario(scenario) | claims.of_operating_point(self.plant)
+        if scenario.bus:
+            assumptions[Assumption.BUS_POWER_COVERED] = self._needed_indices is not None
+        is_static = not any(len(self._models[i].A) for i in self._controlled)
+        return assumptions | {Assumption.STATE_FEEDBACK: is_static}
+
     def proved(self, i: int, enough: float | None = None) -> float:
         """Return the disk margin that unit i proves, or zero. The search ends if `enough` passes.
 
-        Only `exact` has this proof, and only for state feedback.
+        The proof leaves the load buses the passivity index that they need of this unit.
         """
-        model = self._models[i]
-        if not is_exact(self.plant.scenario) or len(model.A):
+        if not (self.assumptions and all(self.assumptions.values())) or i not in self._controlled:
             return 0.0
-        return proved_disk(self._briefing_at_equilibrium(i), model.D, enough)
+        index = (self._needed_indices or {}).get(i, 0.0)
+        briefing = claims.keeping_index(self._briefing_at_equilibrium(i), index)
+        return proved_disk(briefing, self._models[i].D, enough)
 
     @cached_property
     def proved_for_all(self) -> Margins | None:
         """The disk that holds at all inputs at once, if every unit proves one."""
-        if not self._has_closed_loop:
-            return None
         least = None
         for i in counted(self._controlled, "proving margins", self._progress):
             disk = self.proved(i, enough=least)
@@ -242,6 +269,7 @@ class Assessment:
         thin_alone = {i: text for i in self.own if (text := self.shortfall(i))}
         if thin_alone:
             worst, text = self._thinnest(thin_alone, self.own)
+            self._progress("looking for advice on thin margins", 0, None)
             advice = margin_advice(self._writer, self.plant.scenario, worst)
             warnings.append(f"Thin margins: {text} {advice}")
         thin_here = {}
@@ -284,6 +312,7 @@ class Assessment:
                 "gain": proved.gain,
                 "phase": proved.phase,
             }
+        keys["proved_margin_assumptions"] = claims.assumptions_json(self.assumptions)
         if self.modes:
             keys["modes"] = {
                 "slowest": slowest(self.modes)[0].to_json(self.names),
