@@ -16,6 +16,7 @@ from scenarios.design_rules import is_exact
 from scenarios.grid.bounds import has_passive_load
 from scenarios.grid.powerflow import equilibrium, initial_loads
 from scenarios.grid.timeline import timeline_of
+from scenarios.moments import elapsed
 from scenarios.schema import Actual, Bus, Dgu, Imperfections, Scenario
 
 _NO_PARASITICS = {"actual": Actual(), "esr": None, "sensor_lag": None, "extra_delay": None}
@@ -173,14 +174,18 @@ def _subject(scenario: Scenario) -> str:
     opening = f"The certificate is about the real plant, with {delay} {steps} of delay"
     if not scenario.dgu:
         return f"{opening}."
+    bound = scenario.design.line_time_constant
+    lines = f"lines whose L/R is at most {elapsed(bound)}" if bound else "lines of any inductance"
     return (
-        f"{opening}, lines of any inductance, and each unit's largest resistive and constant-power"
+        f"{opening}, {lines}, and each unit's largest resistive and constant-power"
         " load. It holds while no duty cycle or current is at its limit, and no constant power is"
         f" under {100 * low_voltage(scenario):g} % of its reference."
     )
 
 
-def _caveats(scenario: Scenario, bus_power_covered: bool, tolerance_proved: bool) -> list[Caveat]:
+def _caveats(
+    scenario: Scenario, bus_power_covered: bool, tolerance_proved: bool | None
+) -> list[Caveat]:
     exact = is_exact(scenario)
     has_tolerance = exact and any(scenario.option(dgu, "tolerance") for dgu in scenario.dgu)
     applies = {
@@ -188,18 +193,19 @@ def _caveats(scenario: Scenario, bus_power_covered: bool, tolerance_proved: bool
         Caveat.BUS_POWER: exact and bus_power_covered,
         Caveat.SHARING_BY_RADIUS: bool(scenario.channel),
         Caveat.WHOLE_TOLERANCE: has_tolerance and tolerance_proved,
-        Caveat.ONLY_CORNERS: has_tolerance and not tolerance_proved,
+        Caveat.ONLY_CORNERS: has_tolerance and tolerance_proved is False,
     }
     return [caveat for caveat in Caveat if applies[caveat]]
 
 
 def scope_keys(
-    scenario: Scenario, *, bus_power_covered: bool = False, tolerance_proved: bool = False
+    scenario: Scenario, *, bus_power_covered: bool = False, tolerance_proved: bool | None = False
 ) -> dict[str, Any]:
     """Return the keys by which a design or a run's summary says what its certificate covers.
 
     "caveats" lists each Caveat as {"kind", "text"}, and "scope" is a paragraph that ends with
     those texts. `tolerance_proved` says that the gains hold between the tolerance's corners too.
+    It is None if they do, but the grid does not meet the assumptions of that claim.
     """
     caveats = [
         {"kind": caveat.value, "text": caveat.sentence(scenario)}

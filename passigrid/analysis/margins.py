@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.certificate.unit import UnitModel
+from agents.certificate.unit import UnitModel, ranges_of
 from agents.design.exact.proved_disk import proved_disk
 from agents.margins.goals import sensor_noise
 from agents.margins.loop import Loop, Margins
@@ -20,7 +20,9 @@ from agents.margins.worst_case import (
     Parasitics,
     against_neighbours,
     goals_of,
+    noise_of,
     own_margins,
+    worst_case_loads,
 )
 from coordinator.briefing import BriefingWriter
 from coordinator.plant.base import Plant
@@ -254,39 +256,62 @@ class Assessment:
             return "no margin: it is unstable under one of its worst-case loads"
         return self._missed_goals(i, self.own[i]) or None
 
-    def _thinnest(self, missed: dict[int, str], margins: dict[int, Margins]) -> tuple[int, str]:
-        """Return the unit with the least disk margin of these, and sentences that name them all."""
-        worst, *others = sorted(missed, key=lambda i: margins[i].disk)
-        text = f"unit {self.names[worst]} has {missed[worst]}."
-        if others:
-            text += f" Also thin: unit {listed([self.names[i] for i in others], 3)}."
-        return worst, text
+    def _worst_trial(self, i: int) -> str:
+        """Return, in words, the worst-case load under which unit i has its least disk margin."""
+        briefing, model = self.briefing(i), self._models[i]
+        inputs = range(len(model.D))
+        disks = [
+            [
+                loaded.loop(model, noise_of(briefing)).margins(inputs).disk
+                for loaded in worst_case_loads(unit, Parasitics.of(briefing))
+            ]
+            for unit in ranges_of(briefing) or [UnitModel.of(briefing)]
+        ]
+        against, alone = np.min(disks, axis=0)
+        if against < alone:
+            trial = "with its neighbours swinging against it"
+        elif self.plant.scenario.dgu:
+            trial = "alone, with only its own capacitor and its own constant power"
+        else:
+            trial = "alone"
+        return f"{trial}, at a corner of its ranges" if ranges_of(briefing) else trial
+
+    def _also_thin(self, others: list[int]) -> str:
+        names = listed([self.names[i] for i in others], 3)
+        return f" Also thin: unit {names}." if others else ""
+
+    def _warning_by_itself(self, missed: dict[int, str]) -> str:
+        worst, *others = sorted(missed, key=lambda i: self.own[i].disk)
+        with np.errstate(all="ignore"):
+            trial = self._worst_trial(worst)
+        self._progress("looking for advice on thin margins", 0, None)
+        advice = margin_advice(self._writer, self.plant.scenario, worst)
+        return (
+            f"Thin margins: unit {self.names[worst]} has {missed[worst]}. That is not in this"
+            f" network, but under its worst-case loads; the worst is the unit {trial}."
+            f"{self._also_thin(others)} {advice}"
+        )
+
+    def _warning_in_network(self, missed: dict[int, str]) -> str:
+        worst, *others = sorted(missed, key=lambda i: self.measured[i].disk)
+        return (
+            f"Thin margins in this network: unit {self.names[worst]} has {missed[worst]}."
+            f"{self._also_thin(others)} The gain has more by itself: look for a resonance of the"
+            " lines, or of a bus's constant power."
+        )
 
     @cached_property
     def warnings(self) -> list[str]:
         """A warning of the units whose own margins are thin, and one of those only thin here."""
-        warnings = []
         thin_alone = {i: text for i in self.own if (text := self.shortfall(i))}
-        if thin_alone:
-            worst, text = self._thinnest(thin_alone, self.own)
-            self._progress("looking for advice on thin margins", 0, None)
-            advice = margin_advice(self._writer, self.plant.scenario, worst)
-            warnings.append(f"Thin margins: {text} {advice}")
-        thin_here = {}
-        for i, margins in self.measured.items():
-            if (
-                margins.disk
-                and i not in thin_alone
-                and (text := self._missed_goals(i, margins, _THIN))
-            ):
-                thin_here[i] = text
-        if thin_here:
-            _, text = self._thinnest(thin_here, self.measured)
-            warnings.append(
-                f"Thin margins in this network: {text} The gain has more by itself: look for a"
-                " resonance of the lines, or of a bus's constant power."
-            )
-        return warnings
+        thin_here = {
+            i: text
+            for i, margins in self.measured.items()
+            if margins.disk and i not in thin_alone
+            if (text := self._missed_goals(i, margins, _THIN))
+        }
+        warnings = [self._warning_by_itself(thin_alone)] if thin_alone else []
+        return warnings + ([self._warning_in_network(thin_here)] if thin_here else [])
 
     def unit_json(self, i: int) -> dict[str, Any]:
         """Return the keys about margins that a result has for unit i."""

@@ -13,12 +13,13 @@ from coordinator.plant.factory import make_plant
 from coordinator.recording.recorder import SUMMARY
 from coordinator.verdict import exit_status
 from passigrid.cli.terminal import Bar, say, table
+from passigrid.cli.verdicts import show_proofs, show_verdict
 from passigrid.errors import RunError
 from passigrid.results.audit.reading import log_records
 from passigrid.results.record import Record
-from passigrid.results.sentences.quantities import percent, quantity, settling
-from passigrid.results.sentences.remarks import SEE_THE_MANUAL, headline, reasons, remarks
+from passigrid.results.sentences.quantities import peak_current, percent, quantity, settling
 from passigrid.results.view.status import UnitStatus
+from scenarios.moments import elapsed
 from scenarios.schema import Scenario
 
 
@@ -62,6 +63,8 @@ def _node_row(scenario: Scenario, key: str, node: dict[str, Any], is_bus: bool) 
     if scenario.dgu:
         voltage = node["final_voltage"] if is_bus else node["final_state"][0]
         row["final voltage"] = f"{voltage:.4f} V"
+        row["final current"] = quantity(node.get("current"), "A")
+        row["peak current"] = peak_current(node)
         row["share"] = percent(node.get("current_share"))
     if scenario.channel:
         row["I / rating"] = quantity(node.get("share_of_rating"))
@@ -74,26 +77,29 @@ def _node_row(scenario: Scenario, key: str, node: dict[str, Any], is_bus: bool) 
 def _show_nodes(scenario: Scenario, summary: dict[str, Any]) -> None:
     rows = [_node_row(scenario, key, unit, is_bus=False) for key, unit in summary["units"].items()]
     rows += [_node_row(scenario, key, bus, is_bus=True) for key, bus in summary["buses"].items()]
+    table(list(rows[0]), [list(row.values()) for row in rows], left=2)
     say()
-    table(list(rows[0]), [list(row.values()) for row in rows])
-    say()
-    if lowest := summary.get("lowest_voltage"):
-        bus = scenario.label(lowest["bus"])
-        say(f"The lowest bus voltage was {lowest['voltage']:.5g} V, at {bus}.")
+
+
+def _duration(record: Record) -> str:
+    return elapsed(record.steps * record.scenario.sample_time)
 
 
 def _say_aborted(record: Record, reason: str) -> None:
-    say(f"error: the run was aborted after {record.steps:,} steps: {reason}", err=True)
+    say(f"error: the run was aborted after {_duration(record)}: {reason}", err=True)
 
 
 def print_and_exit(record: Record, summary: dict[str, Any], files: str) -> NoReturn:
     """Print a run's results, and exit with its verdict's status. `files` lists what was written."""
-    say("\n".join([headline(summary), *reasons(summary)]))
-    if "lowest_voltage" in summary:  # the responses have been measured
+    say()
+    show_verdict(summary, record.scenario)
+    if "buses" in summary:  # the responses have been measured
         _show_nodes(record.scenario, summary)
-    say("\n".join([*remarks(summary), SEE_THE_MANUAL]))
+    show_proofs(summary, record.scenario)
+    say()
     if not summary["reason"]:
-        say(f"Completed {record.steps:,} steps, at {summary['steps_per_second']:,.0f} a second.")
+        rate = f"{summary['steps_per_second']:,.0f} a second"
+        say(f"Completed {record.steps:,} steps ({_duration(record)}), at {rate}.")
     say(f"Results are in {record.folder}: {files}")
     status = exit_status(summary["verdict"], ran=True)
     if summary["reason"]:

@@ -2,15 +2,18 @@
 
 import tempfile
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from coordinator.verdict import exit_status
 from passigrid.cli import options
 from passigrid.cli.terminal import MOST_ROWS, Bar, print_json, say, table
-from passigrid.results.sentences.margins import margin_cells
-from passigrid.results.sentences.quantities import quantity
+from passigrid.results.sentences.margins import MARGIN_COLUMNS, margin_cells
+from passigrid.results.sentences.quantities import coupling_words, quantity
+
+if TYPE_CHECKING:
+    from scenarios.schema import Scenario
 
 
 def _gain_cell(K: list[list[float]] | None) -> str:
@@ -19,19 +22,28 @@ def _gain_cell(K: list[list[float]] | None) -> str:
     return "; ".join(" ".join(f"{entry:.3g}" for entry in row) for row in K)
 
 
-def _show_units(units: dict[str, Any]) -> None:
+def _show_margins(units: dict[str, Any], scenario: "Scenario") -> None:
+    rows = [
+        [name, unit["status"], *margin_cells(unit["margins"], scenario.sample_time)]
+        for name, unit in units.items()
+    ]
+    table(["unit", "status", *MARGIN_COLUMNS], rows, left=2)
+    say()
+
+
+def _show_certificates(units: dict[str, Any], scenario: "Scenario") -> None:
+    title, symbol = coupling_words(scenario)
     rows = [
         [
             name,
-            unit["status"],
-            f"{quantity(unit['degree'])} of {quantity(unit['capacity'])}",
-            *margin_cells(unit["margins"], delay_unit=""),
+            quantity(unit["degree"], symbol),
+            quantity(unit["capacity"], symbol),
             _gain_cell(unit["K"]),
         ]
         for name, unit in units.items()
     ]
-    table(["unit", "status", "capacity used", "phase", "gain", "delay", "noise", "K"], rows)
-    say("Phase, gain and delay (in steps) are margins; noise is that of the duty cycle.")
+    say()
+    table(["unit", title, "certified up to", "gain K"], rows)
 
 
 def design(
@@ -47,14 +59,9 @@ def design(
     ] = None,
 ) -> None:
     """Solve and check every unit's program, and check the exact plant's closed loop."""
+    from passigrid.cli.verdicts import show_proofs, show_verdict
     from passigrid.designs import Design, assessed
-    from passigrid.results.sentences.remarks import (
-        SEE_THE_MANUAL,
-        headline,
-        reasons,
-        remarks,
-        warnings,
-    )
+    from passigrid.results.sentences.remarks import headline, reasons, warnings
     from passigrid.support.parallel import workers
 
     loaded = options.load(scenario, certificate=certificate, cost=cost, eps0=eps0)
@@ -77,13 +84,13 @@ def design(
             with options.writing(out):
                 page = write_review(assessed(designed), result, out)
 
-    verdict = [headline(result), *reasons(result)]
     if as_json:
         print_json(result)
     else:
-        say("\n".join([*verdict, ""]))
-        _show_units(result["units"])
-        say("\n".join(["", *remarks(result), SEE_THE_MANUAL]))
+        show_verdict(result, loaded)
+        _show_margins(result["units"], loaded)
+        show_proofs(result, loaded)
+        _show_certificates(result["units"], loaded)
     if out:
         say(f"Wrote {page}.", err=as_json)
 
@@ -97,7 +104,7 @@ def design(
         for text in warnings(result):
             say(f"warning: {text}", err=True)
         if status:
-            say("\n".join(verdict), err=True)
+            say("\n".join([headline(result), *reasons(result, loaded)]), err=True)
     if failed and result["advice"]:
         say(result["advice"], err=True)
     raise typer.Exit(status)

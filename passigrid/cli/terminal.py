@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
     from coordinator.fleet import Halt
+    from scenarios.schema import Scenario
 
 MOST_ROWS = 30
 _DRAW_EVERY = 0.1  # seconds
@@ -58,8 +59,13 @@ def print_json(document: Any) -> None:
     _write(json.dumps(document, indent=2, allow_nan=False) + "\n", sys.stdout)
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], most: int = MOST_ROWS) -> None:
-    """Print a table of at most `most` rows, and say how many more there are."""
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[str]], most: int = MOST_ROWS, left: int = 1
+) -> None:
+    """Print a table of at most `most` rows, and say how many more there are.
+
+    The first `left` columns are aligned on the left, and the others on the right.
+    """
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -67,14 +73,14 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], most: int = MOST
     rows = list(rows)
     grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for index, title in enumerate(header):
-        grid.add_column(title, justify="right" if index else "left", overflow="fold")
+        grid.add_column(title, justify="left" if index < left else "right", overflow="fold")
     for row in rows[:most]:
         grid.add_row(*row)
     width = None if sys.stdout.isatty() else 200
     console = Console(markup=False, highlight=False, emoji=False, width=width)
     with console.capture() as drawn:  # or rich would exit on a closed pipe
         console.print(grid)
-    _write(drawn.get(), sys.stdout)
+    _write("".join(f"{line.rstrip()}\n" for line in drawn.get().splitlines()), sys.stdout)
     if len(rows) > most:
         say(f"... and {len(rows) - most:,} more")
 
@@ -143,7 +149,8 @@ class Bar:
 class Narrator:
     """Prints a run's events as they happen, and only the first of a great many settings."""
 
-    def __init__(self) -> None:
+    def __init__(self, scenario: "Scenario | None" = None) -> None:
+        self._scenario = scenario
         self._settings = 0
 
     def __call__(self, entry: dict[str, Any]) -> None:
@@ -155,7 +162,10 @@ class Narrator:
                 remark("further load and reference events are in events.jsonl")
             if self._settings >= MOST_ROWS:
                 return
-        remark(f"step {entry['step']}: {entry['text']}")
+        from scenarios.moments import moment
+
+        when = moment(self._scenario, entry["step"]) if self._scenario else f"step {entry['step']}"
+        remark(f"{when}: {entry['text']}")
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,26 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from passigrid import __version__
+from passigrid.results.sentences.key_figures import key_figure_note, key_figures
 from passigrid.results.sentences.margins import MARGIN_COLUMNS, margin_cells
-from passigrid.results.sentences.quantities import percent, quantity, settling
+from passigrid.results.sentences.quantities import (
+    coupling_words,
+    peak_current,
+    percent,
+    quantity,
+    settling,
+)
+from passigrid.results.sentences.remarks import (
+    PROOFS,
+    Result,
+    headline,
+    operating_remarks,
+    proof_remarks,
+    reasons,
+)
 from protocol.durable import replacing
+from scenarios.moments import moment
+from scenarios.schema import Scenario
 
 COLOURS = (
     "#0072b2",
@@ -51,7 +69,7 @@ _FILTERS: Mapping[str, Callable[..., Any]] = {
     "quantity": quantity,
     "percent": percent,
     "settling": settling,
-    "margin_cells": margin_cells,
+    "peak_current": peak_current,
 }
 
 
@@ -71,8 +89,31 @@ def svg(figure: Figure) -> Markup:
     return Markup(document[document.index("<svg") :])
 
 
-def write_page(path: Path, template: str, /, **values: Any) -> None:
-    """Fill one of this package's templates, and write it to `path`. Users' text is escaped."""
+def _shared_values(scenario: Scenario, result: Result) -> dict[str, Any]:
+    """Return what both pages say of a result, for the templates verdict.html and proofs.html."""
+    return {
+        "scenario": scenario,
+        "result": result,
+        "headline": headline(result),
+        "reasons": reasons(result, scenario),
+        "key_figures": key_figures(result),
+        "key_figure_note": key_figure_note(result),
+        "operating_remarks": operating_remarks(result, scenario),
+        "proofs_heading": PROOFS,
+        "proof_remarks": proof_remarks(result, scenario, with_caveats=False),
+        "coupling_words": coupling_words(scenario),
+        "margin_columns": MARGIN_COLUMNS,
+        "version": __version__,
+    }
+
+
+def write_page(
+    path: Path, template: str, scenario: Scenario, result: Result, /, **values: Any
+) -> None:
+    """Fill one of this package's templates, and write it to `path`. Users' text is escaped.
+
+    `result` is the JSON of a design, or the summary of a run.
+    """
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -80,8 +121,8 @@ def write_page(path: Path, template: str, /, **values: Any) -> None:
         lstrip_blocks=True,
     )
     environment.filters |= _FILTERS
-    page = environment.get_template(template).render(
-        version=__version__, margin_columns=MARGIN_COLUMNS, **values
-    )
+    environment.filters["moment"] = partial(moment, scenario)
+    environment.filters["margin_cells"] = partial(margin_cells, sample_time=scenario.sample_time)
+    page = environment.get_template(template).render(_shared_values(scenario, result) | values)
     with replacing(path) as file:
         file.write(page.encode(errors="replace"))

@@ -28,6 +28,8 @@ from passigrid.results.view.status import channel_states, node_conditions
 from scenarios.events import JOURNAL, Part, effect_of
 from scenarios.grid.models import set_current
 from scenarios.kinds import CURRENTS
+from scenarios.moments import moment
+from scenarios.schema import Scenario
 
 Document = dict[str, Any]
 _MOST_ENTRIES = 200
@@ -48,12 +50,12 @@ def _entry_text(entry: Entry) -> str:
     return str(entry["text"])
 
 
-def _verdict(summary: dict[str, Any]) -> Document:
+def _verdict(summary: dict[str, Any], scenario: Scenario) -> Document:
     return {
         "word": summary["verdict"],
         "tone": TABLE[summary["verdict"]].tone,
         "headline": headline(summary),
-        "reasons": reasons(summary),
+        "reasons": reasons(summary, scenario),
     }
 
 
@@ -96,6 +98,7 @@ class Documents:
             "description": scenario.description,
             "grid": bool(scenario.dgu),
             "steps": scenario.steps,
+            "end": moment(scenario, scenario.steps),
             "sample_time": scenario.sample_time,
             "recent": RECENT_STEPS,
             "scope": self.run.summary["scope"],
@@ -125,15 +128,16 @@ class Documents:
             "phase": run.phase,
             "reason": run.reason,
             "steps": run.record.steps,
+            "when": moment(run.scenario, run.record.steps),
             "coverage": coverage_claim(run, conditions, excursions)._asdict(),
-            "verdict": _verdict(run.final_summary) if run.final_summary else None,
+            "verdict": _verdict(run.final_summary, run.scenario) if run.final_summary else None,
             "nodes": [(condition.tone, condition.words) for condition in conditions],
             "open": np.flatnonzero(~run.plant.wiring.live()).tolist(),
             "channels": channel_states(run.plant),
             "readings": self._readings() if run.record.steps else {},
             "entries": len(run.entries),
             "journal": [
-                [entry["step"], entry["kind"], _entry_text(entry)]
+                [moment(run.scenario, entry["step"]), entry["kind"], _entry_text(entry)]
                 for entry in run.entries[-_MOST_ENTRIES:]
             ],
         }

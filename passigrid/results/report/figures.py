@@ -14,10 +14,11 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from passigrid.results.pages import ALARM_COLOUR, COLOURS
 from passigrid.results.record import Record
 from passigrid.results.report.traces import STORAGE
-from passigrid.results.sentences.quantities import prefix, quantity
+from passigrid.results.sentences.quantities import prefix
 from passigrid.results.view.curves import BAND_HIGH, BAND_LOW, Curve, Window
 from passigrid.results.view.signals import DisplayedSignal, displayed_signals
 from scenarios.events import SETTINGS
+from scenarios.moments import moment
 
 _DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
 _ORDINALS = ("1st", "2nd", "3rd", "4th")
@@ -222,7 +223,7 @@ class ResponseFigures:
             column[0].set_title("Whole run", pad=6 + 10 * levels)
         else:
             cause = self._marks[window.event].text if window.event in self._marks else "the start"
-            column[0].set_title(f"At {quantity(window.event * T, 's')}: {cause}")
+            column[0].set_title(f"At {moment(self._scenario, window.event)}: {cause}")
 
     def _draw_signal(
         self, axes: Any, signal: DisplayedSignal, window: Window, time_per_step: float

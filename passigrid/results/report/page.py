@@ -21,11 +21,12 @@ from passigrid.results.performance.metrics import Transient, analyse
 from passigrid.results.record import Record
 from passigrid.results.report import network, traces
 from passigrid.results.report.figures import ResponseFigures, is_drawable
-from passigrid.results.sentences.remarks import headline, reasons, remarks, warnings
+from passigrid.results.sentences.remarks import warnings
 from passigrid.results.view.status import Certification, Tone, UnitStatus
 from passigrid.support.progress import Progress, no_progress
 from protocol.durable import replacing
 from scenarios.events import SETTINGS
+from scenarios.moments import elapsed
 
 REPORT = "report.html"
 PLOT = "plot.png"
@@ -48,7 +49,9 @@ class _PageFigures(NamedTuple):
 def _add_margins(record: Record, summary: dict[str, Any], plant: Plant, progress: Progress) -> None:
     """Add the margins and modes of the final network, and the constant power that is covered."""
     controllers = {i: controller for i, (controller, _) in record.controllers.items()}
-    margins = Assessment(plant, linear_models(controllers), progress)
+    verdicts = [summary["units"][unit].get("verdict", {}) for unit in record.ids]
+    indices = {i: verdict.get("reserve") for i, verdict in enumerate(verdicts)}
+    margins = Assessment(plant, linear_models(controllers), progress, indices)
     summary |= margins.to_json()
     summary["bus_power"] = bus_power(history_of(record, with_gains=False))
     for i, unit in enumerate(record.ids):
@@ -85,15 +88,16 @@ def _unit_rows(record: Record, summary: dict[str, Any]) -> list[dict[str, Any]]:
     return rows
 
 
-def _ending(summary: dict[str, Any], audit_passed: bool) -> _Ending:
+def _ending(summary: dict[str, Any], sample_time: float, audit_passed: bool) -> _Ending:
     """Return the banner's colour, and its words on how the run ended."""
     tone = TABLE[summary["verdict"]].tone
+    duration = elapsed(summary["steps"] * sample_time)
     if summary["status"] != "completed":
-        return _Ending(tone, f"Aborted after {summary['steps']:,} steps")
+        return _Ending(tone, f"Aborted after {duration}")
     if not audit_passed:
         return _Ending("bad", "Completed, but the privacy audit failed")
     if tone != "good":
-        return _Ending(tone, f"Completed {summary['steps']:,} steps")
+        return _Ending(tone, f"Completed {duration}")
     left_range = summary["time_outside_certificate"]["total"]
     if not summary["covered_throughout"] or summary["beyond_certificate"] or left_range:
         return _Ending("warn", "Completed, partly outside the certificate")
@@ -141,12 +145,9 @@ def finish(record: Record, progress: Progress = no_progress) -> dict[str, Any]:
     write_page(
         record.folder / REPORT,
         "report/template.html",
-        scenario=record.scenario,
-        summary=summary,
-        ending=_ending(summary, audit.passed),
-        headline=headline(summary),
-        reasons=reasons(summary),
-        remarks=remarks(summary, with_caveats=False),
+        record.scenario,
+        summary,
+        ending=_ending(summary, record.scenario.sample_time, audit.passed),
         transport=record.header["transport"],
         drawing=network.draw(plant, summary),
         figures=_draw_figures(record, summary, transients) if record.steps else None,

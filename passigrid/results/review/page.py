@@ -3,14 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-from agents.margins.loop import Margins
 from coordinator.verdict import TABLE
 from passigrid.analysis import modes
 from passigrid.analysis.margins import Assessment
 from passigrid.results.pages import styled, svg, write_page
 from passigrid.results.review.plots import modes_figure, unit_figure
-from passigrid.results.sentences.margins import phase_margin
-from passigrid.results.sentences.remarks import headline, reasons, remarks, warnings
+from passigrid.results.sentences.remarks import warnings
 
 REVIEW = "design.html"
 _MOST_ROWS = 200
@@ -23,9 +21,6 @@ def _unit_rows(assessment: Assessment, result: dict[str, Any]) -> list[dict[str,
     rows = [unit | {"i": i, "id": name} for i, (name, unit) in enumerate(result["units"].items())]
     if len(rows) > _MOST_DRAWN or not assessment.is_whole:
         rows.sort(key=lambda row: (row["margins"] or {}).get("disk") or 0.0)
-    for row in rows[:_MOST_ROWS]:
-        disk = assessment.proved(row["i"]) if row["status"] == "certified" else 0.0
-        row["proved"] = phase_margin(Margins(disk, 0.0, None).phase) if disk else "-"
     return rows
 
 
@@ -48,13 +43,11 @@ def write_review(assessment: Assessment, result: dict[str, Any], folder: Path) -
     write_page(
         folder / REVIEW,
         "review/template.html",
-        scenario=assessment.plant.scenario,
-        result=result,
+        assessment.plant.scenario,
+        result,
         exact=is_exact,
         whole=assessment.is_whole,
         tone="warn" if tone == "good" and warnings(result) else tone,
-        headline=headline(result),
-        statements=reasons(result) + remarks(result),
         units=rows[:_MOST_ROWS],
         drawn=drawn,
         modes=[mode.to_json(assessment.names) for mode in listed_modes],

@@ -17,6 +17,7 @@ from gridmodels.arrays import Array
 from passigrid.analysis.margins import Assessment
 from passigrid.analysis.modes import Eigenmode, least_damped, slowest
 from passigrid.results.pages import ALARM_COLOUR, COLOURS
+from passigrid.results.sentences.margins import phase_margin
 from passigrid.results.sentences.quantities import quantity
 
 _MARGIN_COLOUR = "#fdeccd"
@@ -63,7 +64,7 @@ def _draw_loop_gain(
             degrees = np.interp(crossover, angles, phase)
             top.plot(hertz, 0, "o", color=colour, markersize=4)
             bottom.plot([hertz, hertz], [-180, degrees], "o-", color=_GREY, markersize=3)
-            notes.append(f"crossover {quantity(hertz, 'Hz')}, {abs(degrees + 180):.0f}°")
+            notes.append(f"crossover at {quantity(hertz, 'Hz')}")
     top.axhline(0, color=_GREY, linewidth=0.7)
     bottom.axhline(-180, color=_GREY, linewidth=0.7)
 
@@ -71,8 +72,8 @@ def _draw_loop_gain(
     if margins.disk:
         band = {"color": _MARGIN_COLOUR, "zorder": 0}
         gain = 20 * math.log10(min(margins.gain, 100))
-        top.axhspan(-gain, gain, label=f"disk margin: ±{gain:.1f} dB", **band)
-        label = f"disk margin: ±{margins.phase:.1f}°"
+        top.axhspan(-gain, gain, label=f"gain margin: ±{gain:.1f} dB", **band)
+        label = f"phase margin: ±{phase_margin(margins.phase)}"
         bottom.axhspan(-180 - margins.phase, -180 + margins.phase, label=label, **band)
         bottom.legend(loc="lower left")
     if margins.disk or len(inputs) > 1:

@@ -1,7 +1,7 @@
 """Stability margins and modes in words. The functions take what the JSON of a result holds."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from passigrid.results.sentences.quantities import quantity
@@ -15,7 +15,7 @@ def phase_margin(degrees: float) -> str:
     return f"{math.floor(10 * degrees) / 10:.1f}°"
 
 
-def margin_cells(margins: Mapping[str, Any] | None, delay_unit: str = " steps") -> list[str]:
+def margin_cells(margins: Mapping[str, Any] | None, sample_time: float) -> list[str]:
     """Return a table's cells for one unit's margins, in the order of MARGIN_COLUMNS."""
     if not margins:
         return ["-", "-", "-", "-"]
@@ -25,7 +25,7 @@ def margin_cells(margins: Mapping[str, Any] | None, delay_unit: str = " steps") 
     return [
         phase_margin(margins["phase"]),
         "any" if gain is None else f"{gain:.3g}",
-        "any" if delay is None else f"{delay:.3g}{delay_unit}",
+        "any" if delay is None else quantity(delay * sample_time, "s"),
         "-" if noise is None else f"{100 * noise:.2g} %",
     ]
 
@@ -60,13 +60,34 @@ def mode_lines(result: Mapping[str, Any], when: str) -> list[str]:
     return [f"{title} mode{when}: {_describe_mode(mode)}." for title, mode in titled.items()]
 
 
-def proved_margin_lines(result: Mapping[str, Any]) -> list[str]:
-    """Return the sentence on the proved margin, if the result has one."""
-    margin = result.get("proved_margin")
-    if not margin:
+def _broken(assumptions: Iterable[Mapping[str, Any]]) -> list[str]:
+    return [assumption["text"] for assumption in assumptions if not assumption["holds"]]
+
+
+def proved_margin_lines(result: Mapping[str, Any], when: str) -> list[str]:
+    """Return the sentence on the proved margin, or on why none is given.
+
+    `when` names its operating point. Beside a verdict that denies stability it would mislead.
+    """
+    if result.get("stable") is False:
         return []
-    factor = math.floor(100 * margin["gain"]) / 100
+    if margin := result.get("proved_margin"):
+        factor = math.floor(100 * margin["gain"]) / 100
+        return [
+            f"Proved{when}: the network stays stable if all loops at once are off by"
+            f" {phase_margin(margin['phase'])} of phase, or by a gain factor of {factor:.2f}."
+        ]
+    if broken := _broken(result.get("proved_margin_assumptions", ())):
+        return [f"No margin is proved for all loops at once: that assumes {'; '.join(broken)}."]
+    return []
+
+
+def tolerance_lines(result: Mapping[str, Any]) -> list[str]:
+    """Return the sentence on why a tolerance that every gain passes is not claimed of the grid."""
+    assumptions = result.get("tolerance_assumptions")
+    if not (assumptions and assumptions[0]["holds"] and (broken := _broken(assumptions))):
+        return []
     return [
-        f"Proved margin, at all units at once: {phase_margin(margin['phase'])} of phase,"
-        f" or a gain factor of {factor:.2f}."
+        "Each gain passes its whole tolerance, but for the grid that is not proved:"
+        f" it assumes {'; '.join(broken)}."
     ]

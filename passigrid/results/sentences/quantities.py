@@ -2,7 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from scenarios.schema import Scenario
 
 SETTLING_KEYS = "settling_time", "current_settling_time"  # of a node in summary.json
 _PREFIXES = {-3: "n", -2: "µ", -1: "m", 0: "", 1: "k"}
@@ -52,3 +55,17 @@ def settling(node: Mapping[str, Any]) -> str:
     if None in times:
         return "ends in a ramp" if node.get("ends_in_ramp") else "not settled"
     return quantity(max(times), "s")
+
+
+def peak_current(unit: Mapping[str, Any]) -> str:
+    """Return a converter's peak current against its limit, or "-" for a node that has no peak."""
+    peak = unit.get("peak_current")
+    if not peak:
+        return "-"
+    current = quantity(peak["current"], "A")
+    return current if peak["limit"] is None else f"{current} of {quantity(peak['limit'], 'A')}"
+
+
+def coupling_words(scenario: "Scenario") -> tuple[str, str]:
+    """Return what a table calls a unit's weighted degree, and its unit of measure."""
+    return ("conductance of its lines", "S") if scenario.dgu else ("weight of its links", "")

@@ -1,7 +1,7 @@
 """The verdict on a design or a run in words, and the remarks that follow it.
 
 A `result` is the JSON of a design, or the summary of a run. The remarks are only those sentences
-that differ from one result to the next.
+that differ from one result to the next. Some are on the grid, and some on the proofs.
 """
 
 from collections import defaultdict
@@ -10,12 +10,15 @@ from typing import Any
 
 from coordinator.coverage.scope import Caveat
 from coordinator.verdict import TABLE
-from passigrid.results.sentences.margins import mode_lines, proved_margin_lines
-from passigrid.results.sentences.quantities import quantity
+from passigrid.results.sentences.margins import mode_lines, proved_margin_lines, tolerance_lines
+from passigrid.results.sentences.quantities import counted, quantity
 from passigrid.results.view.status import EXCURSION_WORDS
 from scenarios.errors import listed
+from scenarios.moments import moment
+from scenarios.schema import Scenario
 
 SEE_THE_MANUAL = "docs/verdicts.md explains the verdict, and what the certificate covers."
+PROOFS = "Stability and proofs"  # the heading over `proof_remarks`
 _MOST_LINES = 4  # of one sort
 
 Result = Mapping[str, Any]
@@ -38,14 +41,17 @@ def headline(result: Result) -> str:
     return f"Verdict: {result['verdict']}. {TABLE[result['verdict']].meaning}"
 
 
-def reasons(result: Result) -> list[str]:
+def reasons(result: Result, scenario: Scenario) -> list[str]:
     """Return the findings behind the verdict, and any advice on an unstable loop."""
     lines = []
-    for finding in result["findings"][:_MOST_LINES]:
+    findings = result["findings"]
+    for finding in findings[:_MOST_LINES]:
         text = finding["text"]
-        if finding["step"] is not None:
-            text = f"at step {finding['step']}, {text}"
+        if finding["step"] is not None and not text.startswith("at "):
+            text = f"at {moment(scenario, finding['step'])}, {text}"
         lines.append(f"{text[0].upper()}{text[1:]}.")
+    if more := findings[_MOST_LINES:]:
+        lines.append(f"The JSON has {counted(len(more), 'further finding')}.")
     if result["verdict"] == "unstable":
         certified = result.get("certified") or result.get("covered_at_end")
         if certified and not _is_exact(result):
@@ -66,15 +72,17 @@ def beyond_certificate_lines(result: Result) -> list[str]:
     return [f"Outside the certificate: {', '.join(beyond)}."] if beyond else []
 
 
-def _run_lines(summary: Result) -> list[str]:
-    """Return sentences on lost agents, and on the times that the certificate did not cover."""
+def _lost_agent_lines(summary: Result, scenario: Scenario) -> list[str]:
+    losses = [
+        f"{scenario.label(loss['unit'])} at {moment(scenario, loss['step'])}"
+        for loss in summary.get("lost", ())
+    ]
+    return [f"Lost: agent {listed(losses)}."] if losses else []
+
+
+def _uncovered_lines(summary: Result) -> list[str]:
+    """Return sentences on the times of a run that the certificate did not cover."""
     lines = []
-    losses = []
-    for loss in summary["lost"]:
-        label = summary["units"][loss["unit"]].get("label", loss["unit"])
-        losses.append(f"{label} at step {loss['step']}")
-    if losses:
-        lines.append(f"Lost: agent {listed(losses)}.")
     if summary["steps"] and not summary["covered_throughout"]:
         what = "whole run" if summary["covered_at_end"] else "final network"
         lines.append(f"The certificate does not cover the {what}.")
@@ -90,45 +98,46 @@ def _run_lines(summary: Result) -> list[str]:
     return lines
 
 
-def _bus_power_lines(result: Result) -> list[str]:
+def _bus_power_lines(result: Result, scenario: Scenario) -> list[str]:
     coverage = result.get("bus_power")
     if not (coverage and coverage["headroom"]):
         return []
     covered = quantity(coverage["power"] * coverage["headroom"], "W")
     drawn = quantity(coverage["power"], "W")
-    where = f", in the network of step {coverage['step']}" if coverage["step"] else ""
+    where = f", in the network at {moment(scenario, coverage['step'])}" if coverage["step"] else ""
     return [f"Constant power on load buses is covered up to {covered}; they have {drawn}{where}."]
 
 
-def _out_of_range_lines(result: Result) -> list[str]:
+def _out_of_range_lines(result: Result, scenario: Scenario) -> list[str]:
     """Return a sentence for each cause for which operating points are outside the covered range."""
     points_by_cause = defaultdict(list)
     for point in result.get("points_out_of_range") or ():
         points_by_cause[point["cause"]].append(point)
     lines = []
     for cause, points in points_by_cause.items():
-        voltages = [point.get("lowest_voltage") for point in points]
-        lowest = min((V for V in voltages if V is not None), default=None)
-        if lowest is not None:
-            steps = listed([str(point["step"]) for point in points], 3)
-            lines.append(
-                f"Out of range after step {steps}: {cause}."
-                f" The lowest bus settles at {lowest:.3g} V."
-            )
-    return lines
+        settling = [point for point in points if point.get("lowest_voltage") is not None]
+        if not settling:
+            continue
+        times = listed([moment(scenario, point["step"]) for point in points], 3)
+        lowest = f"{min(point['lowest_voltage'] for point in settling):.3g} V"
+        text = f"At {times}, {cause}. The lowest bus settles at {lowest}"
+        if highest := max(point.get("highest_voltage") or 0.0 for point in settling):
+            text += f", and the highest at {highest:.3g} V"
+        lines.append(f"{text}.")
+    return lines[:_MOST_LINES]
 
 
-def _spectral_radius_lines(result: Result) -> list[str]:
+def _spectral_radius_lines(result: Result, scenario: Scenario) -> list[str]:
     radius = result.get("spectral_radius")
     if radius is None:
         return []
     about = "about " if result.get("spectral_radius_is_estimate") else ""
-    text = f"Spectral radius: {about}{radius:.6f}"
+    text = f"Spectral radius (stable under 1): {about}{radius:.6f}{_time_of_modes(result)}"
     if worst := result.get("least_stable_point"):
-        text += f", and {worst['spectral_radius']:.6f} at step {worst['step']}"
+        text += f", and {worst['spectral_radius']:.6f} at {moment(scenario, worst['step'])}"
     text += "."
     if _visits_several_points(result):
-        text += f" The loads and switches of {len(result['steps_checked'])} steps were checked."
+        text += f" {len(result['steps_checked'])} operating points were checked."
     return [text]
 
 
@@ -148,20 +157,27 @@ def _caveat_lines(result: Result) -> list[str]:
     return [caveat["text"] for caveat in result["caveats"] if caveat["kind"] not in stated]
 
 
-def remarks(result: Result, with_caveats: bool = True) -> list[str]:
-    """Return the sentences that follow the verdict.
+def operating_remarks(result: Result, scenario: Scenario) -> list[str]:
+    """Return the sentences on what happens in the grid, which follow the key figures."""
+    lines = _lost_agent_lines(result, scenario) + _out_of_range_lines(result, scenario)
+    return lines + [f"Warning: {text}" for text in warnings(result)]
+
+
+def proof_remarks(result: Result, scenario: Scenario, with_caveats: bool = True) -> list[str]:
+    """Return the sentences on the closed loop's stability, and on what is proved of it.
 
     The scope of a certificate that is not about the real plant is given whole. Of the scope of
     `exact`, only the caveats are given; a page that shows it whole can leave them out.
     """
-    lines = _run_lines(result) if _is_run(result) else []
+    when = _time_of_modes(result)
+    lines = _spectral_radius_lines(result, scenario) + mode_lines(result, when)
     if not _is_exact(result):
         lines.append(result["scope"])
+    if _is_run(result):
+        lines += _uncovered_lines(result)
     lines += beyond_certificate_lines(result)
-    lines += _bus_power_lines(result)
-    lines += (_out_of_range_lines(result) + _spectral_radius_lines(result))[-_MOST_LINES:]
-    lines += mode_lines(result, _time_of_modes(result))
-    lines += proved_margin_lines(result)
+    lines += _bus_power_lines(result, scenario)
+    lines += proved_margin_lines(result, when)
     if with_caveats and _is_exact(result):
         lines += _caveat_lines(result)
-    return lines + [f"Warning: {text}" for text in warnings(result)]
+    return lines + tolerance_lines(result)

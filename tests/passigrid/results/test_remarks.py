@@ -3,7 +3,11 @@
 import pytest
 
 from coordinator.coverage.scope import Caveat
-from passigrid.results.sentences.remarks import remarks
+from passigrid.results.sentences.remarks import proof_remarks
+
+
+def remarks(result, **options):
+    return proof_remarks(result, scenario=None, **options)  # these name no time
 
 
 def design(certificate="exact", tolerance=None):

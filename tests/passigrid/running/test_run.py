@@ -116,7 +116,7 @@ def test_an_infeasible_design_stops_before_step_0(tmp_path):
     summary = passigrid.open_run(tmp_path / "run").summary
     assert (result.returncode, summary["status"], summary["steps"]) == (1, "aborted", 0)
     assert "unit 4: proved infeasible" in result.stderr
-    assert "Aborted after 0 steps" in (tmp_path / "run/report.html").read_text()
+    assert "Aborted after 0 s" in (tmp_path / "run/report.html").read_text()
     assert command("audit", tmp_path / "run").returncode == 0
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import passigrid
 from passigrid.results.performance.metrics import analyse
-from passigrid.results.sentences.remarks import remarks
+from passigrid.results.sentences.remarks import proof_remarks
 from tests.passigrid.verdicts.test_cases import dgu, feeder, grid, true_radius
 from tests.support.cases import event
 
@@ -26,7 +26,8 @@ def test_passivity_indices_cover_a_bus_up_to_a_power_that_is_really_stable():
     assert found["beyond_certificate"] == [] == summary["beyond_certificate"]
     most = 300 * found["bus_power"]["headroom"]
     assert most > 300 and true_radius(design, load_power=most) < 1
-    assert any(f"covered up to {most:.3g} W; they have 300 W" in line for line in remarks(found))
+    remarks = proof_remarks(found, design._scenario)
+    assert any(f"covered up to {most:.3g} W; they have 300 W" in line for line in remarks)
     heavy = passigrid.design(feeder(bus={"load_power": 1.02 * most}, steps=20))
     assert heavy.to_dict()["beyond_certificate"] == [BUS_POWER]
     assert passigrid.simulate(heavy).summary["beyond_certificate"] == [BUS_POWER]
@@ -81,7 +82,8 @@ def test_a_boost_is_measured_by_its_output_and_claimed_for_small_signals():
     assert (unit["output_current"], unit["error"]) == pytest.approx((2 + V / 20, 0), abs=1e-6)
     assert (24 - 0.02 * unit["current"]) * unit["current"] == pytest.approx(V * (2 + V / 20))
     assert (summary["verdict"], summary["common_lyapunov_function"]) == ("stable", False)
-    assert all("small signals" in " ".join(remarks(each)) for each in (summary, design.to_dict()))
+    for result in (summary, design.to_dict()):
+        assert "small signals" in " ".join(proof_remarks(result, design._scenario))
     page = run.report().read_text("utf-8")
     assert "Output current (A)" in page and "Network storage" not in page
 

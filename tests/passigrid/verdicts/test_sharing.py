@@ -6,7 +6,7 @@ import pytest
 import passigrid
 from passigrid.results.live.server import Watched
 from passigrid.results.performance.metrics import analyse
-from passigrid.results.sentences.remarks import remarks
+from passigrid.results.sentences.remarks import proof_remarks
 from tests.passigrid.results.live.growing import curves, state
 from tests.passigrid.verdicts.test_cases import dgu, grid
 from tests.support.cases import event
@@ -37,7 +37,8 @@ def test_units_settle_on_their_corrected_references_and_their_shares():
     assert summary["units"]["1"]["correction"] == pytest.approx(-0.3 * (14 / 6 - 1), abs=1e-3)
     assert summary["settling_time"] > 0.01
     assert (summary["verdict"], summary["beyond_certificate"]) == ("stable", ["current sharing"])
-    assert any("sharing loop is judged by the spectral radius" in t for t in remarks(summary))
+    remarks = proof_remarks(summary, run._record.scenario)
+    assert any("sharing loop is judged by the spectral radius" in text for text in remarks)
 
 
 def test_a_rate_that_is_too_high_is_unstable_until_the_channels_are_cut():

@@ -1,6 +1,6 @@
 // The journal, and the picked unit's messages. The newest come first.
 
-import { byId, count, duration, html, reading, toneOf, write } from "./parts.js";
+import { byId, count, html, reading, toneOf, write } from "./parts.js";
 
 // Rows that are there already stay, and with them whatever the reader has opened or selected.
 function keep(list, items, numberOf, make) {
@@ -15,8 +15,8 @@ function keep(list, items, numberOf, make) {
 }
 
 export function showJournal(network, { journal, entries }) {
-  const row = ([step, kind, text]) => {
-    const time = html("span", { title: `step ${step}` }, duration(step * network.sample_time));
+  const row = ([when, kind, text]) => {
+    const time = html("span", {}, when);
     return html("li", { class: toneOf(network, kind) }, time, html("span", {}, text));
   };
   keep(byId("journal"), journal, (_, k) => entries - journal.length + k, row);

@@ -51,7 +51,7 @@ function begin(next) {
   write(byId("outside"), "");
   const channels = network.channels.length ? ", dotted channels" : "";
   write(byId("census"), units + (buses ? `, ${count(buses)} bus${buses > 1 ? "es" : ""}` : "") + channels);
-  write(byId("recent"), `Last ${count(network.recent)} steps`);
+  write(byId("recent"), `Last ${duration(network.recent * network.sample_time)}`);
   for (const id of ["journal", "curves", "legend"]) byId(id).replaceChildren();
   byId("run").hidden = false;
   table = new Table(network, pick);
@@ -65,7 +65,7 @@ function showNodes() {
 }
 
 function showState() {
-  const { phase, reason, steps, coverage, verdict } = state;
+  const { phase, reason, steps, when, coverage, verdict } = state;
   showPhase(PHASE_TONES[phase], phase);
   if (verdict) {
     const covered = verdict.tone === "bad" ? [] : [`${coverage.words}.`];
@@ -75,8 +75,7 @@ function showState() {
     const ending = reason ? [`The run has ended: ${reason}.`] : [];
     announce(coverage.tone, coverage.words, [...coverage.reasons, ...ending]);
   }
-  const time = duration(steps * network.sample_time);
-  write(byId("clock"), `${time} · ${count(steps)} of ${count(network.steps)} steps`);
+  write(byId("clock"), `${when} of ${network.end}`);
   byId("progress").value = steps / network.steps;
   showNodes();
   showJournal(network, state);
