@@ -1,13 +1,12 @@
 """Checks a gain once more, and writes it out with the law around it."""
 
 import re
-import textwrap
+from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from agents.certificate.outcome import check
@@ -16,12 +15,13 @@ from agents.control.limiter import LEAST_SLOPE
 from agents.control.limiter_design import limiter_for, refusal
 from agents.control.sharing import PATIENCE, sharing_terms
 from agents.design.overrides import OwnGain
-from agents.margin_summary import MarginSummary, summarise_margins
+from agents.margin_summary import summarise_margins
 from coordinator.coverage.scope import beyond_certificate, low_voltage
 from passigrid import __version__
 from passigrid.analysis.unit_designs import design_one
 from passigrid.errors import UsageError
 from passigrid.firmware.sources import Refused, Source
+from passigrid.firmware.templates import Firmware, render
 from protocol.messages import NO_LIMIT, ConverterData
 from protocol.verdicts import degree, explain
 from scenarios.errors import quote
@@ -32,46 +32,6 @@ _NAME = re.compile(r"[a-z][a-z0-9_]{0,25}")  # capitals are left for the macros
 # The header illustrates the bound on constant power at this fraction of the voltage, unless the
 # scenario gives its own. The example is true for any fraction.
 _LOW_VOLTAGE = 0.8
-
-
-@dataclass(frozen=True)
-class Firmware:
-    """The C files of one unit's controller, and what was checked of its gain."""
-
-    files: dict[str, str]  # by name
-    capacity: float  # S
-    float_capacity: float | None  # None if the gain, rounded to float, is not certified
-    margins: MarginSummary
-
-
-def _as_comment(text: str) -> str:
-    """Return text that can neither end nor nest a C comment, nor form a trigraph."""
-    printable = "".join(c if c.isprintable() else "?" for c in text)
-    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", printable)
-
-
-def _paragraph(text: str, lead: str = "") -> str:
-    """Fill the lines of a block comment, and part no number from its name or its unit."""
-    lines = textwrap.wrap(
-        re.sub(r"(?<=[\d=]) | (?==)", "\0", " ".join(text.split())),
-        width=100,
-        initial_indent=f" * {lead}",
-        subsequent_indent=" * " + " " * len(lead),
-        break_on_hyphens=False,
-    )
-    return "\n".join(lines).replace("\0", " ") + "\n"
-
-
-def _templates() -> jinja2.Environment:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters |= {"text": _as_comment, "paragraph": _paragraph, "g": "{:.6g}".format}
-    return environment
 
 
 def _capacity_in_float(source: Source) -> float | None:
@@ -172,7 +132,6 @@ def generate(source: Source, name: str = "controller") -> Firmware:
     float_capacity = _capacity_in_float(source)
     margins = summarise_margins(source.whole_briefing(), source.controller.linear_model())
     values = {
-        "name": name,
         "version": __version__,
         "capacity": capacity,
         "float_capacity": float_capacity,
@@ -181,25 +140,26 @@ def generate(source: Source, name: str = "controller") -> Firmware:
         **_law_values(source, data),
         **_assumptions(source, data),
     }
-    templates = _templates()
-    files = {
-        f"{name}.{suffix}": templates.get_template(f"controller.{suffix}.jinja").render(values)
-        for suffix in ("h", "c")
-    }
-    return Firmware(files, capacity, float_capacity, margins)
+    files = render("controller", name, values)
+    return Firmware(name, files, values["T"], {}, capacity, float_capacity, margins)
 
 
 def write(firmware: Firmware, out: Path) -> None:
-    """Write both files or neither, and never over one that is there."""
+    """Write the header and the source into the folder `out`."""
+    write_files({name: text.encode() for name, text in firmware.files.items()}, out)
+
+
+def write_files(files: Mapping[str, bytes], out: Path) -> None:
+    """Write all of these files or none, and never over one that is there."""
     path = out
     try:
         out.mkdir(parents=True, exist_ok=True)
         with ExitStack() as undo:
-            for name, text in firmware.files.items():
+            for name, content in files.items():
                 path = out / name
                 with path.open("xb") as file:
                     undo.callback(path.unlink)
-                    file.write(text.encode())
+                    file.write(content)
             undo.pop_all()
     except FileExistsError:
         cause = "is not a folder" if path == out else "is there already, and is left as it is"
