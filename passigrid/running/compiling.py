@@ -22,6 +22,15 @@ def require_numba() -> None:
         raise UsageError(f"a fast run needs numba ({error}): {_INSTALL}") from None
 
 
+def why_not_compiled() -> str | None:
+    """Return why a fast run must go the plain way on this machine, or None if it need not."""
+    if not has_numba():
+        return "numba is not installed"
+    import numba
+
+    return "NUMBA_DISABLE_JIT is set" if getattr(numba.config, "DISABLE_JIT", 0) else None
+
+
 def hint(scenario: Scenario) -> str | None:
     """Return the advice to use --fast, if the run is long."""
     if scenario.steps < _LONG:
