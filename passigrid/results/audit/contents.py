@@ -5,6 +5,7 @@ from typing import Any
 
 from agents.certificate.gain import CertifiedGain
 from agents.controller import Controller
+from agents.folder import CONTROLLER
 from passigrid.results.audit.briefings import BriefingCheck, is_near
 from passigrid.results.audit.control_law import ControlLawCheck
 from passigrid.results.audit.expected import ExpectedSample, ExpectedValues
@@ -59,6 +60,7 @@ class ContentsCheck:
         self._target: Target | None = None  # the latest that the agent received
         self._target_checked_for: object = _UNCHECKED  # a reference and a load
         self._designs = 0
+        self._had_a_controller = False
         self._first_departure: int | None = None  # the first sample whose input is not the law's
 
         saved = expected.record.controllers.get(i)
@@ -109,6 +111,7 @@ class ContentsCheck:
     def _check_verdict(self, verdict: Verdict) -> None:
         self._findings.verdicts += 1
         self._verdict = verdict
+        self._had_a_controller |= verdict.status == "certified"
         if verdict.status == "certified" and not verdict.reused:
             self._designs += 1
         numbers = [value for value in dict(verdict).values() if isinstance(value, float)]
@@ -132,6 +135,7 @@ class ContentsCheck:
             self._breach(f"{message} is not its own")
 
     def _check_start(self, start: Start) -> None:
+        self._had_a_controller = True
         step = start.step
         name = f"the start of step {step}"
         if self._briefed_neighbours is not None:
@@ -194,19 +198,22 @@ class ContentsCheck:
     def check_input_frame(self, step: int, numbers: tuple[float, ...]) -> None:
         """Check a command that crossed the wire. One that the law gives can hide nothing."""
         self.check_command(step, numbers)
+        self._had_a_controller = True
         if not self.law.gives(numbers):
             if self._first_departure is None:
                 self._first_departure = step
             self._check_secrets(numbers, f"input of step {step}")
 
     def conclude(self) -> None:
-        """Report an input that departs from the law, once it is known if all gains were at hand."""
+        """Report an input that departs from the law, or else why the law could not be followed."""
         step = self._first_departure
-        if step is None:
-            return
-        if len(self.law.known) >= max(self._designs, 1):
-            self._breach(f"its input of step {step} is not what its controller gives")
-        else:
-            self._findings.remarks.append(
-                "its folder lacks one of its gains, so not every input could be worked out again"
+        unchecked = self._findings.unchecked
+        if self._had_a_controller and not self.law.known:
+            unchecked.append(f"its {CONTROLLER} is missing, so its inputs cannot be worked out")
+        elif step is not None and len(self.law.known) < self._designs:
+            unchecked.append(
+                f"its folder lacks one of its gains, so its input of step {step} cannot be worked"
+                " out, and perhaps later ones"
             )
+        elif step is not None:
+            self._breach(f"its input of step {step} is not what its controller gives")

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
+
+from scenarios.errors import listed
 
 LIMITS = (
     "Not hidden: a unit with one neighbour can work out that neighbour's output from v_i, and the"
-    " plant server sees x_i and u_i, from which it could fit K_i."
+    " plant server sees x_i and u_i, from which it could fit K_i. A neighbour on a channel"
+    " can work out a unit's rating, load, reference and droop."
 )
 _CHANNEL_MESSAGE = (
     "its current over its rating, the channel's transfer, and the rate that it offers"
@@ -33,6 +36,14 @@ class AgentFindings:
     peers: list[str] = field(default_factory=list)  # to which it has a channel
     remarks: list[str] = field(default_factory=list)
     breaches: list[str] = field(default_factory=list)
+    unchecked: list[str] = field(default_factory=list)  # what could hide a breach, and why
+
+    @property
+    def status(self) -> str:
+        """The result for this agent in a word."""
+        if self.breaches:
+            return "BREACH"
+        return "inconclusive" if self.unchecked else "clean"
 
     def breach(self, text: str) -> None:
         """Add a breach, unless it is known already or there are very many."""
@@ -79,6 +90,7 @@ class AgentFindings:
             ("revealed", self.revealed),
             ("disclosure", self.disclosures),
             ("remark", self.remarks),
+            ("UNCHECKED", self.unchecked),
             ("BREACH", self.breaches),
         ]
 
@@ -93,6 +105,7 @@ class AgentFindings:
             "disclosures": self.disclosures,
             "remarks": self.remarks,
             "breaches": self.breaches,
+            "unchecked": self.unchecked,
         }
 
 
@@ -105,30 +118,55 @@ class Audit:
     on_wire: bool
 
     @property
+    def status(self) -> Literal["passed", "inconclusive", "failed"]:
+        """The result in a word. What could not be checked has not passed."""
+        if self.breaches or any(agent.breaches for agent in self.agents):
+            return "failed"
+        return "inconclusive" if any(agent.unchecked for agent in self.agents) else "passed"
+
+    @property
     def passed(self) -> bool:
-        """Whether there is no breach at all."""
-        return not self.breaches and not any(agent.breaches for agent in self.agents)
+        """Whether every agent could be checked, and there is no breach."""
+        return self.status == "passed"
+
+    @property
+    def worst_first(self) -> list[AgentFindings]:
+        """The agents with a breach, then those that could not be checked, and then the others."""
+        return sorted(self.agents, key=lambda agent: (not agent.breaches, not agent.unchecked))
 
     @property
     def verdict(self) -> str:
         """The result in a sentence or a few."""
-        if not self.passed:
+        if self.status == "failed":
             count = len(self.breaches) + sum(len(agent.breaches) for agent in self.agents)
             return f"The audit failed, with {count} {'breach' if count == 1 else 'breaches'}."
-        claim = "no agent was told another's model or state, and none sent a gain"
+        if self.status == "inconclusive":
+            names = [agent.label(agent.unit) for agent in self.agents if agent.unchecked]
+            whose = f"{'agent' if len(names) == 1 else 'agents'} {listed(names)}"
+            return (
+                f"The audit is inconclusive: it found no breach, but it cannot work out the inputs"
+                f" of {whose} again, so they may have carried a gain or anything else."
+            )
+        claim = "no agent was told another's model or state"
+        if self.on_wire:
+            claim += ", and none sent a gain"
         if any(agent.peers for agent in self.agents):
             claim = f"beyond what the scenario's channels disclose, {claim}"
         text = f"The audit passed: {claim}."
         if any(agent.has_storage_target for agent in self.agents):
             text += " The cost lqr-storage made the disclosures that are listed."
         if not self.on_wire:
-            text += " This run had no wire, so the logs were checked, and there were no frames."
+            text += (
+                " This run had no wire, so there were no frames: only the logs were checked, and"
+                " the inputs were not worked out again."
+            )
         return text
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `passigrid audit --json` prints."""
         return {
             "passed": self.passed,
+            "status": self.status,
             "verdict": self.verdict,
             "on_wire": self.on_wire,
             "agents": {agent.label(agent.unit): agent.to_dict() for agent in self.agents},

@@ -81,13 +81,13 @@ class RecordsCheck:
         if on_wire:
             captured = self._read_capture(folder / CAPTURE)
             self._compare(log.incarnations, captured.incarnations)
-            self._contents.conclude()
             self._check_all_answered(captured.answered)
         else:
             for incarnation in log.incarnations:
                 for message in incarnation:
                     self._contents.check_message(message)
             self.findings.steps = sum(map(len, self._served))
+        self._contents.conclude()
         self._check_logged_samples(log.samples)
         if self._served and not self.findings.briefings:
             self._breach("its briefing is missing")
