@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, TypedDict
 
 from scenarios.errors import listed
 from scenarios.events import Tone
+from scenarios.moments import moment
+from scenarios.schema import Scenario
 
 
 class VerdictRow(NamedTuple):
@@ -26,11 +28,11 @@ TABLE = {
     "unstable": VerdictRow(1, True, "bad", "The closed loop is unstable."),
     "collapsed": VerdictRow(1, True, "bad", "The network left its operating point for good."),
     "oscillating": VerdictRow(1, True, "bad", "An oscillation does not die out."),
+    "overloaded": VerdictRow(1, False, "bad", "A current stays beyond its limit for good."),
+    "unmet": VerdictRow(1, False, "bad", "A requirement is not met."),
     "aborted": VerdictRow(1, False, "bad", "The run did not reach its end."),
     "uncertified": VerdictRow(1, False, "bad", "A gain that was given has no certificate."),
-    "unchecked": VerdictRow(
-        0, False, "warn", "Stability is not known: the check needs every agent's gain."
-    ),
+    "unchecked": VerdictRow(0, False, "warn", "Nothing failed, but not everything was checked."),
     "fragile": VerdictRow(
         0, False, "warn", "It is stable at equilibrium, but a step or a tolerance upsets it."
     ),
@@ -62,13 +64,22 @@ def lacking(statuses: Mapping[str, str]) -> list[Finding]:
     return findings
 
 
+def ranked(findings: Iterable[Finding]) -> list[Finding]:
+    """Return the findings in the order of the table."""
+    return sorted(findings, key=lambda finding: list(TABLE).index(finding["verdict"]))
+
+
+def first_verdict(verdicts: Iterable[str]) -> str:
+    """Return the one of these verdicts that stands highest in the table."""
+    return min(verdicts, key=list(TABLE).index)
+
+
 def decide(findings: Iterable[Finding], radius: float | None) -> dict[str, Any]:
     """Return a result's keys "verdict", "findings" and "stable".
 
     With no spectral `radius`, nothing is called stable.
     """
-    rank = list(TABLE).index
-    ordered = sorted(findings, key=lambda finding: rank(finding["verdict"]))
+    ordered = ranked(findings)
     verdicts = [finding["verdict"] for finding in ordered]
     verdicts.append("unchecked" if radius is None else "stable")
     stable: bool | None = True
@@ -76,7 +87,28 @@ def decide(findings: Iterable[Finding], radius: float | None) -> dict[str, Any]:
         stable = False
     elif "unchecked" in verdicts:
         stable = None
-    return {"verdict": min(verdicts, key=rank), "findings": ordered, "stable": stable}
+    return {"verdict": first_verdict(verdicts), "findings": ordered, "stable": stable}
+
+
+def timing(scenario: Scenario, step: int | None) -> dict[str, Any]:
+    """Return the keys by which a result gives a moment: its sample, its seconds, and in words."""
+    if step is None:
+        return dict.fromkeys(("step", "time", "when"))
+    return {"step": step, "time": step * scenario.sample_time, "when": moment(scenario, step)}
+
+
+def with_times(scenario: Scenario, result: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the result with the `timing` of each finding and operating point that it names."""
+
+    def timed(entry: Mapping[str, Any]) -> dict[str, Any]:
+        return {**entry, **timing(scenario, entry["step"])}
+
+    keys = dict(result)
+    for name in ("findings", "points_out_of_range"):
+        keys[name] = result[name] and [timed(entry) for entry in result[name]]
+    if worst := result["least_stable_point"]:
+        keys["least_stable_point"] = timed(worst)
+    return keys
 
 
 def exit_status(verdict: str, ran: bool = False) -> int:

@@ -16,16 +16,15 @@ from agents.design.overrides import CustomCost, DesignOverride
 from coordinator.briefing import BriefingWriter, admission
 from coordinator.coverage.scope import covers_bus_power, nominal, scope_keys
 from coordinator.plant.factory import make_plant
-from coordinator.verdict import decide, lacking
+from coordinator.verdict import lacking
 from gridmodels.arrays import Array
 from passigrid.analysis import own_gains
 from passigrid.analysis.bus_power import bus_power
 from passigrid.analysis.design_advice import BEYOND_ADVICE, UnitAdvice, exact_offer, unit_advice
-from passigrid.analysis.history import RunHistory, planned_history, refusals
-from passigrid.analysis.large_signal import first_dip
+from passigrid.analysis.history import RunHistory, planned_history
 from passigrid.analysis.linear_loop import NetworkLoop, linear_models, lm_loop
 from passigrid.analysis.margins import Assessment
-from passigrid.analysis.operating_points import UNSURVEYED, check_points, radius_keys, survey
+from passigrid.analysis.operating_points import radius_keys
 from passigrid.analysis.stability import Radius, RadiusCache
 from passigrid.analysis.tolerance import (
     ToleranceCheck,
@@ -34,6 +33,7 @@ from passigrid.analysis.tolerance import (
     tolerance_warnings,
 )
 from passigrid.analysis.unit_designs import MOST_ADVISED, design_all
+from passigrid.designing.judgement import DesignJudgement
 from passigrid.networks import Network, scenario_of
 from passigrid.support.progress import Progress, no_progress
 from protocol.verdicts import degree, explain
@@ -238,25 +238,20 @@ class Design:
     def _judgement(self) -> dict[str, Any]:
         """The verdict, and the keys of the JSON that say what it is based on."""
         scenario = self._scenario
-        keys: dict[str, Any] = dict(UNSURVEYED)
-        findings = tolerance_findings(scenario, self._tolerances)
-        warnings = tolerance_warnings(scenario, self._tolerances)
-        if self._history:
-            points = check_points(self._history)
-            keys, at_points = survey(points, self.spectral_radius)
-            findings += at_points
-            warnings += refusals(self._history)
-            if dip := first_dip(self._history, points):
-                findings.append(dip.finding)
-                if dip.warning:
-                    warnings.append(dip.warning)
         statuses = {
             scenario.label(scenario.units[i].id): self._outcomes[i].verdict.status
             for i in self._plant.wiring.present_units()
         }
-        keys |= decide(findings + lacking(statuses), self.spectral_radius)
+        judgement = DesignJudgement(
+            scenario, self._history, self._outcomes, self._overrides, self._progress
+        )
+        keys = judgement.keys(
+            self.spectral_radius,
+            tolerance_findings(scenario, self._tolerances) + lacking(statuses),
+            tolerance_warnings(scenario, self._tolerances),
+        )
         advice = exact_offer(scenario) if keys["verdict"] == "unstable" else self._exact_offer
-        return keys | {"warnings": warnings, "advice": advice}
+        return keys | {"advice": advice}
 
     @property
     def verdict(self) -> str:

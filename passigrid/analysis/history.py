@@ -30,6 +30,7 @@ from passigrid.analysis.saturation import limited_equilibrium
 from passigrid.analysis.unit_designs import design_one
 from protocol.messages import Briefing, Decision, Proposal, Setpoint, Start, Verdict
 from scenarios.events import SWITCHES, effect_of
+from scenarios.moments import moment
 from scenarios.schema import Scenario
 
 # One unit's controllers in order, each after its first sample. None is one that was not kept.
@@ -183,7 +184,7 @@ def planned_history(
 def refusals(history: EventHistory) -> list[str]:
     """Return a sentence for each change that was refused, and each agent that was turned away."""
     return [
-        f"Step {entry['step']}: {entry['text']}."
+        f"At {moment(history.scenario, entry['step'])}: {entry['text']}."
         for entry in history.entries
         if effect_of(entry["kind"]).rejected
     ]

@@ -2,8 +2,8 @@
 
 A limit or constant power can hold a grid in an oscillation, or at a low voltage, although its
 operating point is stable. No spectral radius tells that. So the real control laws are run on the
-real plant, with constant loads and no noise. Current sharing is far slower than these things, so
-its corrections are held constant too.
+real plant, with constant loads and no noise, but with its lost messages. Current sharing is far
+slower than these things, so its corrections are held constant too.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,6 +27,7 @@ from passigrid.analysis.linear_loop import controlled_units
 from passigrid.analysis.operating_points import CheckedPoint
 from passigrid.analysis.saturation import limited_equilibrium
 from scenarios.design_rules import known_delay
+from scenarios.moments import moment
 from scenarios.schema import Imperfections
 
 _BLOCK = 200  # samples
@@ -35,6 +36,10 @@ _SETTLED = 0.005  # the distance from the equilibrium, as a fraction of a signal
 _STILL = 1e-9  # the movement within a block, as such a fraction
 _NEAR_LIMIT = 0.95  # of a current limit
 _LASTING = 0.9  # a swing lasts if it keeps more of its size than this over half of the time
+_IRREGULARLY_LASTING = 0.5  # the same, for a swing that noise or lost messages drive
+_NOISY_SWING = 0.1  # of the nominal voltage: noise may move a bus over this range
+_NOISE_RANGE = 8  # standard deviations, which the noise itself spans
+_MOST_JUMPS = 40  # that a design tries one by one
 
 
 class Envelope(NamedTuple):
@@ -72,6 +77,14 @@ def natural_sizes(grid: Microgrid) -> Array:
     )
 
 
+def _swing_in_words(grid: Microgrid, envelope: Envelope, k: int) -> str:
+    nodes = grid.wiring.nodes
+    name = grid.scenario.label(nodes[k % len(nodes)])
+    quantity, symbol = ("voltage", "V") if k < len(nodes) else ("current", "A")
+    low, high = envelope.low[k], envelope.high[k]
+    return f"the {quantity} of {name} swings from {low:.3g} to {high:.3g} {symbol}"
+
+
 def lasting_swing(
     grid: Microgrid, quarters: Sequence[Envelope], linear_decay: float = 0.0
 ) -> str | None:
@@ -88,12 +101,31 @@ def lasting_swing(
     size = np.min([first, middle, last], axis=0) / natural_sizes(grid) * lasts
     if size.max() <= 2 * _SETTLED:
         return None
-    k = int(size.argmax())
-    nodes = grid.wiring.nodes
-    name = grid.scenario.label(nodes[k % len(nodes)])
-    quantity, symbol = ("voltage", "V") if k < len(nodes) else ("current", "A")
-    low, high = quarters[-1].low[k], quarters[-1].high[k]
-    return f"the {quantity} of {name} swings from {low:.3g} to {high:.3g} {symbol}"
+    return _swing_in_words(grid, quarters[-1], int(size.argmax()))
+
+
+def irregular_swing(
+    grid: Microgrid, quarters: Sequence[Envelope], linear_decay: float = 0.0, noisy: bool = True
+) -> str | None:
+    """Return, in words, a swing of a voltage that noise or lost messages keep up; or else None.
+
+    It comes in bursts, so only halves of the time are compared. If the scenario's noise acts, a
+    ripple is to be expected, and the swing must be large. The rest is as for `lasting_swing`.
+    """
+    early, late = Envelope.around(quarters[:2]), Envelope.around(quarters[2:])
+    nodes = len(grid.nominal_voltage)
+    least = 2 * _SETTLED * natural_sizes(grid)[:nodes]
+    plant = grid.scenario.plant
+    if noisy and (plant.voltage_noise or plant.current_noise):
+        least = np.maximum(
+            _NOISY_SWING * natural_sizes(grid)[:nodes], _NOISE_RANGE * plant.voltage_noise
+        )
+    if linear_decay**0.5 > _IRREGULARLY_LASTING:  # the time is too short to tell it from a mode
+        return None
+    lasts = late.high - late.low >= _IRREGULARLY_LASTING * (early.high - early.low)
+    common = np.minimum(early.high, late.high) - np.maximum(early.low, late.low)
+    size = (common * lasts)[:nodes] / least
+    return _swing_in_words(grid, late, int(size.argmax())) if size.max() > 1 else None
 
 
 def hold_corrections(grid: Microgrid, corrections: Array) -> None:
@@ -125,7 +157,13 @@ class LargeSignalSimulation:
             law.start(x[grid.layout.x[i]].tolist(), [float(latest[i])], grid.target(i))
             self._laws[i] = law
 
-        link = ControlLink(grid, Imperfections(input_delay=len(delayed)))
+        plant = grid.scenario.plant
+        link = ControlLink(
+            grid,
+            Imperfections(
+                input_delay=len(delayed), message_loss=plant.message_loss, seed=plant.seed
+            ),
+        )
         for slot, command in zip(link.queue, delayed, strict=True):
             slot[:] = command
         self._loop = ClosedLoop(grid, link, lambda _, x, v, u: group.step(x, v, u), self._observe)
@@ -192,7 +230,11 @@ class LargeSignalSimulation:
         length = _MOST_BLOCKS // 8  # of a quarter of the second half
         starts = range(_MOST_BLOCKS // 2, _MOST_BLOCKS, length)
         quarters = [Envelope.around(blocks[start : start + length]) for start in starts]
-        if swing := lasting_swing(grid, quarters, point.radius.value ** (2 * length * _BLOCK)):
+        linear_decay = point.radius.value ** (2 * length * _BLOCK)
+        swing = lasting_swing(grid, quarters, linear_decay)
+        if grid.scenario.plant.message_loss and not swing:
+            swing = irregular_swing(grid, quarters, linear_decay, noisy=False)
+        if swing:
             return finding("oscillating", swing, point.step)
         return self._collapse(blocks, goal, sizes, point.step)
 
@@ -237,8 +279,6 @@ def _ride_through(history: RunHistory, point: CheckedPoint) -> Dip | None:
     simulation = LargeSignalSimulation(grid, history, point.step, delayed)
 
     replayed.reach(point.step)
-    if (grid.driven & ~driven_before).any():  # a unit joins by a soft start, which is no jump
-        return None
     hold_corrections(grid, start.correction)
     simulation.follow_targets()
     failure = simulation.failure(point, brief=True)
@@ -248,19 +288,31 @@ def _ride_through(history: RunHistory, point: CheckedPoint) -> Dip | None:
     cause = "is more than the converters can follow"
     if simulation.overloaded and grid.loads().power.max() > 0:
         cause = "takes constant power past the current limit"
+    when = moment(grid.scenario, point.step)
     return Dip(
         finding("fragile", text, point.step),
-        f"The dip at step {point.step} {cause}. Try a ramp, a wider limit or more capacitance.",
+        f"The dip at {when} {cause}. Try a ramp, a wider limit or more capacitance.",
     )
 
 
-def first_dip(history: RunHistory, points: Sequence[CheckedPoint]) -> Dip | None:
-    """Return the first jump to a stable point that the grid does not ride through.
+def jumps_to_try(history: RunHistory, points: Sequence[CheckedPoint]) -> list[CheckedPoint]:
+    """Return the first stable points that a nonlinear grid reaches by a jump.
 
     Constant power draws more as the voltage dips, so it can pass a limit that it keeps in
-    equilibrium.
+    equilibrium. A unit joins by a soft start, which is no jump.
     """
-    jumps = {event.step for event in history.scenario.event if not event.ramp}
+    events = history.scenario.event
+    jumps = {event.step for event in events if not event.ramp}
+    jumps -= {event.step for event in events if event.kind in ("restart", "add")}
+    doubtful = [point for point in points if point.nonlinear and point.is_stable]
+    return [point for point in doubtful if point.step in jumps][:_MOST_JUMPS]
+
+
+def try_jumps(
+    history: RunHistory, points: Sequence[CheckedPoint], jumps: Sequence[CheckedPoint]
+) -> Dip | None:
+    """Return the first point that is collapsed, or of the `jumps` is not ridden through to."""
+    steps = {point.step for point in jumps}
     for point in points:
         if point.is_collapsed:
             text = (
@@ -268,7 +320,6 @@ def first_dip(history: RunHistory, points: Sequence[CheckedPoint]) -> Dip | None
                 " collapsed"
             )
             return Dip(finding("fragile", text, point.step))
-        is_doubtful = point.nonlinear and point.is_stable and point.step in jumps
-        if is_doubtful and (dip := _ride_through(history, point)):
+        if point.step in steps and (dip := _ride_through(history, point)):
             return dip
     return None

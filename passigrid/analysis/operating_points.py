@@ -4,8 +4,9 @@ Inside its range, `exact` holds for all of them at once. Outside it there is onl
 radius, and that moves with the loads: a grid that starts stable need not stay so.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from bisect import bisect_left
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -17,23 +18,30 @@ from agents.controller import Controller
 from coordinator.coverage.scope import current_limits, nodes_under_low_voltage
 from coordinator.plant.base import Mode, Plant
 from coordinator.plant.microgrid import Microgrid
-from coordinator.verdict import Finding, finding
+from coordinator.verdict import TABLE, Finding, finding
 from passigrid.analysis.history import RunHistory
 from passigrid.analysis.linear_loop import controlled_units, linear_models
+from passigrid.analysis.resting import Rest
 from passigrid.analysis.saturation import (
     ActiveLimits,
     beyond_current_limit,
+    current_ranges,
     limited_equilibrium,
     limited_radius,
 )
 from passigrid.analysis.stability import DENSE_UP_TO, Radius, RadiusCache
+from passigrid.support.progress import Progress, counted, no_progress
 from scenarios.errors import listed
 from scenarios.grid.bounds import box
 from scenarios.grid.powerflow import Equilibrium
 
-UNSURVEYED = dict.fromkeys(("steps_checked", "least_stable_point", "points_out_of_range"))
-_MOST_STEPS = 20  # of the heaviest loads, and as many of switching
+UNSURVEYED = dict.fromkeys(
+    ("steps_checked", "least_stable_point", "points_out_of_range", "points_left_out")
+)
+_MOST_STEPS = 20  # of the heaviest loads
 _MOST_STEPS_IF_LARGE = 2  # since a large network's radius takes an iteration
+_MOST_NETWORKS = 2000  # of a small grid. Of one with DENSE_UP_TO states, _MOST_STEPS take as long.
+_MOST_NETWORKS_IF_LARGE = 4
 _SAME = 1e-6  # two radii, or a value and its bound, that differ by less
 
 
@@ -88,11 +96,25 @@ class CheckedPoint:
     radius: Radius | None = None
     equilibrium: Equilibrium | None = None
     active_limits: ActiveLimits = field(default_factory=dict)
+    rest: Rest | None = None
     lowest_voltage: float | None = None
+    highest_voltage: float | None = None
     is_collapsed: bool = False  # whether a limit acts, and a voltage is under half its nominal
     nonlinear: bool = False  # by more than duty limits, in a grid that is small enough to simulate
     out_of_range: list[OutOfRange] = field(default_factory=list)
     findings: list[PointFinding] = field(default_factory=list)
+    left_out: int = 0  # the distinct networks before it that there was no time to check
+
+    @property
+    def fails(self) -> bool:
+        """Whether it is known to have no power flow, or an unstable one."""
+        is_unstable = self.radius is not None and not self.is_stable
+        return is_unstable or any(TABLE[found.verdict].refutes for found in self.findings)
+
+    @property
+    def abnormal(self) -> list[str]:
+        """Clauses on the buses that rest far too high or too low, if no window is required."""
+        return [text for _, text in self.rest.abnormal().values()] if self.rest else []
 
     @property
     def is_stable(self) -> bool:
@@ -128,7 +150,7 @@ def _out_of_range(
         bound = grid.timeline.corrections
         at_bound = (np.abs(flow.correction) >= bound) & (bound > 0)
         nodes |= {
-            Cause.BEYOND_CURRENT_LIMIT: beyond_current_limit(grid, flow, active),
+            Cause.BEYOND_CURRENT_LIMIT: beyond_current_limit(grid, flow),
             Cause.OUTSIDE_BOX: [i for i in unsaturated if _outside_its_box(grid, flow, i)],
             Cause.CORRECTION_AT_BOUND: np.flatnonzero(at_bound).tolist(),
             Cause.LOW_VOLTAGE: nodes_under_low_voltage(grid.scenario, flow.voltage, grid.loads()),
@@ -151,6 +173,8 @@ def _power_flow(grid: Microgrid, step: int) -> CheckedPoint:
     point.findings = [PointFinding("limited", r) for r in reasons if r.cause in _SATURATION]
     energised = grid.energised()
     point.lowest_voltage = float(flow.voltage[energised].min(initial=np.inf))
+    point.highest_voltage = float(flow.voltage[energised].max(initial=0.0))
+    point.rest = Rest(grid, flow)
     point.is_collapsed = bool(active and (flow.voltage < grid.nominal_voltage / 2)[energised].any())
     nonlinear = np.isfinite(current_limits(grid.scenario)).any() or grid.loads().power.any()
     point.nonlinear = bool(nonlinear) and len(grid.z) <= DENSE_UP_TO
@@ -164,9 +188,11 @@ def _add_radius(
     controlled = controlled_units(plant)
     if not controlled or any(i not in radii.models for i in controlled):
         return
-    if not point.findings:
+    if point.fails:  # it has no power flow
+        return
+    if not point.active_limits:
         point.radius = radii.of(plant, point.equilibrium)
-    elif isinstance(plant, Microgrid) and point.equilibrium:  # with limits acting
+    elif isinstance(plant, Microgrid) and point.equilibrium:
         if len(plant.z) > DENSE_UP_TO:
             point.findings.append(PointFinding("unchecked", None))
             return
@@ -176,13 +202,51 @@ def _add_radius(
         point.radius = Radius(value, exact=True)
 
 
+def _heaviest_of_each_network(plant: Plant, switchings: list[int], end: int) -> Iterator[int]:
+    """Yield, from each switching to the next, the steps of most load and most constant power."""
+    corners = plant.timeline.turning_points(end)
+    for start, stop in pairwise([0, *switchings, end]):
+        if steps := corners[bisect_left(corners, start) : bisect_left(corners, stop)]:
+            current, G, P, V = plant.timeline.at(steps)
+            for stress in ((current + G * V) * V + P, P / V**2 - G):
+                yield steps[int(stress.sum(axis=1).argmax())]
+
+
 def _steps_to_check(history: RunHistory, plant: Plant) -> list[int]:
-    """Return the start, the heaviest loads, the first switchings, ramps that they cut, the end."""
-    most = _MOST_STEPS if len(plant.z) <= DENSE_UP_TO else _MOST_STEPS_IF_LARGE
-    heaviest = plant.timeline.extremes(most, history.steps)
-    switchings = sorted({e["step"] for e in history.switches if e["step"] < history.steps})[:most]
+    """Return the start, the heaviest loads, the switchings, ramps that they cut, and the end."""
+    is_large = len(plant.z) > DENSE_UP_TO
+    heaviest = plant.timeline.extremes(
+        _MOST_STEPS_IF_LARGE if is_large else _MOST_STEPS, history.steps
+    )
+    switchings = sorted({e["step"] for e in history.switches if e["step"] < history.steps})
+    if switchings and isinstance(plant, Microgrid) and not is_large:
+        heaviest += _heaviest_of_each_network(plant, switchings, history.steps)
     in_ramps = [step - 1 for step in switchings if step and plant.timeline.ramp_at(step - 1)]
     return sorted({0, *heaviest, *switchings, *in_ramps, history.steps - 1})
+
+
+def _most_networks(plant: Plant) -> int:
+    """Return how many distinct networks of this size can be checked in about a minute."""
+    size = len(plant.z)
+    if size > DENSE_UP_TO:
+        return _MOST_NETWORKS_IF_LARGE
+    return min(int(_MOST_STEPS * (DENSE_UP_TO / size) ** 2), _MOST_NETWORKS)
+
+
+def _network_key(plant: Plant) -> Hashable:
+    """Return a value that tells apart any two states of the plant's switches."""
+    arrays = [plant.wiring.attached, plant.wiring.closed, plant.channels.intact]
+    if isinstance(plant, Microgrid):
+        arrays.append(plant.load_fraction)
+    return (*plant.modes, *(array.tobytes() for array in arrays))
+
+
+def _settings_key(plant: Plant) -> Hashable:
+    """Return a value that tells apart any two operating points of one network."""
+    if not isinstance(plant, Microgrid):
+        return None
+    arrays = *plant.loads(), plant.circuit.source, plant.u * ~plant.driven, current_ranges(plant)
+    return tuple(array.tobytes() for array in arrays)
 
 
 def _is_transitional(plant: Plant) -> bool:
@@ -196,26 +260,52 @@ def _is_transitional(plant: Plant) -> bool:
     return not isinstance(plant, Microgrid) and bool(plant.in_mode(Mode.HOLD, Mode.TRIP).any())
 
 
-def check_points(history: RunHistory) -> list[CheckedPoint]:
-    """Check the operating points that matter, in order. The last is that of the last step."""
+def check_point(
+    plant: Plant, step: int, radii: RadiusCache, limiters: Mapping[int, Limiter]
+) -> CheckedPoint:
+    """Check the plant as its switches and settings are now, which is how they are at `step`."""
+    point = CheckedPoint(step)
+    if isinstance(plant, Microgrid) and not _is_transitional(plant):
+        point = _power_flow(plant, step)
+    _add_radius(point, plant, radii, limiters)
+    return point
+
+
+def point_at(history: RunHistory, step: int) -> CheckedPoint:
+    """Check the operating point of one sample."""
+    radii = RadiusCache(linear_models(history.controllers(step)))
+    return check_point(history.plant_at(step), step, radii, history.limiters)
+
+
+def check_points(history: RunHistory, progress: Progress = no_progress) -> list[CheckedPoint]:
+    """Check the operating points that matter, in order. The last is that of the last step.
+
+    Each distinct network is checked. If there are too many, the last point counts those left out.
+    """
     replayed = history.replayed_plant()
     plant = replayed.plant
     radii: dict[tuple[Controller, ...], RadiusCache] = {}
+    known: dict[Hashable, dict[Hashable, CheckedPoint]] = {}  # by network, and then by settings
+    left_out = set()
     points = []
-    for step in _steps_to_check(history, plant):
+    for step in counted(_steps_to_check(history, plant), "checking operating points", progress):
         replayed.reach(step)
-        transitional = _is_transitional(plant)
-        if transitional and step < history.steps - 1:
+        is_last = step == history.steps - 1
+        if _is_transitional(plant) and not is_last:
             continue
-        point = CheckedPoint(step)
-        if isinstance(plant, Microgrid) and not transitional:
-            point = _power_flow(plant, step)
         controllers = history.controllers(step)
-        key = tuple(controllers.values())
-        if key not in radii:
-            radii[key] = RadiusCache(linear_models(controllers))
-        _add_radius(point, plant, radii[key], history.limiters)
-        points.append(point)
+        gains = tuple(controllers.values())
+        network = _network_key(plant), gains
+        if network not in known and len(known) >= _most_networks(plant) and not is_last:
+            left_out.add(network)
+            continue
+        if gains not in radii:
+            radii[gains] = RadiusCache(linear_models(controllers))
+        by_settings, settings = known.setdefault(network, {}), _settings_key(plant)
+        if settings not in by_settings:
+            by_settings[settings] = check_point(plant, step, radii[gains], history.limiters)
+        points.append(replace(by_settings[settings], step=step))
+    points[-1].left_out = len(left_out - known.keys())
     return points
 
 
@@ -227,6 +317,21 @@ def radius_keys(radius: Radius | None) -> dict[str, Any]:
     }
 
 
+def rests_of(points: Iterable[CheckedPoint]) -> list[tuple[int, Rest]]:
+    """Return the sample and the equilibrium of each of these points that has one."""
+    return [(point.step, point.rest) for point in points if point.rest]
+
+
+def _for_good(found: Finding, last: CheckedPoint) -> Finding:
+    """Return the finding, as one of an overload if its current is beyond the limit to the end."""
+    overloads = (
+        reason for reason in last.out_of_range if reason.cause is Cause.BEYOND_CURRENT_LIMIT
+    )
+    if any(reason.text == found["text"] for reason in overloads):
+        return finding("overloaded", found["text"], found["step"])
+    return found
+
+
 def survey(
     points: Sequence[CheckedPoint], known_radius: float | None
 ) -> tuple[dict[str, Any], list[Finding]]:
@@ -236,7 +341,12 @@ def survey(
     point is worse than that.
     """
     out_of_range = [
-        {"step": point.step, "lowest_voltage": point.lowest_voltage, "cause": reason.text}
+        {
+            "step": point.step,
+            "lowest_voltage": point.lowest_voltage,
+            "highest_voltage": point.highest_voltage,
+            "cause": reason.text,
+        }
         for before, point in pairwise([CheckedPoint(-1), *points])
         if (point.out_of_range, point.lowest_voltage)
         != (before.out_of_range, before.lowest_voltage)
@@ -254,6 +364,10 @@ def survey(
             worst_step = point.step
 
     findings = [finding(first.verdict, first.text, step) for first, step in first_steps.items()]
+    findings = [_for_good(found, points[-1]) for found in findings]
+    if left_out := sum(point.left_out for point in points):
+        networks = "network was" if left_out == 1 else "networks were"
+        findings.append(finding("unchecked", f"{left_out:,} further distinct {networks} left out"))
     if largest >= 1:
         findings.append(finding("unstable", f"the spectral radius is {largest:.6f}", worst_step))
     worst = None if worst_step is None else {"step": worst_step, "spectral_radius": largest}
@@ -261,5 +375,6 @@ def survey(
         "steps_checked": sorted({point.step for point in points}),
         "least_stable_point": worst,
         "points_out_of_range": out_of_range,
+        "points_left_out": left_out,
     }
     return keys, findings

@@ -9,6 +9,7 @@ from agents.control.limiter import Limiter
 from coordinator.coverage.scope import current_limits, duty_limits
 from coordinator.plant.base import Mode
 from coordinator.plant.microgrid import Microgrid
+from gridmodels.arrays import Array
 from gridmodels.converters.base import STATES
 from gridmodels.linear import StateSpace
 from passigrid.analysis.linear_loop import ControllerModels, NetworkLoop
@@ -16,6 +17,7 @@ from passigrid.analysis.stability import radius_of
 from scenarios.grid.powerflow import Equilibrium
 
 _SLACK = 1e-9  # of a limit, so that a converter which is on it is not beyond it
+_BEYOND = 1e-6  # of a limit: a current that passes it by more is not held at it
 _MOST_ROUNDS = 50
 _LOWER, _UPPER = -1, 1
 
@@ -33,6 +35,11 @@ class ActiveLimit(NamedTuple):
 
 
 ActiveLimits = Mapping[int, ActiveLimit]  # by a unit's index
+
+
+def current_ranges(grid: Microgrid) -> Array:
+    """Return the converters' lower current limits in one row, and their upper ones in a second."""
+    return np.array([dgu.current_range for dgu in grid.scenario.dgu]).T
 
 
 def _violated(
@@ -56,10 +63,14 @@ def _violated(
     return violated
 
 
-def beyond_current_limit(grid: Microgrid, flow: Equilibrium, active: ActiveLimits) -> list[int]:
-    """Return the converters that a duty limit keeps beyond their current limit."""
-    current_limit = current_limits(grid.scenario)
-    return [i for i, limit in active.items() if -limit.side * flow.current[i] > current_limit[i]]
+def beyond_current_limit(grid: Microgrid, flow: Equilibrium) -> list[int]:
+    """Return the converters that rest beyond a current limit.
+
+    A duty limit can keep one there, and so can a held duty cycle, or a tripped boost's diode.
+    """
+    low, high = current_ranges(grid)
+    excess = np.maximum(flow.current - high, low - flow.current)
+    return np.flatnonzero(excess > _BEYOND * np.maximum(high, -low).clip(min=1.0)).tolist()
 
 
 def _is_consistent(grid: Microgrid, flow: Equilibrium, active: ActiveLimits) -> bool:
@@ -71,7 +82,13 @@ def _is_consistent(grid: Microgrid, flow: Equilibrium, active: ActiveLimits) -> 
     units = len(flow.current)
     regulated = flow.voltage[:units] + grid.circuit.droop * flow.output - flow.correction
     error = regulated / grid.nominal_voltage[:units] - 1
-    forced = beyond_current_limit(grid, flow, active)
+    limits = current_ranges(grid)
+    forced = [  # a duty limit keeps these beyond the current limit of the other side
+        i
+        for i, limit in active.items()
+        if limit.side * (limits[int(limit.side == _LOWER), i] - flow.current[i]) > 0
+        and limit.quantity == "duty"
+    ]
     pressing = all(limit.side * error[i] <= _SLACK or i in forced for i, limit in active.items())
     return flow.exists and pressing and bool((flow.voltage > 0)[grid.energised()].all())
 
@@ -122,16 +139,12 @@ def limited_equilibrium(grid: Microgrid) -> tuple[Equilibrium | None, ActiveLimi
     return None, upper or active
 
 
-def limited_radius(
-    grid: Microgrid,
-    models: ControllerModels,
-    flow: Equilibrium,
-    active: ActiveLimits,
-    limiters: Mapping[int, Limiter],
-) -> float:
-    """Return the spectral radius at an equilibrium where limits act, from the dense loop.
+def models_at_limits(
+    flow: Equilibrium, active: ActiveLimits, limiters: Mapping[int, Limiter]
+) -> dict[int, StateSpace]:
+    """Return what acts in place of the controller of each converter that is at a limit.
 
-    A converter at a duty limit has no feedback, and one at its current limit has its limiter's.
+    One at a duty limit has no feedback, and one at its current limit has its limiter's.
     """
     at_limits = dict.fromkeys(active, StateSpace.static(np.zeros((1, len(STATES)))))
     V_and_I = np.eye(2, len(STATES))  # what a limiter reads of x
@@ -139,5 +152,16 @@ def limited_radius(
         if limit.quantity == "current":
             A, B, C, D = limiters[i].linearise(flow.voltage[i], flow.current[i], flow.duty[i])
             at_limits[i] = StateSpace(A, B @ V_and_I, C, D @ V_and_I)
-    loop = NetworkLoop(grid, models, flow, at_limits)
+    return at_limits
+
+
+def limited_radius(
+    grid: Microgrid,
+    models: ControllerModels,
+    flow: Equilibrium,
+    active: ActiveLimits,
+    limiters: Mapping[int, Limiter],
+) -> float:
+    """Return the spectral radius at an equilibrium where limits act, from the dense loop."""
+    loop = NetworkLoop(grid, models, flow, models_at_limits(flow, active, limiters))
     return radius_of(loop, dense_up_to=loop.size).value

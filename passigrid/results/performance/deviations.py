@@ -5,7 +5,7 @@ object of this module belongs to one segment, and its methods take recorded rows
 """
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -24,12 +24,20 @@ from scenarios.grid.powerflow import Equilibrium
 from scenarios.grid.sharing import ratings
 from scenarios.kinds import CURRENTS, VOLTAGES
 
+_MANY_SEGMENTS = 400  # with more, the short ones are not worth a power flow each
 
-class BusVoltage(NamedTuple):
-    """A voltage in V, and the key of the node that has it."""
 
-    voltage: float
-    bus: str
+def shortest_analysed(record: Record) -> int:
+    """Return the fewest steps of a segment for which the equilibrium is worked out."""
+    if len(record.history.disturbances()) > _MANY_SEGMENTS:
+        return record.steps // _MANY_SEGMENTS
+    return 0
+
+
+def voltages_and_currents(rows: Signals) -> Array:
+    """Return each node's voltage, and then each converter's current, from a microgrid's rows."""
+    x = rows["x"]
+    return np.hstack([x[:, VOLTAGES], rows.get("bus", x[:, :0]), x[:, CURRENTS]])
 
 
 class Deviations:
@@ -64,10 +72,6 @@ class Deviations:
         """Return where each excursion occurs, by step and node. The rows begin at step `first`."""
         return {}
 
-    def lowest_voltage(self, rows: Signals) -> BusVoltage | None:
-        """Return the lowest voltage of any bus that is in service."""
-        return None
-
     def final_figures(self, last_row: Signals) -> dict[str, list[Any]]:
         """Return further keys for the summary of the units, each with one value for each unit."""
         return {}
@@ -99,22 +103,17 @@ class GridDeviations(Deviations):
     def final_error(self, error: Array) -> float:
         return float(error[0])
 
-    def voltages_and_currents(self, rows: Signals) -> Array:
-        """Return each node's voltage, and then each converter's current."""
-        x = rows["x"]
-        return np.hstack([x[:, VOLTAGES], rows.get("bus", x[:, :0]), x[:, CURRENTS]])
-
     def unregulated(self, rows: Signals) -> Array:
         """Return the load buses' voltages and then the converters' currents, less equilibrium."""
         settled = np.concatenate([self.equilibrium.voltage, self.equilibrium.current])
-        return np.asarray((self.voltages_and_currents(rows) - settled)[:, self._units :])
+        return np.asarray((voltages_and_currents(rows) - settled)[:, self._units :])
 
     def unregulated_scale(self) -> Array:
         return natural_sizes(self.grid)[self._units :]
 
     def _voltages_in_service(self, rows: Signals) -> Array:
         """Return each node's voltage, or NaN for one that is cut off or de-energised."""
-        V = self.voltages_and_currents(rows)[:, : -self._units]
+        V = voltages_and_currents(rows)[:, : -self._units]
         return np.where(self.grid.wiring.attached & (self.grid.load_fraction > 0), V, np.nan)
 
     @cached_property
@@ -140,12 +139,6 @@ class GridDeviations(Deviations):
             Excursion.CURRENT_LIMIT: limited & controlled,
             Excursion.LOW_VOLTAGE: too_low & (power != 0) & is_exact(self.grid.scenario),
         }
-
-    def lowest_voltage(self, rows: Signals) -> BusVoltage | None:
-        V = np.nan_to_num(self._voltages_in_service(rows), nan=np.inf, posinf=np.inf).min(axis=0)
-        if V.min() == np.inf:
-            return None
-        return BusVoltage(float(V.min()), self.grid.wiring.nodes[V.argmin()])
 
     def final_figures(self, last_row: Signals) -> dict[str, list[Any]]:
         output = self.record.output(last_row)[0]

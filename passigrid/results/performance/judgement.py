@@ -1,46 +1,31 @@
 """Gives a finished run its verdict, from more than the plant server knows.
 
 The journal shows only a collapse or an abort. With the trajectory and the agents' gains, this
-module also checks the run's operating check_points, and looks for oscillations that do not die out.
+module also checks the run's operating points, its oscillations and its requirements.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from coordinator.plant.microgrid import Microgrid
 from coordinator.recording.summary import judged
-from coordinator.verdict import Finding, finding
+from coordinator.verdict import Finding, with_times
+from passigrid.analysis import requirements
 from passigrid.analysis.design_advice import exact_offer
+from passigrid.analysis.extremes import FIGURES
 from passigrid.analysis.history import RunHistory
-from passigrid.analysis.large_signal import (
-    Envelope,
-    LargeSignalSimulation,
-    hold_corrections,
-    lasting_swing,
-)
+from passigrid.analysis.least_margin import least_phase_margin
 from passigrid.analysis.operating_points import (
     UNSURVEYED,
     CheckedPoint,
     check_points,
     radius_keys,
+    rests_of,
     survey,
 )
+from passigrid.analysis.resting import extremes_at_rest, rest_keys
 from passigrid.analysis.stability import Radius
-from passigrid.results.performance.deviations import GridDeviations
+from passigrid.results.performance.response import GridResponse
+from passigrid.results.performance.swings import large_signal_findings
 from passigrid.results.record import Record
-
-# An oscillation is looked for in four equal windows, which cover the later half of a segment.
-_SHORTEST_WINDOW = 50  # samples
-_LONGEST_WINDOW = 2000
-_MOST_SIMULATED = 3  # segments before the last
-
-
-class _ObservedSpan(NamedTuple):
-    envelope: Envelope  # of the voltages and currents
-    left_certificate: bool  # whether a limit acted, or constant power was under low_voltage
 
 
 def history_of(record: Record, with_gains: bool = True) -> RunHistory:
@@ -49,109 +34,85 @@ def history_of(record: Record, with_gains: bool = True) -> RunHistory:
     return RunHistory(record.scenario, record.steps, record.entries, installed, record.limiters)
 
 
-def _simulate_onwards(record: Record, history: RunHistory, point: CheckedPoint) -> Finding | None:
-    """Return why the grid does not reach a stable point from the recorded state of its sample."""
-    if not (point.equilibrium and point.is_stable):
-        return None
-    grid = history.plant_at(point.step)
-    assert isinstance(grid, Microgrid)
-    row = record.read(point.step, point.step + 1)
-    V, current = np.split(
-        GridDeviations(record, grid).voltages_and_currents(row)[0], [len(grid.nominal_voltage)]
-    )
-    if "correction" in row:
-        hold_corrections(grid, row["correction"][0])
-    line_currents = row["line"][0] if "line" in row else None
-    grid.set_state(V, current, line_currents, row["u"][0])
-    delay = record.scenario.plant.input_delay
-    delayed_commands = [commands[0] for commands in record.answers(point.step, 1, delay)]
-    return LargeSignalSimulation(grid, history, point.step, delayed_commands).failure(point)
-
-
-def _last_windows(record: Record, grid: Microgrid, stop: int, length: int) -> list[_ObservedSpan]:
-    """Return what happened in the four windows of this length that end at `stop`."""
-    if length == 0:
-        return []
-    view = GridDeviations(record, grid)
-    windows = []
-    for start in range(stop - 4 * length, stop, length):
-        envelopes = []
-        left_certificate = False
-        for first, signals in record.chunks(start, start + length):
-            values = view.voltages_and_currents(signals)
-            envelopes.append(Envelope(values.min(axis=0), values.max(axis=0)))
-            excursions = view.out_of_range(first, signals).values()
-            left_certificate |= any(mask.any() for mask in excursions)
-        windows.append(_ObservedSpan(Envelope.around(envelopes), left_certificate))
-    return windows
-
-
-def _large_signal_findings(
-    record: Record, history: RunHistory, last: CheckedPoint
-) -> Iterator[Finding]:
-    """Yield the oscillations and collapses that the spectral radii cannot show.
-
-    A segment is suspect if it ends in an oscillation at a limit. A large-signal simulation from
-    its last state then decides. That needs the gains, and leaves current sharing out. Where it
-    cannot be used, the oscillation itself counts, unless noise or a ramp may explain it.
-    """
-    imperfections = record.scenario.plant
-    is_noisy = any(
-        (imperfections.voltage_noise, imperfections.current_noise, imperfections.message_loss)
-    )
-    suspects = 0
-    for start, stop, grid in history.segments():
-        assert isinstance(grid, Microgrid)
-        is_last = stop == record.steps
-        length = min((stop - start) // 8, _LONGEST_WINDOW)
-        if length < _SHORTEST_WINDOW and not is_last:
-            continue
-        windows = _last_windows(record, grid, stop, length)
-        left_certificate = [window.left_certificate for window in windows]
-        oscillation = None
-        if length >= _SHORTEST_WINDOW and all(left_certificate):
-            linear_decay = last.radius.value ** (2 * length) if is_last and last.radius else 0.0
-            envelopes = [window.envelope for window in windows]
-            oscillation = lasting_swing(grid, envelopes, linear_decay)
-        is_evident = oscillation and not (is_noisy or record.timeline.ramp_at(start))
-
-        if is_last and last.is_collapsed:
-            text = f"if the run goes on, a bus settles at {last.lowest_voltage:.3g} V"
-            yield finding("collapsed", text)
-        elif not history.installed or (is_evident and is_last and record.scenario.channel):
-            if oscillation and is_evident:
-                yield finding("oscillating", oscillation, stop - 1)
-        elif is_last and (any(left_certificate) or last.nonlinear):
-            if failure := _simulate_onwards(record, history, last):
-                yield finding(failure["verdict"], f"if the run goes on, {failure['text']}")
-        elif oscillation and suspects < _MOST_SIMULATED:
-            suspects += 1
-            final_point = check_points(replace(history, steps=stop))[-1]
-            if failure := _simulate_onwards(record, history, final_point):
-                yield failure
-
-
 def is_judged(record: Record) -> bool:
     """Return whether the folder's summary already has the keys that `judge` adds."""
-    return record.summary.keys() >= {"spectral_radius", "verdict"}
+    return record.summary.keys() >= {"spectral_radius", "verdict", "requirements"}
 
 
-def judge(record: Record, with_gains: bool = True) -> dict[str, Any]:
-    """Return the run's summary with its verdict. Without the gains, it keeps the radii it has."""
-    summary = {"spectral_radius": None} | UNSURVEYED | record.summary
-    if not record.steps:
-        return judged(summary)
+def examine(
+    record: Record, with_gains: bool = True
+) -> tuple[RunHistory, list[CheckedPoint], list[Finding]]:
+    """Return a run's history, its operating points, and its oscillations or coming collapse."""
     history = history_of(record, with_gains)
-    checked = check_points(history)
-    last = checked[-1]
+    if not record.steps:
+        return history, [], []
+    points = check_points(history)
+    if not record.scenario.dgu or record.summary["failure"]:
+        return history, points, []
+    return history, points, list(large_signal_findings(record, history, points))
+
+
+def _figures(
+    record: Record,
+    summary: dict[str, Any],
+    points: list[CheckedPoint],
+    since: int,
+) -> dict[str, Any]:
+    """Return the judged summary with its figures from that sample on, and its requirements."""
+    scenario = record.scenario
+    rests = rests_of([point for point in points if point.step >= since])
+    final_rest = rests_of(points[-1:])
+    keys = rest_keys(scenario, rests) | dict.fromkeys((*FIGURES, "recovery"))
+    keys["abnormal_rest"] = [text for _, rest in final_rest for _, text in rest.abnormal().values()]
+    extremes = [extremes_at_rest(scenario, final_rest)]
+    if scenario.dgu and record.steps > since:
+        response = GridResponse(record, since)
+        extremes.insert(0, response.extremes)
+        keys |= response.extremes.keys() | {"recovery": response.recovery()}
+        keys["warnings"] = response.warnings + keys["warnings"]
+        keys["lowest_share"] = response.extremes.voltage("lowest_share")
+        keys["units"] = {
+            id: summary["units"][id] | {"peak_current": response.extremes.peak_current(i)}
+            for i, id in enumerate(record.ids)
+        }
+    complete = not summary["reason"] and summary["stable"] is not False
+    rows = requirements.check(
+        scenario,
+        *extremes,
+        recovery=keys["recovery"],
+        phase_margin=summary["phase_margin"],
+        has_events=not complete or keys["recovery"] is not None,
+        complete=complete,
+    )
+    return with_times(scenario, requirements.with_requirements(summary | keys, rows))
+
+
+def judge(
+    record: Record, with_gains: bool = True, since: int = 0, with_margin: bool = False
+) -> dict[str, Any]:
+    """Return the run's summary with its verdict. Without the gains, it keeps the radii it has.
+
+    The figures and the requirements count from the sample `since` on. The phase margin is worked
+    out if it is required, or `with_margin`.
+    """
+    unknown = dict.fromkeys(("spectral_radius", "phase_margin"))
+    summary = unknown | UNSURVEYED | record.summary
+    history, points, swings = examine(record, with_gains)
+    if not points:
+        return _figures(record, judged(summary), points, since)
+
+    surveyed = points
     if history.installed:
-        summary |= radius_keys(last.radius)
+        summary |= radius_keys(points[-1].radius)
+        require = record.scenario.require
+        if with_margin or (require and require.phase_margin):
+            counted = [point for point in points if point.step >= since]
+            summary["phase_margin"] = least_phase_margin(history, counted)
     elif worst := summary["least_stable_point"]:
         radius = Radius(worst["spectral_radius"], exact=True)
-        checked.insert(0, CheckedPoint(worst["step"], radius=radius))
-    keys, findings = survey(checked, summary["spectral_radius"])
-    if record.scenario.dgu and judged(summary)["verdict"] != "collapsed":
-        findings += _large_signal_findings(record, history, last)
-    summary = judged(summary | keys, findings)
+        surveyed = [CheckedPoint(worst["step"], radius=radius), *points]
+    keys, findings = survey(surveyed, summary["spectral_radius"])
+    summary = judged(summary | keys, findings + swings)
     needs_advice = history.installed and summary["verdict"] == "unstable"
-    return summary | {"advice": exact_offer(record.scenario) if needs_advice else None}
+    summary["advice"] = exact_offer(record.scenario) if needs_advice else None
+    return _figures(record, summary, points, since)

@@ -15,10 +15,10 @@ from coordinator.plant.base import Mode
 from coordinator.recording.summary import labelled
 from gridmodels.arrays import Array, Mask
 from passigrid.results.performance.deviations import (
-    BusVoltage,
     Deviations,
     any_excursion,
     deviations_of,
+    shortest_analysed,
 )
 from passigrid.results.performance.judgement import judge
 from passigrid.results.record import Record, Signals
@@ -28,7 +28,6 @@ from passigrid.support.progress import Progress, no_progress
 
 _SETTLING_BAND = 0.02  # of the peak error
 _NEGLIGIBLE = 2e-6  # of a signal's scale: 0.1 mV at 50 V
-_MANY_SEGMENTS = 400  # with more, the short ones are not worth a power flow each
 _OUTSIDE_KEYS = ("total", *(excursion.value for excursion in Excursion))
 
 
@@ -72,13 +71,6 @@ def response(read: Callable[[], Iterator[tuple[int, Array]]], floor: Array) -> R
     return Response(peak, settling, overshoot)
 
 
-def shortest_analysed(record: Record) -> int:
-    """Return the fewest steps of a segment for which the equilibrium is worked out."""
-    if len(record.history.disturbances()) > _MANY_SEGMENTS:
-        return record.steps // _MANY_SEGMENTS
-    return 0
-
-
 @dataclass(frozen=True)
 class Transient:
     """A segment in which some regulated signal moved."""
@@ -114,7 +106,6 @@ class _RunMetrics:
         self._settling = np.zeros(units)
         self._saturated = np.zeros(units)
         self._unregulated_settling: Array | float = 0.0
-        self._lowest: BusVoltage | None = None
         self._ramping = 0
         self._outside = dict.fromkeys(_OUTSIDE_KEYS, 0)
 
@@ -176,9 +167,7 @@ class _RunMetrics:
         return Response(columns.peak[worst], columns.settling[worst], columns.overshoot[worst])
 
     def _add_range(self, deviations: Deviations, first: int, rows: Signals) -> None:
-        """Note the lowest voltage, and count the steps outside the covered range."""
-        if lowest := deviations.lowest_voltage(rows):
-            self._lowest = min(self._lowest or lowest, lowest)
+        """Count the steps outside the covered range."""
         excursions = deviations.out_of_range(first, rows)
         if not excursions:
             return
@@ -249,14 +238,9 @@ class _RunMetrics:
         buses = self._buses(last_row)
         in_service = [n for n in (*units.values(), *buses.values()) if n["error"] is not None]
         times = [node.get(key, 0.0) for node in in_service for key in SETTLING_KEYS]
-        lowest = None
-        if self._lowest:
-            voltage, bus = self._lowest
-            lowest = {"bus": bus, **labelled(scenario, bus), "voltage": voltage}
         channels = zip(scenario.channel, channel_states(self._last.plant), strict=True)
         return summary | {
             "time_outside_certificate": {key: steps * T for key, steps in self._outside.items()},
-            "lowest_voltage": lowest,
             "time_ramping": self._ramping * T,
             "settling_time": None if None in times else max(times, default=None),
             "channels": [
@@ -273,7 +257,7 @@ def analyse(
 ) -> tuple[dict[str, Any], list[Transient]]:
     """Return the run's summary with its verdict and each node's response, and its transients."""
     progress("checking the exact plant", 0, None)
-    summary = judge(record)
+    summary = judge(record, with_margin=True)
     if not record.steps:
         return summary | {"time_outside_certificate": dict.fromkeys(_OUTSIDE_KEYS, 0)}, []
     metrics = _RunMetrics(record)

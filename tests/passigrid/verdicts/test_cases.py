@@ -65,9 +65,10 @@ def test_a_ramp_that_is_cut_short_is_judged_where_it_stops():
     events = ramp(100, "load-power", "b", 2000, 1.0), ramp(1100, "load-power", "b", 100, 0.1)
     design = passigrid.design(feeder(*events, bus={"load_power": 100}, steps=2200))
     worst = {"step": 1100, "spectral_radius": pytest.approx(true_radius(design, load_power=290))}
+    when = {"time": pytest.approx(0.11), "when": "110 ms"}
     assert true_radius(design, load_power=2000) > 1
     for result in (design.to_dict(), passigrid.simulate(design).summary):
-        assert (result["verdict"], result["least_stable_point"]) == ("stable", worst)
+        assert (result["verdict"], result["least_stable_point"]) == ("stable", worst | when)
 
 
 @pytest.mark.parametrize("steps", [250, 12000])
@@ -80,6 +81,8 @@ def test_a_ramp_under_way_is_judged_where_it_is(steps):
     for result in (design.to_dict(), passigrid.simulate(design, steps=250).summary):
         assert result["least_stable_point"] == {
             "step": 200,
+            "time": pytest.approx(0.02),
+            "when": "20 ms",
             "spectral_radius": pytest.approx(radius),
         }
         assert result["verdict"] == "unstable"
@@ -116,7 +119,7 @@ def test_a_bus_that_latches_is_collapsed_however_soon_the_run_ends(steps):
 def test_design_warns_of_a_dip_past_the_limit(cli, tmp_path, watts, verdict):
     result = cli("design", save(latching(watts), tmp_path))
     assert (result.code, result.out.startswith(f"Verdict: {verdict}.")) == (0, True)
-    warning = "Warning: The dip at step 100 takes constant power past the current limit."
+    warning = "Warning: The dip at 10 ms takes constant power past the current limit."
     assert (warning in result.out) == (verdict == "fragile")
 
 
@@ -274,7 +277,7 @@ def test_a_change_that_would_be_refused_is_a_warning():
     design = passigrid.design(passigrid.load("six-dgu-plug-and-play"))
     (refusal,) = (e for e in passigrid.simulate(design).summary["events"] if e["kind"] == "refused")
     (warning,) = design.to_dict()["warnings"]
-    assert warning.startswith(f"Step {refusal['step']}: refused to close line 2-5")
+    assert warning.startswith(f"At {refusal['step'] / 100:g} ms: refused to close line 2-5")
     assert design.verdict == "stable"
 
 

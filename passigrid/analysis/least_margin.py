@@ -1,0 +1,57 @@
+"""The one phase margin of a result: the least of any unit, in the network."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from agents.margins.loop import Margins
+from coordinator.plant.base import Plant
+from coordinator.recording.summary import labelled
+from coordinator.verdict import timing
+from passigrid.analysis.extremes import Figure
+from passigrid.analysis.history import RunHistory
+from passigrid.analysis.linear_loop import PrimaryLoop, controlled_units, linear_models
+from passigrid.analysis.margins import WHOLE_UP_TO, Assessment
+from passigrid.analysis.operating_points import CheckedPoint
+from passigrid.analysis.saturation import models_at_limits
+
+
+def _margins(plant: Plant, history: RunHistory, point: CheckedPoint) -> Mapping[int, Margins]:
+    """Return the margins of the units that regulate at this point, and so are at no limit."""
+    models = linear_models(history.controllers(point.step))
+    at_limits = {}
+    if point.equilibrium:
+        at_limits = models_at_limits(point.equilibrium, point.active_limits, history.limiters)
+    primary = PrimaryLoop(plant, models | at_limits, point.equilibrium, at_limits)
+    if primary.size > WHOLE_UP_TO and not at_limits:
+        return Assessment(plant, models).measured
+    loop = primary.at_actuators(np.zeros((plant.layout.states, 0)))
+    inputs = range(plant.layout.inputs)
+    regulating = (i for i in controlled_units(plant) if i not in at_limits)
+    return {i: loop.margins(own) for i in regulating if (own := inputs[plant.layout.u[i]])}
+
+
+def least_phase_margin(history: RunHistory, points: Sequence[CheckedPoint]) -> Figure | None:
+    """Return the least phase margin at the first point; or at any of them, if one is required.
+
+    It is None if some point has no linear loop. An unstable point has a margin of zero, also if
+    only its current sharing is unstable.
+    """
+    scenario = history.scenario
+    if not (scenario.require and scenario.require.phase_margin):
+        points = points[:1]
+    if any(point.radius is None for point in points):
+        return None
+    # Points with the same linear loop share one object for its radius.
+    distinct = {id(point.radius): point for point in reversed(points)}
+    replayed = history.replayed_plant()
+    found = []
+    for point in sorted(distinct.values(), key=lambda point: point.step):
+        replayed.reach(point.step)
+        for i, margins in _margins(replayed.plant, history, point).items():
+            found.append((margins.phase if point.is_stable else 0.0, point.step, i))
+    if not found:
+        return None
+    phase, step, i = min(found)
+    unit = scenario.ids[i]
+    return {"unit": unit, **labelled(scenario, unit), "phase": phase, **timing(scenario, step)}

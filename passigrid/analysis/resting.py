@@ -1,0 +1,109 @@
+"""Where a grid comes to rest: the extremes of its operating points, and what is odd about them."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from coordinator.coverage.scope import low_voltages
+from coordinator.plant.microgrid import Microgrid
+from gridmodels.arrays import Array, Mask
+from passigrid.analysis.extremes import Extremes
+from passigrid.analysis.saturation import current_ranges
+from scenarios.errors import listed
+from scenarios.grid.powerflow import Equilibrium
+from scenarios.moments import moment
+from scenarios.schema import Scenario
+
+_HIGH_VOLTAGE = 1.2  # of the nominal one
+_REVERSE = 1e-3  # of all the converters' currents; a smaller reverse current is rounding
+
+
+def in_service(grid: Microgrid) -> Mask:
+    """Return whether each node is energised, and not cut off from its lines."""
+    return np.asarray(grid.energised() & grid.wiring.attached)
+
+
+class Rest:
+    """The voltages and currents of an equilibrium, with what they are measured against."""
+
+    def __init__(self, grid: Microgrid, flow: Equilibrium) -> None:
+        self.scenario = grid.scenario
+        self._names = [grid.scenario.label(node) for node in grid.wiring.nodes]
+        self.voltage: Array = np.where(in_service(grid), flow.voltage, np.nan)
+        self.current: Array = flow.current
+        self._nominal = grid.nominal_voltage.copy()
+        self._limits = current_ranges(grid)
+
+    def add_to(self, extremes: Extremes, step: int) -> None:
+        """Let these extremes take it in, as the state of this sample."""
+        V, current = self.voltage[None], self.current[None]
+        extremes.add_voltages([step], V, V, self._nominal)
+        extremes.add_currents([step], current, current, *self._limits)
+
+    def abnormal(self) -> dict[str, tuple[float, str]]:
+        """Return the buses that rest far too high or too low, unless a window is required.
+
+        Each of "high" and "low" has the worst bus's distance from its bound, and a clause on it.
+        """
+        if self.scenario.require and self.scenario.require.voltage:
+            return {}
+        share = self.voltage / self._nominal
+        sides = {
+            "high": (share - _HIGH_VOLTAGE, f"above {100 * _HIGH_VOLTAGE:g} % of nominal"),
+            "low": (low_voltages(self.scenario) - share, "under low_voltage"),
+        }
+        found = {}
+        for side, (excess, words) in sides.items():
+            if (excess > 0).any():
+                k = int(np.nanargmax(excess))
+                text = f"bus {self._names[k]} rests at {self.voltage[k]:.3g} V, {words}"
+                found[side] = float(excess[k]), text
+        return found
+
+
+def extremes_at_rest(scenario: Scenario, rests: Iterable[tuple[int, Rest]]) -> Extremes:
+    """Return the extremes of these equilibria, each of which comes with its sample."""
+    extremes = Extremes(scenario)
+    for step, rest in rests:
+        rest.add_to(extremes, step)
+    return extremes
+
+
+def _reverse_currents(scenario: Scenario, rests: Sequence[tuple[int, Rest]]) -> dict[str, float]:
+    """Return the most negative current at rest of each converter that is not declared to sink any.
+
+    A battery declares that, and so does a current limit with two ends.
+    """
+    least = np.zeros(len(scenario.dgu))
+    for _, rest in rests:
+        is_reverse = rest.current < -_REVERSE * np.abs(rest.current).sum() - 1e-6
+        least = np.minimum(least, rest.current * is_reverse)
+    return {
+        dgu.id: current
+        for dgu, current in zip(scenario.dgu, least.tolist(), strict=True)
+        if current and not (dgu.battery or isinstance(dgu.current_limit, tuple))
+    }
+
+
+def rest_keys(scenario: Scenario, rests: Sequence[tuple[int, Rest]]) -> dict[str, Any]:
+    """Return the keys "at_rest", "reverse_currents" and "warnings" of a result."""
+    worst: dict[str, tuple[float, str]] = {}
+    for step, rest in rests:
+        for side, (excess, text) in rest.abnormal().items():
+            if side not in worst or excess > worst[side][0] + 1e-9:
+                worst[side] = excess, f"At {moment(scenario, step)}, {text}."
+    warnings = [text for _, text in worst.values()]
+
+    reverse = _reverse_currents(scenario, rests)
+    if reverse:
+        units = [f"{scenario.label(unit)} ({current:.3g} A)" for unit, current in reverse.items()]
+        warnings.append(
+            f"At rest, a reverse current flows into the source of unit {listed(units)}. If a source"
+            " cannot take that, write current_limit = [0, ...]."
+        )
+    return {
+        "at_rest": extremes_at_rest(scenario, rests).keys() if rests else None,
+        "reverse_currents": reverse,
+        "warnings": warnings,
+    }

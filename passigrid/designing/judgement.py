@@ -1,0 +1,170 @@
+"""Gives a design its verdict, its figures and its requirements, as a run would get them."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from agents.certificate.outcome import Outcome
+from agents.design.overrides import DesignOverride
+from coordinator.verdict import Finding, decide, finding, with_times
+from passigrid.analysis import requirements
+from passigrid.analysis.extremes import FIGURES, Extremes
+from passigrid.analysis.history import RunHistory, refusals
+from passigrid.analysis.large_signal import jumps_to_try, try_jumps
+from passigrid.analysis.least_margin import least_phase_margin
+from passigrid.analysis.operating_points import (
+    UNSURVEYED,
+    CheckedPoint,
+    check_points,
+    rests_of,
+    survey,
+)
+from passigrid.analysis.resting import extremes_at_rest, rest_keys
+from passigrid.designing.trial import Trial, is_disturbed, is_wanted, try_design
+from passigrid.errors import RunError
+from passigrid.support.progress import Progress
+from scenarios.errors import listed
+from scenarios.moments import moment
+from scenarios.schema import Event, Scenario
+
+_EVENT_NAMES = {"restart": "return", "add": "start", "kill": "loss", "remove": "removal"}
+_MOST_NAMED = 3  # events of one kind
+
+
+def _untried_events(scenario: Scenario, events: Sequence[Event]) -> list[str]:
+    """Return a clause for each of these events; or one for all of a kind, if they are many."""
+    by_name: dict[str, list[Event]] = {}
+    for event in events:
+        name = f"{event.kind} {'ramp' if event.ramp else 'event'}"
+        by_name.setdefault(_EVENT_NAMES.get(event.kind, name), []).append(event)
+    clauses = []
+    for name, alike in by_name.items():
+        if len(alike) > _MOST_NAMED:
+            first = moment(scenario, alike[0].step or 0)
+            clauses.append(f"every {name} from {first} on ({len(alike):,} in all)")
+            continue
+        for event in alike:
+            place = "-".join(map(scenario.label, event.between or [event.unit or ""]))
+            clauses.append(f"the {name} of {place} at {moment(scenario, event.step or 0)}")
+    return clauses
+
+
+def _untried(scenario: Scenario, trial: Trial | None, jumps: Collection[int]) -> list[str]:
+    """Return what neither the simulation of the scenario nor that of its `jumps` has tried."""
+    if not scenario.dgu:  # subsystems have no large-signal check
+        return []
+    first = trial.steps if trial else 0
+    events = [
+        event
+        for event in scenario.event
+        if first <= (event.step or 0) < scenario.steps
+        and (event.ramp or event.kind in ("restart", "add") or event.step not in jumps)
+    ]
+    clauses = _untried_events(scenario, events)
+    if not trial and scenario.plant.message_loss:
+        clauses.append("the lost messages")
+    if not trial and (scenario.plant.voltage_noise or scenario.plant.current_noise):
+        clauses.append("the noise")
+    return clauses
+
+
+def _trial_findings(scenario: Scenario, trial: Trial) -> list[Finding]:
+    """Return the simulation's failures. Those that an event sets off make a design `fragile`."""
+    plant = scenario.plant
+    is_random = plant.message_loss or plant.voltage_noise or plant.current_noise
+    return [
+        finding(
+            "oscillating" if is_random and found["verdict"] == "oscillating" else "fragile",
+            f"the simulation fails: {found['text']}",
+            found["step"],
+        )
+        for found in trial.findings
+    ]
+
+
+class DesignJudgement:
+    """Checks the operating points of a planned history, and the ways from one to the next.
+
+    There is no `history` if a unit that is present has no gain.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        history: RunHistory | None,
+        outcomes: Mapping[int, Outcome],
+        overrides: Mapping[str, DesignOverride],
+        progress: Progress,
+    ) -> None:
+        self._scenario = scenario
+        self._history = history
+        self._points: list[CheckedPoint] = []
+        self._findings: list[Finding] = []
+        self._warnings: list[str] = []
+        self._untried: list[str] = []
+        self._trial: Trial | None = None
+        if history is None:
+            return
+
+        self._points = check_points(history, progress)
+        self._warnings += refusals(history)
+        jumps = jumps_to_try(history, self._points)
+        if dip := try_jumps(history, self._points, jumps):
+            self._findings.append(dip.finding)
+            self._warnings += [dip.warning] if dip.warning else []
+        if is_wanted(scenario):
+            try:
+                self._trial = try_design(scenario, outcomes, overrides, progress)
+            except (RunError, OSError) as error:
+                self._warnings.append(f"The scenario could not be simulated: {error}.")
+        if self._trial:
+            self._warnings += self._trial.response.warnings
+            if self._all_points_are_stable and not dip:  # or its cause has been named
+                self._findings += _trial_findings(scenario, self._trial)
+
+        tried = [jump.step for jump in jumps if not dip or jump.step <= (dip.finding["step"] or 0)]
+        self._untried = _untried(scenario, self._trial, tried)
+        if self._untried:
+            self._warnings.append(
+                f"Not tried: {listed(self._untried, 6)}. Only the operating points are checked"
+                " there, so run the scenario."
+            )
+
+    @property
+    def _all_points_are_stable(self) -> bool:
+        return bool(self._points) and not any(point.fails for point in self._points)
+
+    def keys(
+        self, radius: float | None, findings: list[Finding], warnings: list[str]
+    ) -> dict[str, Any]:
+        """Return the verdict and all that it is based on, given these further findings."""
+        scenario, trial, points = self._scenario, self._trial, self._points
+        keys, at_points = survey(points, radius) if points else (dict(UNSURVEYED), [])
+        rests = rests_of(points)
+        keys |= rest_keys(scenario, rests)
+        keys["warnings"] = warnings + self._warnings + keys["warnings"]
+        keys |= decide(findings + at_points + self._findings, radius)
+
+        has_response = trial is not None and trial.steps > 0
+        extremes: list[Extremes] = [extremes_at_rest(scenario, rests)]
+        recovery = None
+        if trial and has_response:
+            extremes = [trial.response.extremes, extremes_at_rest(scenario, rests[-1:])]
+            recovery = trial.response.recovery()
+        margin = least_phase_margin(self._history, points) if self._history else None
+        keys |= extremes[0].keys() if scenario.dgu else dict.fromkeys(FIGURES)
+        keys |= {
+            "recovery": recovery,
+            "phase_margin": margin,
+            "simulated": has_response,
+            "untried": self._untried,
+        }
+        is_whole = not trial.findings if trial else not is_disturbed(scenario)
+        rows = requirements.check(
+            scenario,
+            *extremes,
+            recovery=recovery,
+            phase_margin=margin,
+            has_events=not is_whole or recovery is not None,
+            complete=is_whole and self._all_points_are_stable and not self._findings,
+        )
+        return with_times(scenario, requirements.with_requirements(keys, rows))
