@@ -26,12 +26,7 @@ from passigrid.analysis.linear_loop import NetworkLoop, linear_models, lm_loop
 from passigrid.analysis.margins import Assessment
 from passigrid.analysis.operating_points import radius_keys
 from passigrid.analysis.stability import Radius, RadiusCache
-from passigrid.analysis.tolerance import (
-    ToleranceCheck,
-    check_tolerances,
-    tolerance_findings,
-    tolerance_warnings,
-)
+from passigrid.analysis.tolerance import ToleranceClaim
 from passigrid.analysis.unit_designs import MOST_ADVISED, design_all
 from passigrid.designing.judgement import DesignJudgement
 from passigrid.networks import Network, scenario_of
@@ -154,13 +149,18 @@ class Design:
             {i: outcome.controller for i, outcome in self._outcomes.items() if outcome.controller}
         )
         self._radii = RadiusCache(self._models)
-        self._assessment = Assessment(self._plant, self._models, progress)
+        self._assessment = self._assess()
+
+    def _assess(self) -> Assessment:
+        indices = {i: outcome.verdict.reserve for i, outcome in self._outcomes.items()}
+        return Assessment(self._plant, self._models, self._progress, indices)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_progress": no_progress, "_assessment": None}  # these do not pickle
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _assessment=Assessment(state["_plant"], state["_models"]))
+        vars(self).update(state)
+        self._assessment = self._assess()
 
     def _needs_advice(self, i: int) -> bool:
         outcome = self._outcomes[i]
@@ -225,8 +225,10 @@ class Design:
         return self._radius.value if self._radius else None
 
     @cached_property
-    def _tolerances(self) -> dict[int, ToleranceCheck]:
-        return check_tolerances(self._briefings, self._outcomes, self._progress)
+    def _tolerance(self) -> ToleranceClaim:
+        return ToleranceClaim(
+            self._scenario, self._briefings, self._outcomes, self._history, self._progress
+        )
 
     @cached_property
     def _history(self) -> RunHistory | None:
@@ -247,8 +249,8 @@ class Design:
         )
         keys = judgement.keys(
             self.spectral_radius,
-            tolerance_findings(scenario, self._tolerances) + lacking(statuses),
-            tolerance_warnings(scenario, self._tolerances),
+            self._tolerance.findings + lacking(statuses),
+            self._tolerance.warnings,
         )
         advice = exact_offer(scenario) if keys["verdict"] == "unstable" else self._exact_offer
         return keys | {"advice": advice}
@@ -391,7 +393,7 @@ class Design:
         keys |= self._outcomes[i].verdict.model_dump(include=_VERDICT_KEYS)
         keys["workable_sample_time"] = self._advice[i].sample_time if i in self._advice else None
         keys |= self._assessment.unit_json(i)
-        keys["tolerance"] = copy.deepcopy(self._tolerances.get(i))
+        keys["tolerance"] = self._tolerance.unit_json(i)
         if name != self._scenario.units[i].id:
             keys["key"] = self._scenario.units[i].id
         return keys
@@ -412,12 +414,11 @@ class Design:
         """
         scenario, history = self._scenario, self._history
         units = {name: self._unit_json(i, name) for i, name in enumerate(self._units)}
-        proved = [check["proved"] for check in self._tolerances.values()]
         bus_power_covered = history is not None and covers_bus_power(history.entries)
         scope = scope_keys(
             scenario,
             bus_power_covered=bus_power_covered,
-            tolerance_proved=bool(proved) and all(proved),
+            tolerance_proved=self._tolerance.proved,
         )
         nominal_radius = self.spectral_radius
         if scope["beyond_certificate"] and self._has_closed_loop:
@@ -428,6 +429,7 @@ class Design:
             **radius_keys(self._radius),
             **copy.deepcopy(self._judgement),
             **copy.deepcopy(self._assessment.to_json()),
+            **self._tolerance.to_json(),
             "nominal_spectral_radius": nominal_radius,
             "certificate": admission(scenario),
             **scope,
