@@ -9,8 +9,6 @@ from typing import Any, NamedTuple, TypedDict
 
 from scenarios.errors import listed
 from scenarios.events import Tone
-from scenarios.moments import moment
-from scenarios.schema import Scenario
 
 
 class VerdictRow(NamedTuple):
@@ -88,27 +86,6 @@ def decide(findings: Iterable[Finding], radius: float | None) -> dict[str, Any]:
     elif "unchecked" in verdicts:
         stable = None
     return {"verdict": first_verdict(verdicts), "findings": ordered, "stable": stable}
-
-
-def timing(scenario: Scenario, step: int | None) -> dict[str, Any]:
-    """Return the keys by which a result gives a moment: its sample, its seconds, and in words."""
-    if step is None:
-        return dict.fromkeys(("step", "time", "when"))
-    return {"step": step, "time": step * scenario.sample_time, "when": moment(scenario, step)}
-
-
-def with_times(scenario: Scenario, result: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the result with the `timing` of each finding and operating point that it names."""
-
-    def timed(entry: Mapping[str, Any]) -> dict[str, Any]:
-        return {**entry, **timing(scenario, entry["step"])}
-
-    keys = dict(result)
-    for name in ("findings", "points_out_of_range"):
-        keys[name] = result[name] and [timed(entry) for entry in result[name]]
-    if worst := result["least_stable_point"]:
-        keys["least_stable_point"] = timed(worst)
-    return keys
 
 
 def exit_status(verdict: str, ran: bool = False) -> int:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coordinator.recording.summary import labelled
-from coordinator.verdict import timing
 from gridmodels.arrays import Array, Indices
+from passigrid.analysis.timing import timing
 from scenarios.schema import Scenario
 
 FIGURES = "lowest_voltage", "highest_voltage", "peak_current"

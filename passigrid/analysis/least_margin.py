@@ -7,13 +7,13 @@ import numpy as np
 from agents.margins.loop import Margins
 from coordinator.plant.base import Plant
 from coordinator.recording.summary import labelled
-from coordinator.verdict import timing
 from passigrid.analysis.extremes import Figure
 from passigrid.analysis.history import RunHistory
 from passigrid.analysis.linear_loop import PrimaryLoop, controlled_units, linear_models
 from passigrid.analysis.margins import WHOLE_UP_TO, Assessment
 from passigrid.analysis.operating_points import CheckedPoint
 from passigrid.analysis.saturation import models_at_limits
+from passigrid.analysis.timing import timing
 
 
 def _margins(plant: Plant, history: RunHistory, point: CheckedPoint) -> Mapping[int, Margins]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from agents.certificate.outcome import Outcome
 from agents.design.overrides import DesignOverride
-from coordinator.verdict import Finding, decide, finding, with_times
+from coordinator.verdict import Finding, decide, finding
 from passigrid.analysis import requirements
 from passigrid.analysis.extremes import FIGURES, Extremes
 from passigrid.analysis.history import RunHistory, refusals
@@ -19,6 +19,7 @@ from passigrid.analysis.operating_points import (
     survey,
 )
 from passigrid.analysis.resting import extremes_at_rest, rest_keys
+from passigrid.analysis.timing import with_times
 from passigrid.designing.trial import Trial, is_disturbed, is_wanted, try_design
 from passigrid.errors import RunError
 from passigrid.support.progress import Progress

@@ -7,7 +7,7 @@ module also checks the run's operating points, its oscillations and its requirem
 from typing import Any
 
 from coordinator.recording.summary import judged
-from coordinator.verdict import Finding, with_times
+from coordinator.verdict import Finding
 from passigrid.analysis import requirements
 from passigrid.analysis.design_advice import exact_offer
 from passigrid.analysis.extremes import FIGURES
@@ -23,6 +23,7 @@ from passigrid.analysis.operating_points import (
 )
 from passigrid.analysis.resting import extremes_at_rest, rest_keys
 from passigrid.analysis.stability import Radius
+from passigrid.analysis.timing import with_times
 from passigrid.results.performance.response import GridResponse
 from passigrid.results.performance.swings import large_signal_findings
 from passigrid.results.record import Record

@@ -8,11 +8,11 @@ import numpy as np
 from coordinator.plant.between_samples import between_samples
 from coordinator.plant.microgrid import Microgrid
 from coordinator.recording.summary import labelled
-from coordinator.verdict import timing
 from gridmodels.arrays import Array
 from passigrid.analysis.extremes import Extremes, Figure
 from passigrid.analysis.resting import in_service
 from passigrid.analysis.saturation import current_ranges, limited_equilibrium
+from passigrid.analysis.timing import timing
 from passigrid.results.performance.deviations import shortest_analysed, voltages_and_currents
 from passigrid.results.record import Record
 from scenarios.moments import moment

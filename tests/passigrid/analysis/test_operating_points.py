@@ -120,7 +120,7 @@ def test_a_load_past_the_nose_is_named_before_the_run(cli, tmp_path, power):
     network = feeder(event(50, "load-power", "end", power), dgu={"droop": 4})
     result = cli("design", save(network, tmp_path))
     beyond = power > 380**2 / (4 * 4.05)
-    assert ("At step 50, the grid has no power flow" in result.out) == beyond
+    assert ("At 2.5 ms, the grid has no power flow" in result.out) == beyond
     assert result.code == 1 or not beyond
 
 

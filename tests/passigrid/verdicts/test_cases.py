@@ -65,10 +65,9 @@ def test_a_ramp_that_is_cut_short_is_judged_where_it_stops():
     events = ramp(100, "load-power", "b", 2000, 1.0), ramp(1100, "load-power", "b", 100, 0.1)
     design = passigrid.design(feeder(*events, bus={"load_power": 100}, steps=2200))
     worst = {"step": 1100, "spectral_radius": pytest.approx(true_radius(design, load_power=290))}
-    when = {"time": pytest.approx(0.11), "when": "110 ms"}
     assert true_radius(design, load_power=2000) > 1
     for result in (design.to_dict(), passigrid.simulate(design).summary):
-        assert (result["verdict"], result["least_stable_point"]) == ("stable", worst | when)
+        assert (result["verdict"], result["least_stable_point"]) == ("stable", worst)
 
 
 @pytest.mark.parametrize("steps", [250, 12000])
@@ -81,8 +80,6 @@ def test_a_ramp_under_way_is_judged_where_it_is(steps):
     for result in (design.to_dict(), passigrid.simulate(design, steps=250).summary):
         assert result["least_stable_point"] == {
             "step": 200,
-            "time": pytest.approx(0.02),
-            "when": "20 ms",
             "spectral_radius": pytest.approx(radius),
         }
         assert result["verdict"] == "unstable"

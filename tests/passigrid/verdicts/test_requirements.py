@@ -73,7 +73,9 @@ def test_an_unmet_requirement_exits_with_1(cli, tmp_path):
 
 
 def test_a_run_that_ends_early_is_judged_where_it_comes_to_rest(gains):
-    design = passigrid.design(loaded(STEP, steps=101, voltage=[46.769, 50], recovery=1), gains=gains)
+    design = passigrid.design(
+        loaded(STEP, steps=101, voltage=[46.769, 50], recovery=1), gains=gains
+    )
     run = passigrid.simulate(design)
     assert run.summary["lowest_voltage"]["voltage"] > 46.769
     for result in (design.to_dict(), run.summary):
