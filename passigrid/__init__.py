@@ -23,6 +23,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from passigrid import studies as studies
     from passigrid.designs import Design, UnitDesign, design
     from passigrid.errors import RunError
     from passigrid.networks import Network, build, load
@@ -41,6 +42,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "studies":
+        return import_module("passigrid.studies")
     for module, names in _HOMES.items():
         if name in names:
             import_module("passigrid.support.siblings").require_ours()
@@ -49,4 +52,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "studies", "__version__"]

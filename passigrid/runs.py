@@ -3,17 +3,23 @@
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from gridmodels.arrays import Array
 from passigrid.networks import Network
-from passigrid.results.export import export
+from passigrid.results.completion import complete, is_complete
+from passigrid.results.export import columns_of, export
+from passigrid.results.notebook import notebook_html
 from passigrid.results.performance.judgement import is_judged, judge
 from passigrid.results.record import Record
 from passigrid.running.scratch import Scratch
+from scenarios.moments import elapsed
 from scenarios.schema import Scenario
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Run:
@@ -36,6 +42,14 @@ class Run:
     def __reduce__(self) -> tuple[Any, ...]:
         return Run, (self._home, self._record.scenario)
 
+    def __repr__(self) -> str:
+        scenario, steps = self._record.scenario, self._record.steps
+        duration = elapsed(steps * scenario.sample_time)
+        return f"<Run {scenario.name!r}: {self.status}, {steps:,} samples in {duration}, {self.verdict}>"
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self.summary, self._record.scenario)
+
     @property
     def folder(self) -> Path:
         """The folder that holds the run's files."""
@@ -46,18 +60,26 @@ class Run:
         """The network that was run."""
         return Network(self._record.scenario)
 
+    @property
+    def _saved_summary(self) -> dict[str, Any] | None:
+        """That of summary.json, unless the agents' gains may allow a better verdict."""
+        summary = self._record.summary
+        return summary if is_judged(self._record) and summary["verdict"] != "unchecked" else None
+
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """The contents of summary.json, with the verdict that the agents' gains allow."""
-        summary = self._record.summary
-        if is_judged(self._record) and summary["verdict"] != "unchecked":
-            return summary
-        return judge(self._record)
+        """The contents of summary.json, with every figure that a report would add to it."""
+        saved = self._saved_summary
+        if saved and is_complete(saved):
+            return saved
+        summary, _ = complete(self._record)
+        return summary
 
-    @property
+    @cached_property
     def verdict(self) -> str:
         """One word, such as "stable" or "collapsed". docs/verdicts.md lists them all."""
-        return str(self.summary["verdict"])
+        known = vars(self).get("summary") or self._saved_summary
+        return str((known or judge(self._record))["verdict"])
 
     @property
     def status(self) -> Literal["completed", "aborted"]:
@@ -129,6 +151,29 @@ class Run:
         k = buses.index(str(name))
         return np.concatenate([[], *(signals["bus"][:, k] for _, signals in record.chunks())])
 
+    def current(self, unit: int | str) -> Array:
+        """Return the current in a converter's inductor at each sample.
+
+        Parameters
+        ----------
+        unit : int or str
+            The id of a DGU.
+
+        Returns
+        -------
+        ndarray
+            One entry for each sample, in A. It is the export's column `I_<id>`.
+
+        Examples
+        --------
+        >>> run = passigrid.simulate(passigrid.load("six-dgu"), steps=100)
+        >>> run.current(1).shape
+        (100,)
+        """
+        if not self._record.scenario.dgu:
+            raise KeyError("a network of subsystems has no converter")
+        return self.states(unit)[:, 1]
+
     def inputs(self, unit: int | str | None = None) -> Array:
         """Return the inputs that were applied at each sample.
 
@@ -149,6 +194,58 @@ class Run:
         ((100, 1), (100, 6))
         """
         return self._signal("u", unit)
+
+    def to_pandas(self) -> Any:
+        """Return the trajectory as a table. This needs pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each sample, with the columns of the CSV export.
+
+        Examples
+        --------
+        >>> table = passigrid.simulate(passigrid.load("six-dgu"), steps=100).to_pandas()
+        >>> list(table.columns[:4]), len(table)
+        (['step', 'time', 'V_1', 'I_1'], 100)
+        """
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("to_pandas needs pandas: install passigrid[pandas]") from None
+        return pandas.DataFrame(columns_of(self._record))
+
+    def plot(self) -> "Figure":
+        """Draw the report's main figure: the whole run, and beside it the largest transient.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It belongs to pyplot, so a notebook and `pyplot.show()` display it.
+
+        Raises
+        ------
+        ValueError
+            If the run ended before its first sample.
+
+        Examples
+        --------
+        >>> run = passigrid.simulate(passigrid.load("six-dgu"), steps=100)
+        >>> run.plot().savefig("response.png")
+        """
+        from matplotlib import pyplot
+
+        from passigrid.results.pages import styled
+        from passigrid.results.performance.metrics import analyse
+        from passigrid.results.report import traces
+        from passigrid.results.report.figures import ResponseFigures
+
+        record = self._record
+        if not record.steps:
+            raise ValueError(f"the run has no samples to plot: {record.summary['reason']}")
+        windows = traces.collect(record, *analyse(record))
+        with styled():
+            return ResponseFigures(record, windows, record.scenario.label).overview(pyplot.figure())
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the trajectory to a file.

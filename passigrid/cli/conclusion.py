@@ -12,13 +12,11 @@ from coordinator.briefing import BriefingWriter
 from coordinator.plant.factory import make_plant
 from coordinator.recording.recorder import SUMMARY
 from coordinator.verdict import exit_status
-from passigrid.cli.terminal import Bar, say, table
+from passigrid.cli.terminal import Bar, say
 from passigrid.cli.verdicts import show_proofs, show_verdict
 from passigrid.errors import RunError
 from passigrid.results.audit.reading import log_records
 from passigrid.results.record import Record
-from passigrid.results.sentences.quantities import peak_current, percent, quantity, settling
-from passigrid.results.view.status import UnitStatus
 from scenarios.moments import elapsed
 from scenarios.schema import Scenario
 
@@ -56,31 +54,6 @@ def _explain_refusals(record: Record) -> None:
         say(offer, err=True)
 
 
-def _node_row(scenario: Scenario, key: str, node: dict[str, Any], is_bus: bool) -> dict[str, str]:
-    """Return the cells of a unit or a load bus, by heading."""
-    error_unit = scenario.kind.error_unit
-    row = {"unit": scenario.label(key), "status": "bus" if is_bus else UnitStatus.of(node).words}
-    if scenario.dgu:
-        voltage = node["final_voltage"] if is_bus else node["final_state"][0]
-        row["final voltage"] = f"{voltage:.4f} V"
-        row["final current"] = quantity(node.get("current"), "A")
-        row["peak current"] = peak_current(node)
-        row["share"] = percent(node.get("current_share"))
-    if scenario.channel:
-        row["I / rating"] = quantity(node.get("share_of_rating"))
-        row["correction"] = quantity(node.get("correction"), error_unit)
-    row["error"] = quantity(node["error"], error_unit)
-    row["settling time"] = settling(node)
-    return row
-
-
-def _show_nodes(scenario: Scenario, summary: dict[str, Any]) -> None:
-    rows = [_node_row(scenario, key, unit, is_bus=False) for key, unit in summary["units"].items()]
-    rows += [_node_row(scenario, key, bus, is_bus=True) for key, bus in summary["buses"].items()]
-    table(list(rows[0]), [list(row.values()) for row in rows], left=2)
-    say()
-
-
 def _duration(record: Record) -> str:
     return elapsed(record.steps * record.scenario.sample_time)
 
@@ -93,8 +66,6 @@ def print_and_exit(record: Record, summary: dict[str, Any], files: str) -> NoRet
     """Print a run's results, and exit with its verdict's status. `files` lists what was written."""
     say()
     show_verdict(summary, record.scenario)
-    if "buses" in summary:  # the responses have been measured
-        _show_nodes(record.scenario, summary)
     show_proofs(summary, record.scenario)
     say()
     if not summary["reason"]:

@@ -9,7 +9,6 @@ import typer
 from coordinator.verdict import exit_status
 from passigrid.cli import options
 from passigrid.cli.terminal import MOST_ROWS, Bar, print_json, say, table
-from passigrid.results.sentences.margins import MARGIN_COLUMNS, margin_cells
 from passigrid.results.sentences.quantities import coupling_words, quantity
 
 if TYPE_CHECKING:
@@ -20,15 +19,6 @@ def _gain_cell(K: list[list[float]] | None) -> str:
     if not K:
         return "-"
     return "; ".join(" ".join(f"{entry:.3g}" for entry in row) for row in K)
-
-
-def _show_margins(units: dict[str, Any], scenario: "Scenario") -> None:
-    rows = [
-        [name, unit["status"], *margin_cells(unit["margins"], scenario.sample_time)]
-        for name, unit in units.items()
-    ]
-    table(["unit", "status", *MARGIN_COLUMNS], rows, left=2)
-    say()
 
 
 def _show_certificates(units: dict[str, Any], scenario: "Scenario") -> None:
@@ -88,7 +78,6 @@ def design(
         print_json(result)
     else:
         show_verdict(result, loaded)
-        _show_margins(result["units"], loaded)
         show_proofs(result, loaded)
         _show_certificates(result["units"], loaded)
     if out:

@@ -50,9 +50,9 @@ def audit(folder: options.RunFolder, as_json: options.Json = False) -> None:
     if as_json:
         print_json(result.to_dict())
     else:
-        shown = sorted(result.agents, key=lambda agent: not agent.breaches)[:MOST_ROWS]
+        shown = result.worst_first[:MOST_ROWS]
         for agent in shown:
-            say(f"agent {agent.label(agent.unit)}: {'BREACH' if agent.breaches else 'clean'}")
+            say(f"agent {agent.label(agent.unit)}: {agent.status}")
             for label, lines in agent.sections():
                 for line in lines:
                     say(f"  {label:<10} {line}")

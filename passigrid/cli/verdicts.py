@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from passigrid.cli.terminal import say, table
-from passigrid.results.sentences.key_figures import key_figure_note, key_figures
+from passigrid.results.sentences.key_figures import key_figure_note, key_figure_rows
 from passigrid.results.sentences.remarks import (
     PROOFS,
     SEE_THE_MANUAL,
@@ -13,6 +13,7 @@ from passigrid.results.sentences.remarks import (
     proof_remarks,
     reasons,
 )
+from passigrid.results.sentences.unit_tables import Table, unit_table
 from scenarios.schema import Scenario
 
 
@@ -21,16 +22,18 @@ def _paragraph(lines: Iterable[str]) -> None:
         say(f"{text}\n")
 
 
-def show_verdict(result: Result, scenario: Scenario) -> None:
-    """Print the verdict, the key figures against their requirements, and the warnings."""
-    _paragraph([headline(result), *reasons(result, scenario)])
-    if figures := key_figures(result):
-        columns = 4 if result.get("requirements") else 3
-        header = ["figure", "value", "where", "required"][:columns]
-        rows = [[row.title.lower(), row.value, row.place, row.required] for row in figures]
-        table(header, [row[:columns] for row in rows], left=columns)
+def _table(content: Table, left: int) -> None:
+    if content.rows:
+        table(content.header, content.rows, left=left)
         say()
+
+
+def show_verdict(result: Result, scenario: Scenario) -> None:
+    """Print the verdict, the key figures against their requirements, the warnings and the units."""
+    _paragraph([headline(result), *reasons(result, scenario)])
+    _table(key_figure_rows(result), left=4)
     _paragraph([key_figure_note(result), *operating_remarks(result, scenario)])
+    _table(unit_table(result, scenario), left=2)
 
 
 def show_proofs(result: Result, scenario: Scenario) -> None:

@@ -7,7 +7,6 @@ have the keys instead, since their names become the names of files and variables
 
 import csv
 import io
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -18,6 +17,7 @@ from gridmodels.arrays import Array
 from passigrid.errors import RunError
 from passigrid.results.record import Record
 from passigrid.results.view.signals import displayed_signals
+from passigrid.support.csv_text import guarded
 from passigrid.support.progress import Progress, no_progress
 from protocol.durable import replacing
 
@@ -73,9 +73,9 @@ class _ExportTable:
             time = np.arange(first, first + len(values)) * record.scenario.sample_time
             yield first, np.column_stack([time, values])
 
-    def arrays(self) -> dict[str, Any]:
+    def arrays(self, as_typed: bool = False) -> dict[str, Any]:
         """Return every column whole, by its name."""
-        names = self.names(as_typed=False)
+        names = self.names(as_typed)
         values = np.zeros((self.record.steps, len(names)))
         for first, block in self.blocks():
             values[first : first + len(block)] = block
@@ -83,13 +83,9 @@ class _ExportTable:
 
 
 def _csv_header(names: list[str]) -> bytes:
-    """Return the header line, with no cell that a spreadsheet would take for a formula.
-
-    Each name starts with a letter. But a spreadsheet may split at ";", and see a formula next.
-    """
+    """Return the header line, with no cell that a spreadsheet would take for a formula."""
     text = io.StringIO()
-    guarded = (re.sub(r""";(?=[ "]*[-=+@])""", ";'", name) for name in names)
-    csv.writer(text, lineterminator="\n").writerow(guarded)
+    csv.writer(text, lineterminator="\n").writerow(map(guarded, names))
     return text.getvalue().encode()
 
 
@@ -112,6 +108,11 @@ def _write_mat(table: _ExportTable, file: IO[bytes]) -> None:
 
 
 _WRITERS = {".csv": _write_csv, ".npz": _write_npz, ".mat": _write_mat}
+
+
+def columns_of(record: Record) -> dict[str, Any]:
+    """Return each column of the CSV export as an array, by its name."""
+    return _ExportTable(record, no_progress).arrays(as_typed=True)
 
 
 def export(record: Record, path: Path, progress: Progress = no_progress) -> None:

@@ -134,25 +134,32 @@ class ResponseFigures:
         curves = self._whole.panels.get(STORAGE, {}).values()
         return any(not np.isnan(curve.values).all() for curve in curves)
 
-    def overview(self) -> Figure:
-        """Return the whole run, and beside it the largest transient unless that fills the run."""
+    def overview(self, figure: Figure | None = None) -> Figure:
+        """Return the whole run, and beside it the largest transient unless that fills the run.
+
+        It is drawn into `figure`, if an empty one is given.
+        """
         windows, widths = [self._whole], [1.35]
         if self._transients:
             largest = self._transients[0]
             if largest.stop - largest.start < 0.4 * self._whole.stop:
                 windows.append(largest)
                 widths.append(1.0)
-        return self._figure(windows, widths, self.has_storage)
+        return self._draw(figure or Figure(), windows, widths, self.has_storage)
 
     def further_transients(self) -> Figure | None:
         """Return the transients after the largest, in the order of time; or None."""
         windows = sorted(self._transients[1:], key=lambda window: window.start)
-        return self._figure(windows, [1.0] * len(windows), with_storage=False) if windows else None
+        if not windows:
+            return None
+        return self._draw(Figure(), windows, [1.0] * len(windows), with_storage=False)
 
-    def _figure(self, windows: list[Window], widths: list[float], with_storage: bool) -> Figure:
+    def _draw(
+        self, figure: Figure, windows: list[Window], widths: list[float], with_storage: bool
+    ) -> Figure:
         rows = len(self._signals) + 1 if with_storage else len(self._signals)
         height = (1.75 if rows < 5 else 1.4) * rows + 1.6  # inches
-        figure = Figure(figsize=(11, height))
+        figure.set_size_inches(11, height)
         spacing = {
             "width_ratios": widths,
             "hspace": 0.14,

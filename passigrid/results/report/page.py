@@ -7,17 +7,13 @@ from typing import Any, NamedTuple
 
 from markupsafe import Markup
 
-from coordinator.plant.base import Plant
 from coordinator.recording.recorder import SUMMARY, write_json
 from coordinator.verdict import TABLE
-from passigrid.analysis.bus_power import bus_power
-from passigrid.analysis.linear_loop import linear_models
-from passigrid.analysis.margins import Assessment
 from passigrid.results.audit.findings import LIMITS
 from passigrid.results.audit.inspection import inspect
+from passigrid.results.completion import complete
 from passigrid.results.pages import styled, svg, write_page
-from passigrid.results.performance.judgement import history_of
-from passigrid.results.performance.metrics import Transient, analyse
+from passigrid.results.performance.metrics import Transient
 from passigrid.results.record import Record
 from passigrid.results.report import network, traces
 from passigrid.results.report.figures import ResponseFigures, is_drawable
@@ -44,18 +40,6 @@ class _PageFigures(NamedTuple):
     overview: Markup
     further_transients: Markup | None
     has_storage: bool
-
-
-def _add_margins(record: Record, summary: dict[str, Any], plant: Plant, progress: Progress) -> None:
-    """Add the margins and modes of the final network, and the constant power that is covered."""
-    controllers = {i: controller for i, (controller, _) in record.controllers.items()}
-    verdicts = [summary["units"][unit].get("verdict", {}) for unit in record.ids]
-    indices = {i: verdict.get("reserve") for i, verdict in enumerate(verdicts)}
-    margins = Assessment(plant, linear_models(controllers), progress, indices)
-    summary |= margins.to_json()
-    summary["bus_power"] = bus_power(history_of(record, with_gains=False))
-    for i, unit in enumerate(record.ids):
-        summary["units"][unit] |= margins.unit_json(i)
 
 
 def _unit_rows(record: Record, summary: dict[str, Any]) -> list[dict[str, Any]]:
@@ -88,14 +72,17 @@ def _unit_rows(record: Record, summary: dict[str, Any]) -> list[dict[str, Any]]:
     return rows
 
 
-def _ending(summary: dict[str, Any], sample_time: float, audit_passed: bool) -> _Ending:
+def _ending(summary: dict[str, Any], sample_time: float, audit_status: str) -> _Ending:
     """Return the banner's colour, and its words on how the run ended."""
     tone = TABLE[summary["verdict"]].tone
     duration = elapsed(summary["steps"] * sample_time)
     if summary["status"] != "completed":
         return _Ending(tone, f"Aborted after {duration}")
-    if not audit_passed:
+    if audit_status == "failed":
         return _Ending("bad", "Completed, but the privacy audit failed")
+    if audit_status != "passed":
+        tone = "warn" if tone == "good" else tone
+        return _Ending(tone, "Completed, but the privacy audit is inconclusive")
     if tone != "good":
         return _Ending(tone, f"Completed {duration}")
     left_range = summary["time_outside_certificate"]["total"]
@@ -135,9 +122,7 @@ def _listed_events(events: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 def finish(record: Record, progress: Progress = no_progress) -> dict[str, Any]:
     """Complete summary.json and return it, and write the plot and the report."""
-    summary, transients = analyse(record, progress)
-    plant = record.history.plant_at(record.steps - 1)
-    _add_margins(record, summary, plant, progress)
+    summary, transients = complete(record, progress)
     write_json(record.folder / SUMMARY, summary)
     audit = inspect(record, progress)
     progress("drawing the report", 0, None)
@@ -147,9 +132,9 @@ def finish(record: Record, progress: Progress = no_progress) -> dict[str, Any]:
         "report/template.html",
         record.scenario,
         summary,
-        ending=_ending(summary, record.scenario.sample_time, audit.passed),
+        ending=_ending(summary, record.scenario.sample_time, audit.status),
         transport=record.header["transport"],
-        drawing=network.draw(plant, summary),
+        drawing=network.draw(record.history.plant_at(record.steps - 1), summary),
         figures=_draw_figures(record, summary, transients) if record.steps else None,
         units=units[:_MOST_UNITS],
         unit_count=len(units),
@@ -157,7 +142,7 @@ def finish(record: Record, progress: Progress = no_progress) -> dict[str, Any]:
         refused=[unit for unit in units if unit["status"].is_refused][:_FEW],
         events=_listed_events(summary["events"]),
         audit=audit,
-        audited=sorted(audit.agents, key=lambda agent: not agent.breaches)[:_FEW],
+        audited=audit.worst_first[:_FEW],
         audit_limits=LIMITS,
     )
     return summary

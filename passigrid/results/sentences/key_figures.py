@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from passigrid.results.sentences.margins import phase_margin
 from passigrid.results.sentences.quantities import percent, quantity
+from passigrid.results.sentences.unit_tables import Table
 
 Figure = Mapping[str, Any]
 _OUTCOMES = {True: "met", False: "NOT MET", None: "NOT CHECKED"}
@@ -110,6 +111,13 @@ def key_figures(result: Mapping[str, Any]) -> list[KeyFigure]:
         for name, row in _ROWS.items()
         if result.get(name) or name in requirements
     ]
+
+
+def key_figure_rows(result: Mapping[str, Any]) -> Table:
+    """Return the key figures as a plain table. Its last column needs requirements."""
+    columns = 4 if result.get("requirements") else 3
+    rows = [[row.title.lower(), row.value, row.place, row.required] for row in key_figures(result)]
+    return Table(["figure", "value", "where", "required"][:columns], [r[:columns] for r in rows])
 
 
 def key_figure_note(result: Mapping[str, Any]) -> str:

@@ -24,7 +24,8 @@ _MOST_LINES = 4  # of one sort
 Result = Mapping[str, Any]
 
 
-def _is_run(result: Result) -> bool:
+def is_run(result: Result) -> bool:
+    """Return whether it is a run's summary, and not a design's JSON."""
     return "lost" in result
 
 
@@ -145,7 +146,7 @@ def _time_of_modes(result: Result) -> str:
     """Modes belong to one operating point, which needs naming where events lead to others."""
     if not _visits_several_points(result):
         return ""
-    return " at the end" if _is_run(result) else " at the start"
+    return " at the end" if is_run(result) else " at the start"
 
 
 def _caveat_lines(result: Result) -> list[str]:
@@ -173,7 +174,7 @@ def proof_remarks(result: Result, scenario: Scenario, with_caveats: bool = True)
     lines = _spectral_radius_lines(result, scenario) + mode_lines(result, when)
     if not _is_exact(result):
         lines.append(result["scope"])
-    if _is_run(result):
+    if is_run(result):
         lines += _uncovered_lines(result)
     lines += beyond_certificate_lines(result)
     lines += _bus_power_lines(result, scenario)

@@ -1,0 +1,52 @@
+"""The table of a design's or a run's units, as the terminal and a notebook show it."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from passigrid.results.sentences.margins import MARGIN_COLUMNS, margin_cells
+from passigrid.results.sentences.quantities import peak_current, percent, quantity, settling
+from passigrid.results.sentences.remarks import Result, is_run
+from passigrid.results.view.status import UnitStatus
+from scenarios.schema import Scenario
+
+
+class Table(NamedTuple):
+    """A table of words."""
+
+    header: list[str]
+    rows: list[list[str]]
+
+
+def _design_row(scenario: Scenario, name: str, unit: Mapping[str, Any]) -> dict[str, str]:
+    cells = margin_cells(unit["margins"], scenario.sample_time)
+    return {"unit": name, "status": unit["status"], **dict(zip(MARGIN_COLUMNS, cells, strict=True))}
+
+
+def _run_row(scenario: Scenario, key: str, node: Mapping[str, Any]) -> dict[str, str]:
+    """Return the cells of a unit or a load bus, by heading."""
+    is_bus = "presence" not in node
+    error_unit = scenario.kind.error_unit
+    row = {"unit": scenario.label(key), "status": "bus" if is_bus else UnitStatus.of(node).words}
+    if scenario.dgu:
+        voltage = node["final_voltage"] if is_bus else node["final_state"][0]
+        row["final voltage"] = f"{voltage:.4f} V"
+        row["current"] = quantity(node.get("current"), "A")
+        row["peak current"] = peak_current(node)
+        row["share"] = percent(node.get("current_share"))
+    if scenario.channel:
+        row["I / rating"] = quantity(node.get("share_of_rating"))
+        row["correction"] = quantity(node.get("correction"), error_unit)
+    row["error"] = quantity(node["error"], error_unit)
+    row["settling time"] = settling(node)
+    return row
+
+
+def unit_table(result: Result, scenario: Scenario) -> Table:
+    """Return a design's margins, or a run's responses. It is empty if those were not measured."""
+    rows = []
+    if not is_run(result):
+        rows = [_design_row(scenario, name, unit) for name, unit in result["units"].items()]
+    elif "buses" in result:
+        nodes = [*result["units"].items(), *result["buses"].items()]
+        rows = [_run_row(scenario, key, node) for key, node in nodes]
+    return Table(list(rows[0]) if rows else [], [list(row.values()) for row in rows])
