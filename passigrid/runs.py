@@ -45,7 +45,8 @@ class Run:
     def __repr__(self) -> str:
         scenario, steps = self._record.scenario, self._record.steps
         duration = elapsed(steps * scenario.sample_time)
-        return f"<Run {scenario.name!r}: {self.status}, {steps:,} samples in {duration}, {self.verdict}>"
+        length = f"{duration} in {steps:,} samples"
+        return f"<Run {scenario.name!r}: {self.verdict}, {self.status} after {length}>"
 
     def _repr_html_(self) -> str:
         return notebook_html(self.summary, self._record.scenario)

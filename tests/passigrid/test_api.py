@@ -54,7 +54,7 @@ def test_the_documented_scenarios_are_certified(cli):
 def test_the_public_names_are_these():
     assert {name for name in dir(passigrid) if getattr(passigrid, name)} == {
         *("Design", "Network", "Run", "RunError", "ScenarioError", "UnitDesign", "__version__"),
-        *("build", "design", "load", "open_run", "simulate"),
+        *("build", "design", "load", "open_run", "simulate", "studies"),
     }
 
 
