@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Literal
@@ -28,86 +27,18 @@ from passigrid.analysis.operating_points import radius_keys
 from passigrid.analysis.stability import Radius, RadiusCache
 from passigrid.analysis.tolerance import ToleranceClaim
 from passigrid.analysis.unit_designs import MOST_ADVISED, design_all
+from passigrid.designing import systems
 from passigrid.designing.judgement import DesignJudgement
+from passigrid.designing.units import UnitDesign, UnitsByName
 from passigrid.networks import Network, scenario_of
 from passigrid.support.progress import Progress, no_progress
 from protocol.verdicts import degree, explain
 from scenarios.design_rules import is_exact
 from scenarios.schema import Scenario
 
+__all__ = ["Design", "UnitDesign", "assessed", "decided", "design"]
+
 _VERDICT_KEYS = {"cause", "mode", "workable_coupling", "workable_eps0", "reserve"}  # in the JSON
-
-
-@dataclass(frozen=True, eq=False)
-class UnitDesign:
-    """One unit's result.
-
-    Its matrices are read-only. An infeasible unit has none, and an uncertified one has only K.
-
-    Attributes
-    ----------
-    status : {"certified", "infeasible", "uncertified"}
-        Only a gain of your own can be "uncertified".
-    explanation : str
-        The status in words, with design advice if the unit is infeasible.
-    degree : float
-        The unit's weighted degree. For a DGU it is the conductance of its lines, in S.
-    capacity : float or None
-        The degree up to which its certificate holds.
-    eps0 : float or None
-        The least rate of dissipation: a lower bound on Gamma.
-    K : ndarray or None
-        The gain of u = K z. It has a column for each state, and under `exact` one for each delayed
-        input, oldest first.
-    P, Gamma, D : ndarray or None
-        The certificate: the storage z'P z, its dissipation z'Gamma z, and the shortage of passivity
-        v'D v at the unit's port.
-
-    Examples
-    --------
-    >>> unit = passigrid.design(passigrid.load("six-dgu")).units["1"]
-    >>> unit.status, unit.K.shape, unit.capacity >= unit.degree
-    ('certified', (1, 3), True)
-    """
-
-    status: Literal["certified", "infeasible", "uncertified"]
-    explanation: str
-    degree: float
-    capacity: float | None
-    eps0: float | None = None
-    K: Array | None = field(default=None, repr=False)
-    P: Array | None = field(default=None, repr=False)
-    Gamma: Array | None = field(default=None, repr=False)
-    D: Array | None = field(default=None, repr=False)
-
-    def __post_init__(self) -> None:
-        for name in MATRICES:
-            if (matrix := getattr(self, name)) is not None:
-                # An array over bytes stays read-only, even against `setflags`.
-                frozen = np.frombuffer(matrix.tobytes()).reshape(matrix.shape)
-                object.__setattr__(self, name, frozen)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return UnitDesign, tuple(vars(self).values())  # so that a copy is read-only too
-
-
-class _UnitsByName(dict[str, UnitDesign]):
-    """Lists the ids as they were typed, and finds a unit by its key as well."""
-
-    def __init__(self, scenario: Scenario, units: Mapping[str, UnitDesign]) -> None:
-        super().__init__({scenario.label(key): unit for key, unit in units.items()})
-        self._by_key = units
-
-    def __missing__(self, key: str) -> UnitDesign:
-        return self._by_key[key]
-
-
-def _python_control(method: str) -> Any:
-    try:
-        import control
-    except ImportError:
-        raise ImportError(f"{method} needs python-control: install passigrid[control]") from None
-    return control
 
 
 class Design:
@@ -162,6 +93,13 @@ class Design:
         vars(self).update(state)
         self._assessment = self._assess()
 
+    def __repr__(self) -> str:
+        count = sum(unit.status == "certified" for unit in self._units.values())
+        text = f"{self.verdict}, {count} of {len(self._units)} units certified"
+        if self.spectral_radius is not None:
+            text += f", spectral radius {self.spectral_radius:.6f}"
+        return f"<Design {self._scenario.name!r}: {text}>"
+
     def _needs_advice(self, i: int) -> bool:
         outcome = self._outcomes[i]
         return outcome.controller is None and outcome.verdict.cause not in BEYOND_ADVICE
@@ -191,9 +129,9 @@ class Design:
         return UnitDesign(verdict.status, self._explanation(i), degree(links), **certificate)
 
     @cached_property
-    def _units(self) -> _UnitsByName:
+    def _units(self) -> UnitsByName:
         units = {briefing.unit: self._unit(i) for i, briefing in self._briefings.items()}
-        return _UnitsByName(self._scenario, units)
+        return UnitsByName(self._scenario, units)
 
     @property
     def network(self) -> Network:
@@ -201,8 +139,8 @@ class Design:
         return Network(self._scenario)
 
     @property
-    def units(self) -> Mapping[str, UnitDesign]:
-        """Each unit's result, by its id as typed. An absent one is designed as if it joined now."""
+    def units(self) -> Mapping[Any, UnitDesign]:
+        """Each unit's result, by its id. An absent one is designed as if it joined now."""
         return MappingProxyType(self._units)
 
     @property
@@ -305,6 +243,7 @@ class Design:
         -------
         control.StateSpace
             Its inputs add to the units' commands u, and its outputs are the present units' states.
+            They are named as the columns of an export, such as d_1 and V_1.
 
         Raises
         ------
@@ -317,11 +256,9 @@ class Design:
         >>> loop.ninputs, loop.noutputs, loop.dt
         (6, 18, 1e-05)
         """
-        control = _python_control("closed_loop")
         self._require_closed_loop()
         A, B = NetworkLoop(self._plant, self._models).matrices()
-        states = sum(unit.shape[0] for unit in self._scenario.units if unit.present)
-        return control.ss(A, B, np.eye(states, len(A)), 0, self._scenario.sample_time)
+        return systems.closed_loop_system(self._scenario, A, B)
 
     def _index_with_gain(self, unit: int | str) -> int:
         key = self._scenario.find(unit)
@@ -347,19 +284,30 @@ class Design:
         control.StateSpace
             The loop gain L for negative feedback, so that the loop closes as L / (1 + L).
 
+        Notes
+        -----
+        Do not call `control.margin(L)`. It turns L into polynomials and looks for their roots on
+        the unit circle. With poles at 0 and near 1, rounding moves those roots, so it gives an
+        infinite phase margin or a wrong one. Give it the frequency response, as below. That is the
+        classical margin, which is never under the disk-based one of `to_dict`.
+
         Examples
         --------
         >>> import control
         >>> L = passigrid.design(passigrid.load("ferguson48")).loop(1)
         >>> print(max(abs(control.feedback(L).poles())) < 1)
         True
+        >>> import numpy as np
+        >>> omega = np.geomspace(1e-5, 0.999, 1000) * np.pi / L.dt
+        >>> gain, phase, _, _ = control.margin(control.frd(L, omega))
+        >>> round(phase)
+        60
         """
-        control = _python_control("loop")
-        loop, inputs = self._assessment.loop(self._index_with_gain(unit))
+        i = self._index_with_gain(unit)
+        loop, inputs = self._assessment.loop(i)
         if input not in range(len(inputs)):
             raise ValueError(f"unit {unit} has no input {input!r}; they count from 0")
-        A, B, C = loop.opened(inputs[input])
-        return control.ss(A, B, C, 0, self._scenario.sample_time)
+        return systems.loop_system(self._scenario, i, input, *loop.opened(inputs[input]))
 
     def output_impedance(self, unit: int | str) -> Any:
         """Return the output impedance of a unit alone, with no load and no link.
@@ -381,9 +329,8 @@ class Design:
         >>> print(abs(Z.dcgain()) < 1e-6)  # it has an integrator, and no droop
         True
         """
-        control = _python_control("output_impedance")
-        A, B, C, D = self._assessment.impedance(self._index_with_gain(unit))
-        return control.ss(A, B, C, D, self._scenario.sample_time)
+        i = self._index_with_gain(unit)
+        return systems.impedance_system(self._scenario, i, self._assessment.impedance(i))
 
     def _unit_json(self, i: int, name: str) -> dict[str, Any]:
         keys = {
