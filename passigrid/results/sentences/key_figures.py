@@ -51,7 +51,7 @@ def _current(figure: Figure) -> tuple[str, str]:
 
 def _recovery(figure: Figure) -> tuple[str, str]:
     if figure["duration"] == 0:
-        return "0 s", "every bus stays within 1 %"
+        return "0 s", "no bus strays 1 % from where it settles"
     value = quantity(figure["duration"], "s")
     if figure["duration"] is None:
         value = f"over {quantity(figure['at_least'], 's')}"
