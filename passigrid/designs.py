@@ -31,6 +31,7 @@ from passigrid.designing import systems
 from passigrid.designing.judgement import DesignJudgement
 from passigrid.designing.units import UnitDesign, UnitsByName
 from passigrid.networks import Network, scenario_of
+from passigrid.results.notebook import notebook_html
 from passigrid.support.progress import Progress, no_progress
 from protocol.verdicts import degree, explain
 from scenarios.design_rules import is_exact
@@ -99,6 +100,9 @@ class Design:
         if self.spectral_radius is not None:
             text += f", spectral radius {self.spectral_radius:.6f}"
         return f"<Design {self._scenario.name!r}: {text}>"
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self.to_dict(), self._scenario)
 
     def _needs_advice(self, i: int) -> bool:
         outcome = self._outcomes[i]

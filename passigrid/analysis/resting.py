@@ -10,7 +10,6 @@ from coordinator.plant.microgrid import Microgrid
 from gridmodels.arrays import Array, Mask
 from passigrid.analysis.extremes import Extremes
 from passigrid.analysis.saturation import current_ranges
-from scenarios.errors import listed
 from scenarios.grid.powerflow import Equilibrium
 from scenarios.moments import moment
 from scenarios.schema import Scenario
@@ -93,17 +92,8 @@ def rest_keys(scenario: Scenario, rests: Sequence[tuple[int, Rest]]) -> dict[str
         for side, (excess, text) in rest.abnormal().items():
             if side not in worst or excess > worst[side][0] + 1e-9:
                 worst[side] = excess, f"At {moment(scenario, step)}, {text}."
-    warnings = [text for _, text in worst.values()]
-
-    reverse = _reverse_currents(scenario, rests)
-    if reverse:
-        units = [f"{scenario.label(unit)} ({current:.3g} A)" for unit, current in reverse.items()]
-        warnings.append(
-            f"At rest, a reverse current flows into the source of unit {listed(units)}. If a source"
-            " cannot take that, write current_limit = [0, ...]."
-        )
     return {
         "at_rest": extremes_at_rest(scenario, rests).keys() if rests else None,
-        "reverse_currents": reverse,
-        "warnings": warnings,
+        "reverse_currents": _reverse_currents(scenario, rests),
+        "warnings": [text for _, text in worst.values()],
     }

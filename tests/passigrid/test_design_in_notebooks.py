@@ -32,6 +32,11 @@ def test_the_repr_says_what_was_found(design):
     assert repr(design) == f"<Design '<b>one': stable, 1 of 1 units certified, {radius}>"
 
 
+def test_a_notebook_gets_a_table_in_which_names_stay_text(design):
+    page = design._repr_html_()
+    assert all(part in page for part in ("<table>", "stable", "Phase margin", "&lt;b&gt;one"))
+
+
 def test_the_signals_are_named(design):
     systems = design.closed_loop(), design.loop(1), design.output_impedance(1)
     assert [(system.input_labels, system.output_labels) for system in systems] == [
