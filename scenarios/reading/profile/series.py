@@ -14,17 +14,19 @@ from decimal import Decimal
 from functools import cache
 from itertools import chain
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 from scenarios.errors import ScenarioError, quote
 from scenarios.events import SETTINGS
 from scenarios.reading.feedback import Feedback
-from scenarios.reading.profile import wall_clock
+from scenarios.reading.profile import meters, wall_clock
 from scenarios.reading.profile.time_axis import TimeAxis
 from scenarios.reading.profile.time_columns import TimeColumns
 from scenarios.reading.profile.time_text import DAY, Seconds, format_duration
 from scenarios.reading.profile.value_columns import NodeTitleReader, Value, ValueColumn
 from scenarios.reading.tables.opening import TableFile
 from scenarios.reading.tables.options import TableOptions
+from scenarios.reading.tables.rows import SheetRow
 from scenarios.reading.tables.table import OpenTable
 from scenarios.reading.tables.unit_text import is_unit
 from scenarios.reading.vocabulary import PROFILED
@@ -75,9 +77,10 @@ class Profile:
 
         # A setting has two columns where a load and generation add up.
         self.settings: dict[NodeSetting, list[ValueColumn]] = defaultdict(list)
+        are_totals = options.profile_energy == "total"
         for column in table.header.columns:
             if column.key in PROFILED:
-                values = ValueColumn(column, table.decimal_mark, table.header.data)
+                values = ValueColumn(column, table.decimal_mark, table.header.data, are_totals)
                 self.settings[NodeSetting(column.heading.node, values.event_kind)].append(values)
         value_columns = [values for columns in self.settings.values() for values in columns]
         for values in value_columns:
@@ -93,6 +96,9 @@ class Profile:
         span = format_duration(axis.end - axis.starts[0])
         table.note(f"Its {len(axis.rows):,} rows run {axis.extent}, which is {span}.")
         self._begin, self._end = self._read_window()
+        if options.profile_energy is None:
+            for values in value_columns:
+                self._doubt_a_running_total(values)
 
     @property
     def clock(self) -> Clock:
@@ -105,7 +111,7 @@ class Profile:
         if self._end is not None:
             return float(self._end - self._begin)
         columns = chain.from_iterable(self.settings.values())
-        has_energy = any(values.is_energy for values in columns)
+        has_energy = any(values.is_energy and not values.is_total for values in columns)
         return float(self._axis.end_of_last_row(has_energy) - self._begin)
 
     def format_time(self, table_time: float) -> str:
@@ -195,11 +201,6 @@ class Profile:
                 title = quote(values.column.title)
                 with suppress(ValueError):  # of a row at the very end, which the run does not reach
                     self._describe(values, values.describe_range(axis, indices))
-                    if values.looks_like_a_running_total(axis, indices):
-                        self._warnings.append(
-                            f"{self.place}: {title} never falls: if it is a meter's running total,"
-                            " give the energy of each interval instead"
-                        )
                 if values.is_empty:
                     self._warnings.append(f"{self.place}: the column {title} is empty")
 
@@ -207,7 +208,7 @@ class Profile:
         column = values.column
         text = f"{column.key} of {self._label(column.heading.node)}, in {values.unit}"
         if values.is_energy:
-            text += " per interval"
+            text += " as a running total" if values.is_total else " per interval"
         if column.heading.factor != 1:
             text += f", times {column.heading.factor:g}"
         self._table.describe({column.index: text + value_range})
@@ -225,6 +226,24 @@ class Profile:
             f" {header.how_to_map(column, mapping)}"
         )
 
+    def _doubt_a_running_total(self, values: ValueColumn) -> None:
+        """Refuse a counter that is reset, and warn of energies that never fall."""
+        if not values.is_energy:
+            return
+        title = values.column.title
+        kind = meters.kind_of_total(values.readings(self._axis), title, self._axis)
+        advice = 'say so with profile_energy = "total" under [tables]; if not, with "interval"'
+        if kind == "reset":
+            raise ScenarioError(
+                f"{self.place}: {quote(title)} falls only where a day or a month begins, so it"
+                f" looks like a running total that is reset at midnight. If it is, {advice}"
+            )
+        if kind == "rising":
+            self._warnings.append(
+                f"{self.place}: {quote(title)} never falls, but is read as the energy of each"
+                f" interval. If it is a meter's running total, {advice}"
+            )
+
     def _read_times(self) -> TimeAxis:
         table = self._table
         rows = table.header.data
@@ -233,18 +252,38 @@ class Profile:
             zone = None if zone_name is None else wall_clock.zone_named(zone_name)
         except ValueError as error:
             raise ScenarioError(f"{self._options_place}: profile_timezone: {error}") from None
-        try:
-            columns = TimeColumns(table.header.columns, rows, table.decimal_mark)
+        while True:  # each cause for another pass is gone after it
             try:
-                return TimeAxis(columns, rows, zone)
-            finally:
-                table.describe(columns.descriptions)
-        except wall_clock.BadRow as error:
-            row = rows[error.index]
-            cause = table.why_malformed(row) or error
-            raise ScenarioError(f"{table.place_of(row)}: {cause}") from None
-        except (ValueError, OverflowError):
-            raise ScenarioError(f"{self.place}: its times run off the calendar") from None
+                return self._axis_of(rows, zone)
+            except wall_clock.NewestFirst:
+                table.note("Its newest row comes first, so it is read from the bottom up.")
+                rows = rows[::-1]
+            except wall_clock.BadRow as error:
+                row = rows[error.index]
+                cause = table.why_malformed(row) or error
+                rows = self._without_empty_hour(rows, error)
+                if not rows:
+                    raise ScenarioError(f"{table.place_of(row)}: {cause}") from None
+            except (ValueError, OverflowError):
+                raise ScenarioError(f"{self.place}: its times run off the calendar") from None
+
+    def _axis_of(self, rows: list[SheetRow], zone: ZoneInfo | None) -> TimeAxis:
+        table = self._table
+        columns = TimeColumns(table.header.columns, rows, table.decimal_mark)
+        try:
+            return TimeAxis(columns, rows, zone)
+        finally:
+            table.describe(columns.descriptions)
+
+    def _without_empty_hour(self, rows: list[SheetRow], error: wall_clock.BadRow) -> list[SheetRow]:
+        """Return the other rows, if the fault is a skipped hour that has no value; or else none."""
+        if not isinstance(error, wall_clock.SkippedHour):
+            return []
+        columns = [values.column.index for values in chain.from_iterable(self.settings.values())]
+        if any(re.search(r"\d", rows[i].cell(column)) for i in error.indices for column in columns):
+            return []
+        skipped = set(error.indices)
+        return [row for i, row in enumerate(rows) if i not in skipped]
 
     def _read_window(self) -> tuple[Seconds, Seconds | None]:
         axis = self._axis
@@ -301,6 +340,8 @@ class Profile:
         for index in indices:
             cells = [axis.rows[index].cell(values.column.index) for values in columns]
             if not (self._is_well_formed(index) and any(cells)):
+                continue
+            if not all(values.gives_a_value(axis, index) for values in columns):
                 continue
             try:
                 if not all(cells):

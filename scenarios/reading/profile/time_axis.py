@@ -32,6 +32,7 @@ class TimeAxis:
     def __init__(self, columns: TimeColumns, rows: list[SheetRow], zone: ZoneInfo | None) -> None:
         self._times = times = columns.read(zone)
         self._zone = zone
+        self._unclear_date = columns.unclear_date
         self.rows = rows
         self.starts = times.seconds
         self._ends = times.ends
@@ -55,6 +56,20 @@ class TimeAxis:
     @property
     def end(self) -> Seconds:
         return (self._ends or self.starts)[-1]
+
+    def time_of_reading(self, index: int) -> Seconds:
+        """Return when a meter's total in this row was read: at the end of its interval, if any."""
+        return (self._ends or self.starts)[index]
+
+    def begins_a_period(self, index: int) -> bool:
+        """Return whether a daily or a monthly counter could have been reset just before this row.
+
+        A row at midnight may have the last reading of its day, or the first of the next.
+        """
+        before, now = (self.starts[i] + self._offset(i) for i in (index - 1, index))
+        if self._usual_spacing < DAY / 2:
+            return (before - 1) // DAY != now // DAY
+        return self._times.days is not None and wall_clock.to_datetime(now).day == 1
 
     def end_of_last_row(self, has_energy: bool) -> Seconds:
         """Return the time until which the last row holds.
@@ -136,6 +151,9 @@ class TimeAxis:
             raise ValueError(f"write {quote(text)} with the year first, as in 2024-06-21 06:00")
         clock, offset = time_text.read_clock(clock_text) if clock_text else (0, None)
         if times.days is None:
+            if date_text and self._unclear_date:
+                unclear = quote(self._unclear_date)
+                raise ValueError(f"the table's date {unclear} {time_text.UNCLEAR_ORDER}")
             if date_text:
                 raise ValueError('the table has no dates; write a time such as "06:00" or "2 h"')
             return clock - (self._offset(0) if offset is None else offset)
@@ -230,6 +248,11 @@ class TimeAxis:
         ends = self._ends = self.starts
         if len(ends) < 2:
             raise BadRow(0, "one end alone does not say where its interval starts")
+        for i, (earlier, later) in enumerate(pairwise(ends), 1):
+            if later == earlier:
+                advice = "" if self._zone else clock_change_advice(later - 1, back=True)
+                advice = advice or "each row needs an interval of its own"
+                raise BadRow(i, f"the end {self._format_row(i)} comes twice; {advice}")
         self.starts = [ends[0] - (ends[1] - ends[0]), *ends[:-1]]
 
     def _close_intervals(self, ends: list[Seconds]) -> None:

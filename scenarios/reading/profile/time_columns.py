@@ -45,9 +45,15 @@ class TimeColumns:
     """The timing columns of a profile. Each counts, and two that give the same part are refused."""
 
     def __init__(
-        self, columns: Sequence[Column], rows: Sequence[SheetRow], decimal_mark: str
+        self,
+        columns: Sequence[Column],
+        rows: Sequence[SheetRow],
+        decimal_mark: str,
     ) -> None:
         self._rows = rows
+        self._is_reversed = rows[-1].number < rows[0].number
+        self.unclear_date = ""  # the table's only date, if its day or its month may come first
+        self._zone_names: set[str] = set()  # that follow times in the cells
         self._decimal_mark = decimal_mark
         # By the role that each plays, which `_assign_roles` may make another than its key.
         self._columns = {column.key: column for column in columns if column.key in TIMING}
@@ -57,6 +63,8 @@ class TimeColumns:
         statements += [
             f"{column.title} {column.unit}" for column in timing if not column.has_mapped_unit
         ]
+        for column in timing:  # a zone in a cell counts as if the header stated it
+            statements += time_text.ZONE_NAME.findall(rows[0].cell(column.index))
         self._format = time_text.stated_format(" ; ".join(statements))
         self.gives_only_ends = False  # of the rows' intervals; they are then read as the times
         self._assign_roles()
@@ -83,6 +91,8 @@ class TimeColumns:
         if times.is_elapsed and "time" in columns and dates and self._runs_on(dates, clocks):
             times.days = None
         self._add_days(times)
+        if times.days and not times.is_yearless and not self._is_reversed:
+            wall_clock.require_oldest_first(times.seconds, times.offsets)
         self._subtract_offsets(times, zone)
         if written_ends := self._read_ends(end_cells):
             times.ends = [
@@ -114,6 +124,10 @@ class TimeColumns:
             index = cells.index("")
             text = quote(self._rows[index].text, 200)
             raise BadRow(index, f"{text} has no {column.key!r}; start a note with '# '")
+        for i, cell in enumerate(cells):
+            if cell[-1] in ")T":
+                self._zone_names.update(map(str.strip, time_text.ZONE_NAME.findall(cell)))
+                cells[i] = time_text.ZONE_NAME.sub("", cell)
         return cells
 
     def _first_cell(self, column: Column) -> str:
@@ -170,7 +184,10 @@ class TimeColumns:
         except time_text.BadDate as error:
             raise BadRow(texts.index(error.text), str(error)) from None
         self.descriptions.setdefault(column.index, column.key)
-        return None if dates is None else [dates[text] for text in texts]
+        if dates is None:
+            self.unclear_date = texts[0]
+            return None
+        return [dates[text] for text in texts]
 
     def _read_time_column(
         self, parts: list[Column], date_column: Column | None
@@ -321,7 +338,16 @@ class TimeColumns:
             if not times.days or times.is_yearless:
                 cause = "needs dates of a real year, with no doubt about the day or the month first"
                 raise BadRow(0, f"profile_timezone {cause}")
-            times.offsets = list(wall_clock.offsets_of_rows(times.seconds, zone))
+            find = (
+                wall_clock.offsets_of_ends if self.gives_only_ends else wall_clock.offsets_of_rows
+            )
+            times.offsets = list(find(times.seconds, zone))
+        elif len(self._zone_names) > 1:
+            raise BadRow(
+                0,
+                f"the times are in {' and '.join(sorted(self._zone_names))}: give the table's time"
+                ' zone under [tables], as in profile_timezone = "Europe/Berlin"',
+            )
         if times.offsets:
             pairs = zip(times.seconds, times.offsets, strict=True)
             times.seconds = [wall - offset for wall, offset in pairs]

@@ -19,6 +19,11 @@ DAY = 86400
 # "minutes" is mm:ss, "terse" also allows hh.mm and hhmm, and the default is hh:mm or hh:mm:ss.
 ClockStyle = Literal["", "minutes", "terse"]
 
+UNCLEAR_ORDER = (
+    "may have the day or the month first: write dates as in 2024-04-01, or put (DD/MM/YYYY) or"
+    " (MM/DD/YYYY) in the header"
+)
+
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 _TIMESTAMP = re.compile(
@@ -40,6 +45,10 @@ _TERSE_CLOCK = re.compile(
     re.IGNORECASE,
 )
 _MINUTES_AND_SECONDS = re.compile(rf"(?P<m>\d{{1,6}}):{_SECOND}")
+# After a time, as in "CEST", "(CET/CEST)" and "(UTC)". A bare UTC or GMT is part of the clock time.
+ZONE_NAME = re.compile(
+    r"(?:(?<=:\d\d)|(?<=[AP]M)) (?:\((?:UTC|[A-Z]{2,4}T(?:/[A-Z]{2,4}T)?)\)|(?!GMT)[A-Z]{2,4}T\b)"
+)
 _INTERVAL_SEPARATOR = re.compile(r" - | ?– ?| to |/(?=\d{4}-)")
 _DASHED_INTERVAL = re.compile(
     r"((?:.* )?\d\d?[:.]\d\d(?: ?[AP]M)?)-(\d\d?[:.]\d\d(?: ?[AP]M)?)", re.IGNORECASE
@@ -199,11 +208,7 @@ def read_dates(texts: Collection[str], order: str = "") -> dict[str, date] | Non
         in_order = f" in the order {'/'.join(order.upper())}" if order else ""
         raise BadDate(text, f"is not a date{in_order}")
     if len(readings) > 1 and len(texts) > 1:
-        raise BadDate(
-            first,
-            "may have the day or the month first: write dates as in 2024-04-01, or put"
-            " (DD/MM/YYYY) or (MM/DD/YYYY) in the header",
-        )
+        raise BadDate(first, UNCLEAR_ORDER)
     return readings[0] if len(readings) == 1 else None
 
 

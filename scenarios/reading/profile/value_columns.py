@@ -6,16 +6,18 @@ A title names a unit or a bus beside the quantity, as "DGU 1 load (kW)" and "Vre
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 from functools import cache
-from itertools import combinations_with_replacement, pairwise
+from itertools import combinations_with_replacement
 from typing import Literal
 
 from scenarios.errors import quote
 from scenarios.events import SETTINGS
+from scenarios.reading.profile import meters
 from scenarios.reading.profile.time_axis import TimeAxis
-from scenarios.reading.profile.time_text import HOUR
+from scenarios.reading.profile.time_text import HOUR, Seconds
 from scenarios.reading.tables import cell_text
 from scenarios.reading.tables.header import Column
 from scenarios.reading.tables.rows import SheetRow
@@ -31,7 +33,6 @@ _FILLER = re.compile(r"(?<![^\W_])(of|at|for|on|bus|node|dgu|unit|converter)(?![
 _ALWAYS_NAMED = ("source_voltage", "available_power", "current_limit")
 _UNNAMED_QUANTITIES = tuple(key for key in PROFILED if key not in _ALWAYS_NAMED)
 _NEVER_NEGATIVE = ("available_power", "current_limit")
-_METER_ROWS = 12  # from so many energies that never fall, they look like a meter's running total
 
 
 class NodeTitleReader:
@@ -84,7 +85,9 @@ def _read_quantity(text: str, kind: str) -> Heading:
 class ValueColumn:
     """One column of values. An energy per interval becomes power, and generation negative load."""
 
-    def __init__(self, column: Column, decimal_mark: str, rows: Sequence[SheetRow]) -> None:
+    def __init__(
+        self, column: Column, decimal_mark: str, rows: Sequence[SheetRow], are_totals: bool
+    ) -> None:
         self.column = column
         self.event_kind = EVENT_KIND_OF[AS_LOADS.get(column.key, column.key)]
         self._setting = SETTINGS[self.event_kind]
@@ -97,6 +100,7 @@ class ValueColumn:
         self.si_unit = UNITS[column.key]
         self.unit = column.unit or (cell_unit if quantities.base_of(cell_unit) else self.si_unit)
         self.is_energy = self.si_unit == "W" and quantities.base_of(self.unit) == "Wh"
+        self.is_total = self.is_energy and are_totals  # a meter's, in place of each interval's
 
     def value(self, axis: TimeAxis, index: int) -> Value:
         """Return what a row of the axis gives the setting, or raise ValueError."""
@@ -124,13 +128,27 @@ class ValueColumn:
             text += f", which gives {min(values):.6g} to {max(values):.6g} {self.si_unit}"
         return text
 
-    def looks_like_a_running_total(self, axis: TimeAxis, indices: range) -> bool:
-        """Return whether it holds energies that rise over these rows, and never fall."""
-        if not self.is_energy:
-            return False
-        energies = [self._read_number(cell) for cell, _ in self._numeric_cells(axis, indices)]
-        rises = len(energies) >= _METER_ROWS and energies[0] < energies[-1]
-        return rises and all(0 < earlier <= later for earlier, later in pairwise(energies))
+    def readings(self, axis: TimeAxis) -> Iterator[tuple[int, float]]:
+        """Yield the index and the number of each row that has one, as it is written."""
+        for index, row in enumerate(axis.rows):
+            with suppress(ValueError):  # it is refused if it is ever needed
+                yield index, self._read_number(row.cell(self.column.index))
+
+    def gives_a_value(self, axis: TimeAxis, index: int) -> bool:
+        """Return False for the one row at which a running total only ends, or only starts."""
+        return not self.is_total or index != (0 if axis.has_intervals else len(axis.rows) - 1)
+
+    def _energy(self, axis: TimeAxis, index: int) -> tuple[Decimal, Seconds]:
+        """Return the Wh and the length of a row's interval. A total is read at its end."""
+        if not self.is_total:
+            energy = self._read_number(axis.rows[index].cell(self.column.index))
+            return Decimal(repr(energy)), axis.interval_length(index)
+        rows = (index - 1, index) if axis.has_intervals else (index, index + 1)
+        cells = [axis.rows[i].cell(self.column.index) for i in rows]
+        earlier, later = map(axis.time_of_reading, rows)
+        if not all(cells) or later == earlier:
+            raise ValueError("a running total needs a reading in every row, each at its own time")
+        return meters.increase(*map(self._read_number, cells)), later - earlier
 
     def _read_number_once(self, cell: str) -> float:
         quantity = cell_text.as_quantity(cell, self._decimal_mark, self.column.unit)
@@ -140,14 +158,17 @@ class ValueColumn:
         number = self._read_number(cell)
         factor = self.column.heading.factor
         if factor != 1 or self.is_energy:
-            exact = Decimal(repr(number)) * Decimal(repr(factor))
             if self.is_energy:
-                exact = exact * HOUR / axis.interval_length(index)
+                energy, length = self._energy(axis, index)
+                exact = energy * Decimal(repr(factor)) * HOUR / length
+            else:
+                exact = Decimal(repr(number)) * Decimal(repr(factor))
             number = fields.number(float(exact))
         if self.column.key in _NEVER_NEGATIVE:
             return fields.not_negative(number)
         return fields.positive(number) if self._setting.positive else number
 
     def _numeric_cells(self, axis: TimeAxis, indices: range) -> list[tuple[str, int]]:
-        cells = ((axis.rows[index].cell(self.column.index), index) for index in indices)
+        rows = (index for index in indices if self.gives_a_value(axis, index))
+        cells = ((axis.rows[index].cell(self.column.index), index) for index in rows)
         return [(cell, index) for cell, index in cells if cell.lower() not in ("", "open")]

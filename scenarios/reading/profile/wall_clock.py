@@ -11,6 +11,7 @@ from contextlib import suppress
 from datetime import date, datetime, timedelta
 from functools import lru_cache
 from itertools import pairwise
+from operator import lt, sub
 from zoneinfo import ZoneInfo
 
 from scenarios.errors import quote
@@ -37,6 +38,18 @@ class BadRow(ValueError):
     def __init__(self, index: int, cause: str) -> None:
         super().__init__(cause)
         self.index = index
+
+
+class SkippedHour(BadRow):
+    """Some rows, of these `indices`, are in the hour that the clocks skip."""
+
+    def __init__(self, indices: list[int], cause: str) -> None:
+        super().__init__(indices[0], cause)
+        self.indices = indices
+
+
+class NewestFirst(Exception):
+    """The rows run from the latest date back to the earliest."""
 
 
 def to_datetime(wall: Seconds) -> datetime:
@@ -124,8 +137,8 @@ def offsets_of_rows(walls: Sequence[Seconds], zone: ZoneInfo) -> Iterator[int]:
             yield before
             continue
         if before < after:
-            raise BadRow(
-                i,
+            raise SkippedHour(
+                [k for k in range(i, len(walls)) if lt(*utc_offsets(walls[k], zone))],
                 f"{to_datetime(wall)} is in the hour that clocks skip in {zone.key}; a table in"
                 " standard time needs no profile_timezone",
             )
@@ -134,6 +147,26 @@ def offsets_of_rows(walls: Sequence[Seconds], zone: ZoneInfo) -> Iterator[int]:
         is_second_pass = wall in seen or day_gone_back == wall // DAY
         seen.add(wall)
         yield after if is_second_pass else before
+
+
+def offsets_of_ends(walls: Sequence[Seconds], zone: ZoneInfo) -> list[int]:
+    """Return the offsets from UTC of the ends of intervals.
+
+    The end at which the clocks change may be written by the new time, or by the old one, as in
+    "hour ending 02:00". It is the old one if the new one is impossible or gives an end twice.
+    """
+    with suppress(SkippedHour):
+        offsets = list(offsets_of_rows(walls, zone))
+        if len({wall - offset for wall, offset in zip(walls, offsets, strict=True)}) == len(walls):
+            return offsets
+    return list(offsets_of_rows([wall - 1 for wall in walls], zone))
+
+
+def require_oldest_first(walls: Sequence[Seconds], offsets: Sequence[int] | None) -> None:
+    """Raise NewestFirst if the table ends before it starts, and most of its rows go back."""
+    times = list(map(sub, walls, offsets)) if offsets else walls
+    if times[-1] < times[0] and 2 * sum(map(lt, times[1:], times)) >= len(times):
+        raise NewestFirst
 
 
 def clock_change_advice(wall: Seconds, back: bool) -> str:

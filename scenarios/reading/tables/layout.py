@@ -11,7 +11,7 @@ from scenarios.reading.tables import cell_text
 from scenarios.reading.tables.options import TableOptions
 from scenarios.reading.tables.rows import SheetRow
 from scenarios.reading.tables.titles import Heading, read_headings, read_title, split_factor
-from scenarios.reading.vocabulary import SKIP, TABLES
+from scenarios.reading.vocabulary import OTHERS, SKIP, TABLES, TIMING
 
 HEADER_SEARCH_ROWS = 1000
 _LOOK_AHEAD_ROWS = 30  # in which a better header is sought after a certain one; comments are free
@@ -27,6 +27,7 @@ class HeaderCandidate(NamedTuple):
     row_index: int
     keys: set[str]  # that its titles may mean
     recognised: int  # grows with the number of keys, and more so for those with a plain title
+    mapped: int  # how many of the titles in the user's mapping it has
     is_certain: bool  # it has several titles and no value, so it is no line of a preamble
     score: tuple[int, ...]  # the higher, the likelier to be the header
 
@@ -49,12 +50,37 @@ def find_header(
     return best
 
 
+def numbered_header(
+    rows: Iterable[SheetRow], kind: str, options: TableOptions, found: HeaderCandidate | None
+) -> tuple[int, SheetRow] | None:
+    """Return where a profile's data start and a header of positions, if the user names those.
+
+    They do if they map only numbers, the time among them, and the `found` header lacks one.
+    """
+    mapping = {title: key for title, key in options.column_mapping(kind).items() if title != OTHERS}
+    if kind != "profile" or not all(re.fullmatch(r"[1-9]\d{0,2}", title) for title in mapping):
+        return None
+    times = [
+        int(title) - 1
+        for title, key in mapping.items()
+        if set(_read_without_factor(key, kind).meanings) & set(TIMING)
+    ]
+    if not times or (found and found.mapped == len(mapping)):
+        return None
+    for index, row in enumerate(islice(rows, HEADER_SEARCH_ROWS)):
+        if not row.is_comment and all(cell_text.is_value(row.cell(column)) for column in times):
+            positions = range(1, len(row.cells) + 1)
+            return index, SheetRow(row.number, list(map(str, positions)))
+    return None
+
+
 def no_header_error(place: str, kind: str) -> ScenarioError:
     """Return the error for a sheet in which `find_header` finds nothing."""
     needed = TABLES[kind].needs[0]
+    by_position = '; with no header, a TITLE is a position such as "1"' if kind == "profile" else ""
     return ScenarioError(
         f"{place}: found no header row: it needs the column {' and '.join(map(repr, needed))};"
-        f' for another title, put columns.{kind}."TITLE" = "{needed[0]}" under [tables]'
+        f' for another title, put columns.{kind}."TITLE" = "{needed[0]}" under [tables]{by_position}'
     )
 
 
@@ -127,10 +153,11 @@ def _as_candidate(
     has_no_data = not any(_is_data(heading.title) for heading in headings if heading.name)
     is_certain = has_several and has_no_data and bool(plain_keys)
     recognised = len(plain_keys) + len(keys)
+    mapped = len({heading.mapped_by for heading in headings} - {None, OTHERS})
     score: tuple[int, ...]
     if kind == "profile":  # its other titles name nodes, which are not known here
         says_time = any(re.search("time|date|^t$|elapsed", name) for name in names)  # not "Start"
-        score = not row.is_comment, has_several, has_no_data, len(plain_keys), says_time
+        score = not row.is_comment, mapped, has_several, has_no_data, len(plain_keys), says_time
     else:
         score = not row.is_comment, names.issuperset(words.needs[0]), recognised
-    return HeaderCandidate(index, keys, recognised, is_certain, score)
+    return HeaderCandidate(index, keys, recognised, mapped, is_certain, score)

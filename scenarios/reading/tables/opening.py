@@ -8,7 +8,13 @@ from typing import NamedTuple
 
 from scenarios import limits
 from scenarios.errors import ScenarioError, quote
-from scenarios.reading.tables.layout import HEADER_SEARCH_ROWS, find_header, no_header_error
+from scenarios.reading.tables.layout import (
+    HEADER_SEARCH_ROWS,
+    HeaderCandidate,
+    find_header,
+    no_header_error,
+    numbered_header,
+)
 from scenarios.reading.tables.options import TableOptions
 from scenarios.reading.tables.rows import Sheet, SheetRow, csv_rows
 from scenarios.reading.vocabulary import TABLES
@@ -62,14 +68,34 @@ def _open_csv(path: Path, text: str, kind: str, options: TableOptions) -> Sheet:
                 headers[delimiter] = header
         except csv.Error as error:
             failure = error
+    delimiter = max(headers, key=lambda delimiter: headers[delimiter].score, default="")
+    header = headers.get(delimiter)
     try:
-        if not headers:
+        for other in reversed(_DELIMITERS):  # a comma may be a decimal mark, so it comes last
+            if other in text and numbered_header(csv_rows(text, other), kind, options, header):
+                delimiter = other
+                break
+        if not delimiter:
             raise failure or no_header_error(str(path), kind)
-        delimiter = max(headers, key=lambda delimiter: headers[delimiter].score)
         rows = list(islice(csv_rows(text, delimiter, strict=True), _MOST_ROWS + 1))
     except csv.Error as error:
         raise ScenarioError(f"{path}: is not a CSV table: {error}") from None
-    return Sheet(str(path), rows, headers[delimiter].row_index, delimiter)
+    return _with_header(Sheet(str(path), rows, 0, delimiter), header, kind, options)
+
+
+def _with_header(
+    sheet: Sheet, found: HeaderCandidate | None, kind: str, options: TableOptions
+) -> Sheet:
+    """Give the sheet a header of positions if the user names those, or else the one `found`."""
+    if numbered := numbered_header(sheet.rows, kind, options, found):
+        sheet.header_index, row = numbered
+        sheet.rows.insert(sheet.header_index, row)
+        sheet.is_numbered = True
+    elif found:
+        sheet.header_index = found.row_index
+    else:
+        raise no_header_error(sheet.place, kind)
+    return sheet
 
 
 def _open_workbook(
@@ -99,16 +125,14 @@ def _open_workbook(
     rows = workbook.rows(chosen)
     if not rows:
         raise ScenarioError(f"{place}: is empty")
-    header = find_header(rows, kind, options)
-    if header is None:
-        raise no_header_error(place, kind)
     other_texts = [(f"{place}: the sheet's name", chosen)]
     other_texts += [(f"{path}: a comment", text) for text in workbook.comments()]
     for name in kinds:
         if kinds[name] is None and name != chosen:
             notes = first_rows[name][:_NOTE_ROWS]
             other_texts += [(f"{path}#{name}: row {row.number}", row.text) for row in notes]
-    return Sheet(place, rows, header.row_index, other_texts=sorted(other_texts))
+    sheet = Sheet(place, rows, 0, other_texts=sorted(other_texts))
+    return _with_header(sheet, find_header(rows, kind, options), kind, options)
 
 
 def _kind_of_sheet(name: str, rows: list[SheetRow], options: TableOptions) -> str | None:

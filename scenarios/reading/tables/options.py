@@ -20,6 +20,7 @@ class TableOptions(Table):
     channel: str | None = None
     profile: str | None = None
     profile_shape: Literal["linear", "steps"] | None = None  # between its rows
+    profile_energy: Literal["interval", "total"] | None = None  # what a column in Wh holds
     profile_speed: fields.Positive = 1.0  # seconds of the table in a second of the run
     profile_from: _Time | None = None
     profile_to: _Time | None = None

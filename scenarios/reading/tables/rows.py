@@ -49,6 +49,7 @@ class Sheet:
     rows: list[SheetRow]
     header_index: int  # in `rows`
     delimiter: str = ""  # none for a workbook
+    is_numbered: bool = False  # the file has no header, so that row has the columns' positions
     # The place and the text of what else a workbook says, such as its comments.
     other_texts: list[tuple[str, str]] = field(default_factory=list)
 
@@ -77,12 +78,27 @@ def has_content(cells: list[str]) -> bool:
     return bool(cells) and (cells[0][:1].isalnum() or not all(map(_DRAWING.fullmatch, cells)))
 
 
+def _without_stray_quotes(comment: str, delimiter: str) -> str:
+    """Return a comment that is one row of CSV. It may be free text, such as JSON, or a header."""
+    try:
+        list(csv.reader([comment], delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return comment.replace('"', "'")
+    return comment
+
+
 def csv_rows(text: str, delimiter: str, strict: bool = False) -> Iterator[SheetRow]:
     """Yield the rows of CSV text. With `strict`, a quote that is never closed raises csv.Error."""
-    reader = csv.reader(
-        io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict
-    )
+    rows_end = 0  # the number of the line on which the last row ended
+
+    def lines() -> Iterator[str]:
+        for index, line in enumerate(io.StringIO(text)):
+            is_comment = line.startswith("#") and index == rows_end
+            yield _without_stray_quotes(line, delimiter) if is_comment else line
+
+    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True, strict=strict)
     for row in reader:
+        rows_end = reader.line_num
         cells = list(map(clean, row))
         if has_content(cells):
             yield SheetRow(reader.line_num, cells)

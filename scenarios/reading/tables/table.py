@@ -33,7 +33,10 @@ class OpenTable:
         self._kind = kind
         self._sheet = sheet = open_sheet(file, kind, options, feedback.warnings)
         self.place = sheet.place
-        self.header = header = Header(sheet, kind, options.column_mapping(kind), read, has_channels)
+        mapping = options.column_mapping(kind)
+        if sheet.is_numbered:
+            mapping = {OTHERS: SKIP, **mapping}
+        self.header = header = Header(sheet, kind, mapping, read, has_channels)
 
         self._reading = Reading(sheet.place, [])
         feedback.readings.append(self._reading)
@@ -43,6 +46,8 @@ class OpenTable:
             feedback.warn_of_possible_cause(warning)
         if header.problems:
             raise ScenarioError(*header.problems)
+        if sheet.is_numbered:
+            self.note(f"Its columns are taken by position, from row {header.data[0].number} on.")
         if header.footer:
             first = header.footer[0]
             self.note(f"The rows from {first.number} on are skipped: {quote(first.text)}.")

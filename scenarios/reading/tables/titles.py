@@ -45,7 +45,11 @@ TitleReader = Callable[[str, str], Heading]  # takes a title and the kind of tab
 def read_title(title: str, kind: str) -> Heading:
     """Return what a title says in a table of this kind: "Load (mA)" is a load, in mA."""
     text = without_markup(title[:LONGEST_TITLE])
-    name, unit = _split_off_unit(" ".join(BRACKETS.sub(" ", text).split()), kind)
+    outside = " ".join(BRACKETS.sub(" ", text).split())
+    name, unit = _split_off_unit(outside, kind)
+    has_bracketed_unit = any(is_unit(bare_unit(each[0])) for each in BRACKETS.finditer(text))
+    if has_bracketed_unit and unit and not is_unit(unit) and " in " in outside:
+        name, unit = outside, ""  # "Time in float (min)" is no time
     if not name and _meanings(text, kind):  # "(i, j)"
         return Heading(title, fold(text), "", _meanings(text, kind))
     meanings = _meanings(name, kind)
