@@ -63,7 +63,7 @@ class Verdict(ExtendedModel):
     """The outcome of a design. It has no field that could hold a matrix, and no free text."""
 
     later_keys = (
-        *("reserve", "workable_step", "workable_delay"),
+        *("reserve", "workable_step", "workable_delay", "workable_measuring"),
         *("frequency", "workable_voltage_loop", "workable_current_loop"),
     )
 
@@ -79,6 +79,7 @@ class Verdict(ExtendedModel):
     workable_eps0: Positive | None = None
     workable_step: Positive | None = None  # a factor on the sample time, for a current limit
     workable_delay: Count | None = None  # in samples, for a current limit
+    workable_measuring: Literal[True] | None = None  # for one that the source's range defeats
     # For a given controller that is uncertified. Factors on a PI's gains do not disclose them.
     frequency: NonNegative | None = None  # Hz: where it misses the certificate by most
     workable_voltage_loop: Gains | None = None  # the factors on kp and ki with which it passes
