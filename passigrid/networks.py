@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from scenarios import builder, loader
+from scenarios import builder, loader, variation
 from scenarios.errors import ScenarioError
 from scenarios.schema import Scenario
 
@@ -19,7 +19,7 @@ _ROUNDING = 1e-7  # relative; that of a dt which has been a 32-bit float
 class Network:
     """A checked scenario: the units, the links between them, and the events.
 
-    Get one from `load` or `build`. It cannot be changed; `replace` returns a copy.
+    Get one from `load` or `build`. It cannot be changed; `vary` and `replace` return copies.
 
     Examples
     --------
@@ -40,8 +40,43 @@ class Network:
         """The units' ids, as they were typed."""
         return [unit.label or unit.id for unit in self._scenario.units]
 
+    def vary(self, changes: Mapping[str, Any]) -> "Network":
+        """Return a copy in which just these values differ.
+
+        Parameters
+        ----------
+        changes : dict
+            Values by their paths in a scenario file, such as "sample_rate", "plant.input_delay" or
+            "dgu.1.inductance". A unit or a bus is named by its id, a line by its ends as in
+            "line.1-2.resistance", an event by its number from 1 in the order of time, and all of a
+            kind by "*". A design option with no path, such as "bandwidth", holds for every unit.
+            None restores a key's default.
+
+        Returns
+        -------
+        Network
+            The copy, checked as a new scenario is. Under another sample rate, the run's length and
+            its events keep their times in seconds. `input_delay` stays a number of samples.
+
+        Raises
+        ------
+        ScenarioError
+            If a path names nothing, or the copy is not valid.
+
+        Examples
+        --------
+        >>> grid = passigrid.load("six-dgu")
+        >>> faster = grid.vary({"sample_rate": "200 kHz", "dgu.1.inductance": "3 mH"}).to_dict()
+        >>> faster["steps"] / grid.to_dict()["steps"], faster["dgu"][0]["inductance"]
+        (2.0, 0.003)
+        """
+        if not isinstance(changes, Mapping):
+            raise TypeError('vary takes a dict of paths and values, as in {"plant.seed": 1}')
+        doubts: list[str] = []
+        return _with_warnings(variation.with_values(self._scenario, changes, doubts), doubts)
+
     def replace(self, **changes: Any) -> "Network":
-        """Return a copy with other top-level keys.
+        """Return a copy with other top-level keys. To change single values, use `vary`.
 
         Parameters
         ----------
@@ -53,12 +88,20 @@ class Network:
         Network
             The copy, checked as a new scenario is.
 
+        Warns
+        -----
+        UserWarning
+            If a table such as `plant` loses a value because it is replaced whole, if events move in
+            time because they keep their steps, or if `defaults` meets a value that is there.
+
         Examples
         --------
         >>> passigrid.load("six-dgu").replace(steps=200).to_dict()["steps"]
         200
         """
-        return Network(loader.vary(self._scenario, **changes))
+        replaced = loader.vary(self._scenario, **changes)
+        surprises = variation.surprises_of_replacing(self._scenario, replaced, changes)
+        return _with_warnings(replaced, list(surprises))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the keys of a scenario file, with defaults and tables filled in.

@@ -81,6 +81,13 @@ def first_step(time: float, sample_time: float) -> tuple[int, bool]:
     return step, abs(step - samples) <= 1e-6
 
 
+def sample_time_of(keys: Mapping[str, Any]) -> float | None:
+    """Return the sample time that these keys give, in s, or None if they give no valid one."""
+    entry = Entry("settings", "", dict(keys))
+    _rewrite_timing(entry, [])
+    return _attempt(entry, "sample_time", fields.positive, entry.keys.get("sample_time"), "s")
+
+
 def _attempt(entry: Entry, key: str, read: Callable[..., T], *arguments: Any) -> T | None:
     """Return read(*arguments). If that refuses them, note the key's problem and return None."""
     try:

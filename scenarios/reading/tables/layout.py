@@ -77,10 +77,10 @@ def numbered_header(
 def no_header_error(place: str, kind: str) -> ScenarioError:
     """Return the error for a sheet in which `find_header` finds nothing."""
     needed = TABLES[kind].needs[0]
-    by_position = '; with no header, a TITLE is a position such as "1"' if kind == "profile" else ""
+    or_else = '; with no header, a TITLE is a position such as "1"' if kind == "profile" else ""
     return ScenarioError(
         f"{place}: found no header row: it needs the column {' and '.join(map(repr, needed))};"
-        f' for another title, put columns.{kind}."TITLE" = "{needed[0]}" under [tables]{by_position}'
+        f' for another title, put columns.{kind}."TITLE" = "{needed[0]}" under [tables]{or_else}'
     )
 
 
