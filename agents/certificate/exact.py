@@ -53,11 +53,12 @@ def check_exact(
 
     Passivity must also hold at each of the `corners`, and all over the box of the `ranges`.
     """
-    N, m, p = unit.size, unit.B.shape[1], len(unit.C)
+    N, p = unit.size, len(unit.C)
     K, D = gain.K, gain.D
+    corners = [each for corner in corners for each in corner.with_each_gain()]
     storages = gain.corners[: len(corners)]
     squares = [gain.P, gain.Gamma, *(matrix for pair in storages for matrix in pair)]
-    fits = K.shape == (m, N) and D.shape == (p, p) and len(storages) == len(corners)
+    fits = K.shape == unit.gain_shape and D.shape == (p, p) and len(storages) == len(corners)
     if not (fits and all(matrix.shape == (N, N) for matrix in squares)):
         return CertificateCheck({"shapes": -1.0})
     d = float(D[0, 0])
@@ -122,6 +123,7 @@ def passivity(
     n, m = unit.B.shape
     N = unit.size
     z_scale = 1 / power_of_two(np.sqrt(np.diag(P)))
+    xi_from_z = unit.xi_from_z(K) * z_scale
     unit, u_scale = rescaled(unit, z_scale[:n])
     P = P * np.outer(z_scale, z_scale)
     Gamma = Gamma * np.outer(z_scale, z_scale)
@@ -133,12 +135,11 @@ def passivity(
     if uncertainty:
         w_scale = 1 / power_of_two(np.sqrt(uncertainty.multipliers))
         z, w = np.eye(N, N + m), np.eye(m, N + m, N) * w_scale[:, None]
-    z_and_command = np.vstack([np.diag(z_scale), K * z_scale]) @ z
-    x, u, next_delay_states = np.split(z_and_command, [n, n + m])  # u is the oldest command
+    x, u, rest_of_next_z = np.split(xi_from_z @ z, [n, n + m])  # u is the oldest command
     J = Ball(np.vstack([x, u + w]) / np.concatenate([z_scale[:n], u_scale])[:, None])
     try:
         A, W, Q = lift(unit, c, S0)
-        Acl = Ball.block([[A[:n] @ J], [Ball(next_delay_states / z_scale[n:, None])]])
+        Acl = Ball.block([[A[:n] @ J], [Ball(rest_of_next_z / z_scale[n:, None])]])
         x_in_z = Ball(np.eye(N, n))
         X = amplification(x_in_z @ W[:n, :n] @ x_in_z.T, storage)
     except (Unbounded, Undecided):
@@ -156,23 +157,25 @@ def passivity(
 def lift(unit: UnitModel, c: float, S0: Array | None = None) -> LiftedInterval:
     """Lift one sample of the unit for the given c, with a continuous unit's storages less S0.
 
-    With L- = S0 F - C'/2 and L+ = S0 F + C'/2, and A padded to [A B; 0 0],
+    Constant power enters through Fp, and its sector has the weight r. With L- = S0 F - C'/2 and
+    L+ = S0 Fp + r C'/2, and A padded to [A B; 0 0],
 
-        Aa = A + 2c F L-' + g F L+'
-        W  = (2c + g) F F'
-        Q  = A' S0 + S0 A + 2c L- L-' + g L+ L+' + e C'C
+        Aa = A + 2c F L-' + (g/r) Fp L+'
+        W  = 2c F F' + (g/r) Fp Fp'
+        Q  = A' S0 + S0 A + 2c L- L-' + (g/r) L+ L+' + e C'C
 
     On stiff lines every storage has L- near zero, so from such an S0 nothing large has to cancel.
     """
     n, m = unit.B.shape
-    g = unit.g
+    r = unit.power_weight
+    g = unit.g / r
     A = Ball(np.pad(np.hstack([unit.A, unit.B]), ((0, m), (0, 0))))
-    F = Ball(np.pad(unit.F, ((0, m), (0, 0))))
+    F, Fp = (Ball(np.pad(matrix, ((0, m), (0, 0)))) for matrix in (unit.F, unit.power_F))
     C = Ball(np.pad(unit.C, ((0, 0), (0, m))))
     S = Ball(np.zeros((n + m, n + m)) if S0 is None else np.pad(S0, (0, m)))
-    minus, plus = S @ F - C.T * 0.5, S @ F + C.T * 0.5
-    Aa = A + F @ minus.T * (2 * c) + F @ plus.T * g
-    W = F @ F.T * (2 * c + g)
+    minus, plus = S @ F - C.T * 0.5, S @ Fp + C.T * (r / 2)
+    Aa = A + F @ minus.T * (2 * c) + Fp @ plus.T * g
+    W = F @ F.T * (2 * c + g) if unit.unfiltered_F is None else F @ F.T * (2 * c) + Fp @ Fp.T * g
     Q = A.T @ S + S @ A + minus @ minus.T * (2 * c) + plus @ plus.T * g + C.T @ C * unit.e
     if unit.T is None:
         return LiftedInterval(Aa, W, Q)
@@ -230,4 +233,6 @@ def rescaled(unit: UnitModel, x_scale: Array) -> tuple[UnitModel, Array]:
     B = unit.B / x_scale[:, None]
     u_scale = 1 / power_of_two(np.abs(B).max(axis=0) * unit.period)
     scaled = replace(unit, A=A, B=B * u_scale, F=unit.F / x_scale[:, None], C=unit.C * x_scale)
+    if unit.unfiltered_F is not None:
+        scaled = replace(scaled, unfiltered_F=unit.unfiltered_F / x_scale[:, None])
     return scaled, u_scale

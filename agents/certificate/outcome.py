@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from agents.certificate.augmented import AugmentedUnit, fits
 from agents.certificate.exact import check_exact
 from agents.certificate.gain import CertificateCheck, CertifiedGain
 from agents.certificate.lm import check_lm
-from agents.certificate.unit import UnitModel, corners_of, ranges_of
 from protocol.messages import Briefing, Verdict
 
 _THREE_DIGITS_DOWN = decimal.Context(prec=3, rounding=decimal.ROUND_DOWN)
@@ -30,11 +30,11 @@ def check(briefing: Briefing, controller: CertifiedGain, index: float = 0.0) -> 
     """
     if briefing.exact is None:
         return check_lm(briefing.model, briefing.neighbours, briefing.options.admission, controller)
-    unit = UnitModel.of(briefing).with_extra_index(index)
-    corners = [corner.with_extra_index(index) for corner in corners_of(briefing)]
-    ranges = [corner.with_extra_index(index) for corner in ranges_of(briefing)]
+    if not fits(briefing, controller.K, controller.K_at_corners):
+        return CertificateCheck({"shapes": -1.0})
     with np.errstate(all="ignore"):
-        return check_exact(unit, corners, ranges, controller)
+        models = AugmentedUnit.of(briefing, controller.K, controller.K_at_corners)
+        return check_exact(*models.with_extra_index(index), controller)
 
 
 def certified(

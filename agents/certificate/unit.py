@@ -30,6 +30,7 @@ class UnitModel:
     """The system dx/dt = A x + B u + F v, y = C x, where u is held over each sample.
 
     The controller reads z = [x; the delay states], which are its commands that have not yet acted.
+    The last five fields are set only in the certificate's coordinates (see augmented.py).
     """
 
     A: Array
@@ -43,6 +44,11 @@ class UnitModel:
     g: float  # the largest negative conductance of its constant power
     e: float  # the output passivity index that is asked of it, at least max(dout - din, 0) / 2
     integrator: int | None = None  # the state that only a controller reads, if there is one
+    memory: int = 0  # the number of the controller's own states, which end z
+    readout: Array | None = None  # gives the controller's input from z, if they differ
+    own_gains: Array | None = None  # a stack, over z, that takes the place of K at this corner
+    unfiltered_F: Array | None = None  # how its constant power enters, if v is a filtered current
+    power_weight: float = 1.0  # of the constant power's sector in the supply
 
     @classmethod
     def of(cls, briefing: Briefing) -> Self:
@@ -59,7 +65,41 @@ class UnitModel:
     @property
     def size(self) -> int:
         """The length of z."""
-        return len(self.A) + self.delay * len(self.B.T)
+        return len(self.A) + self.delay * len(self.B.T) + self.memory
+
+    @property
+    def gain_shape(self) -> tuple[int, int]:
+        """The shape of the controller's K."""
+        columns = self.size if self.readout is None else len(self.readout)
+        return len(self.B.T) + self.memory, columns
+
+    @property
+    def power_F(self) -> Array:
+        """The matrix through which the current of its constant power enters."""
+        return self.F if self.unfiltered_F is None else self.unfiltered_F
+
+    def gain(self, K: Array) -> Array:
+        """Return the controller's K, or a stack of them, as a gain over z.
+
+        A corner with gains of its own ignores K, and must be one of `with_each_gain`.
+        """
+        if self.own_gains is not None:
+            (own,) = self.own_gains
+            return np.asarray(own)
+        return K if self.readout is None else K @ self.readout
+
+    def with_each_gain(self) -> list[Self]:
+        """Return a copy for each of its own gains, or else just the unit."""
+        if self.own_gains is None:
+            return [self]
+        return [replace(self, own_gains=own[None]) for own in self.own_gains]
+
+    def xi_from_z(self, K: Array) -> Array:
+        """Return the matrix that gives xi = [x; the delay states; K z], as the sample begins.
+
+        Only x moves within the sample. At its end, z is xi without the input that was applied.
+        """
+        return np.vstack([np.eye(self.size - self.memory, self.size), self.gain(K)])
 
     @property
     def period(self) -> float:

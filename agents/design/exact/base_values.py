@@ -14,6 +14,7 @@ import numpy as np
 from agents.certificate.unit import UnitModel
 from agents.design.exact.lifting import solve
 from gridmodels.arrays import Array
+from gridmodels.linear import StateSpace
 
 _RAY = np.exp(0.35j * np.pi)  # off the imaginary axis, where a resonance would blow the bases up
 
@@ -48,6 +49,17 @@ class BaseValues:
         x = _where_zero(_where_zero(x, np.linalg.norm(x_per_u * u, axis=1)), 1.0)
         return cls(x, u, v or unit.din or 1.0)
 
+    def of_memory(self, controller: StateSpace, delay: int, bandwidth: float) -> Array:
+        """Return the base of each state of a controller: how far the bases of z move it.
+
+        One that they do not reach gets its base from its effect on the command.
+        """
+        z = np.concatenate([self.x, np.tile(self.u, delay)])
+        point = np.exp(bandwidth * _RAY) * np.eye(len(controller.A))
+        reach = np.linalg.norm(solve(point - controller.A, controller.B * z), axis=1)
+        effect = np.linalg.norm(controller.C / self.u[:, None], axis=0)
+        return _where_zero(_where_zero(reach, _inverse_or_zero(effect)), 1.0)
+
     def normalise(self, unit: UnitModel) -> UnitModel:
         """Return the unit with its signals in multiples of these bases, and its time in samples."""
         rows = unit.period / self.x[:, None]
@@ -56,6 +68,7 @@ class BaseValues:
             A=rows * unit.A * self.x,
             B=rows * unit.B * self.u,
             F=rows * unit.F * self.v,
+            unfiltered_F=None if unit.unfiltered_F is None else rows * unit.unfiltered_F * self.v,
             C=unit.C * self.x,
             T=None if unit.T is None else 1.0,
             din=unit.din / self.v,

@@ -1,17 +1,18 @@
 """The semidefinite program that proves a fixed gain all over a box. Its result is a candidate.
 
 The variables are the storages S and P at each corner, as in agents/certificate/box.py, and one
-number t. With xi = [z; the new command], the constraints are
+number t. With xi = J z = [x; the delay states; K z], the constraints are
 
     [ dS/dt + A'S + S A + H + (e + g) C'C + g (S F C + C'F'S)     S F          ]
     [ F'S                                                         -1/(2c + g)  ]  <  0
 
 for each Bernstein coefficient, and at each corner
 
-    [I; K]' S(0) [I; K]  <  P,        P  <  S(T) on the states that remain.
+    J' S(0) J  <  P,        P  <  S(T) on the states that remain.
 
-They are linear in 1/(2c + g) and in e. So t can stand for either, and the program finds the largest
-capacity or the largest output passivity index. It is too large to pose with cvxpy.
+With a line filter, v and the constant power enter apart, so each has a last row and column of its
+own. They are linear in 1/(2c + g) and in e. So t can stand for either, and the program finds the
+largest capacity or the largest output passivity index. It is too large to pose with cvxpy.
 """
 
 import itertools
@@ -55,12 +56,33 @@ def _operator(function: Callable[[Array], Array], size: int) -> Array:
 
 def _bordered_lyapunov(AF: Array) -> Array:
     """Return the operator from S to [A'S + S A, S F; F'S, 0], given AF = [A F]."""
+    size, columns = AF.shape
 
     def function(S: Array) -> Array:
-        half = np.pad(S @ AF, ((0, 0), (0, 1), (0, 0)))
+        half = np.pad(S @ AF, ((0, 0), (0, columns - size), (0, 0)))
         return half + half.mT
 
-    return _operator(function, len(AF))
+    return _operator(function, size)
+
+
+def _product_weights(corners: int) -> list[Any]:
+    """Return how a product of two factors that are affine over a box enters its coefficients.
+
+    There is a matrix for each corner of the first factor, by Bernstein coefficient and by corner of
+    the second. Write a corner as a number in base three, with the digits 0 and 1. Then a pair of
+    corners adds to the coefficient whose number is their sum, which is the mean of all such pairs.
+    """
+    parameters = corners.bit_length() - 1
+    digits = np.array(list(itertools.product((0, 1), repeat=parameters)))
+    numbers = digits @ 3 ** np.arange(parameters)
+    pairs = np.bincount((numbers[:, None] + numbers).ravel())  # for each coefficient
+    return [
+        sparse.csr_array(
+            (1 / pairs[numbers + number], (numbers + number, range(corners))),
+            shape=(len(pairs), corners),
+        )
+        for number in numbers
+    ]
 
 
 def _derivative(degree: int) -> Array:
@@ -84,17 +106,23 @@ class BoxProgram:
         self._margin = max(_MARGIN / (1 + problem.time_constant(K)), _LEAST_MARGIN)
         unit = corners[0]
         n, m = unit.B.shape
-        N = unit.size
-        z_scale = np.sqrt(np.diag(P))
+        N, command = unit.size, unit.size - unit.memory  # the place of the new command in xi
+        z_scale = self._z_scale = np.sqrt(np.diag(P))
         # The new command is scaled like the latest delay state, or else by its effect on z.
-        u_scale = z_scale[-m:] if unit.delay else np.linalg.norm(z_scale[:, None] * unit.B, axis=0)
-        xi_scale = self._xi_scale = np.append(z_scale, u_scale)
+        u_scale = np.linalg.norm(z_scale[:n, None] * unit.B, axis=0)
+        if unit.delay:
+            u_scale = z_scale[command - m : command]
+        xi_scale = self._xi_scale = np.insert(z_scale, command, u_scale)
+        self._xi_base = np.insert(problem.z_base, command, problem.base.u)
         without_applied_input = np.delete(np.eye(N + m), np.s_[n : n + m], axis=0)
-        self._xi_from_z = xi_scale[:, None] * np.vstack([np.eye(N), K]) / z_scale
+        self._K = K
         self._next_z_from_xi = z_scale[:, None] * without_applied_input / xi_scale
         self._C = unit.C[0, 0] * np.eye(1, N + m) / xi_scale
+        is_filtered = unit.unfiltered_F is not None
+        self._g_with_v = 0.0 if is_filtered else unit.g  # what shares the last column with v
+        self._borders = 2 if is_filtered and unit.g else 1
         # The first LMI's last row and column are scaled so that its last entry is -1 at a given c.
-        self._last_entry = np.diag(np.eye(N + m + 1)[-1])
+        self._last_entry = np.diag(np.eye(N + m + self._borders)[-1])
 
     def largest_c(self, guess: float) -> BoxSolution | None:
         """Minimise t = (2 guess + g) / (2c + g), and return that c."""
@@ -103,12 +131,12 @@ class BoxProgram:
         if solution is None:
             return None
         t, proof = solution
-        g = self._corners[0].g
+        g = self._g_with_v
         return BoxSolution(((2 * guess + g) / max(t, 1e-6) - g) / 2, proof)
 
     def largest_index(self, c: float, guess: float) -> BoxSolution | None:
         """Maximise t, where e grows by t times `guess` at this c, and return that growth."""
-        C = np.pad(self._C, ((0, 0), (0, 1)))
+        C = np.pad(self._C, ((0, 0), (0, self._borders)))
         solution = self._solve(c, -self._last_entry * (1 - 1e-4), guess * C.T @ C, cost=-1.0)
         if solution is None:
             return None
@@ -123,7 +151,7 @@ class BoxProgram:
         The unknowns are x = [S by corner and coefficient; P by corner; t], and A x <= b.
         """
         corners, coefficients = len(self._corners), self._degree + 1
-        size, N = self._xi_from_z.shape
+        N, size = self._next_z_from_xi.shape
         per_S, per_P = len(symmetric_basis(size)), len(symmetric_basis(N))
         S_unknowns = corners * coefficients * per_S
         if S_unknowns > _MOST_UNKNOWNS:
@@ -133,26 +161,28 @@ class BoxProgram:
             return sparse.kron(sparse.eye_array(corners), sparse.csr_array(operator))
 
         A_within, b_within = self._within_sample(c)
-        lmis_within = len(b_within) // len(symmetric_basis(size + 1))
-        J, L = self._xi_from_z, self._next_z_from_xi
-        S_start = np.kron(np.eye(1, coefficients), _operator(lambda S: J.T @ S @ J, size))
+        lmis_within = len(b_within) // len(symmetric_basis(size + self._borders))
+        S_start, P_start = self._at_command()
+        lmis_at_command = P_start.shape[0] // per_P
+        L = self._next_z_from_xi
         S_end = np.kron(np.eye(1, coefficients, coefficients - 1), np.eye(per_S))
         P_next = _operator(lambda P: L.T @ P @ L, N)
         A = sparse.block_array(
             [
                 [A_within, None, np.tile(_packed(per_t), lmis_within).T],
-                [at_each_corner(S_start), at_each_corner(-np.eye(per_P)), None],
+                [S_start, -P_start, None],
                 [at_each_corner(-S_end), at_each_corner(P_next), None],
             ]
         )
         b = np.concatenate(
             [
                 b_within - np.tile(_packed(constant).ravel(), lmis_within),
-                np.tile(-self._margin * _packed(np.eye(N)).ravel(), corners),
+                np.tile(-self._margin * _packed(np.eye(N)).ravel(), lmis_at_command),
                 np.tile(-self._margin * _packed(np.eye(size)).ravel(), corners),
             ]
         )
-        lmi_sizes = np.repeat([size + 1, N, size], [lmis_within, corners, corners]).tolist()
+        counts = [lmis_within, lmis_at_command, corners]
+        lmi_sizes = np.repeat([size + self._borders, N, size], counts).tolist()
         costs = np.zeros(A.shape[1])
         costs[-1] = cost
         x = minimise_packed(costs, A, b, lmi_sizes, _SETTINGS)
@@ -164,50 +194,77 @@ class BoxProgram:
         P = np.tensordot(x[S_unknowns:-1].reshape(corners, -1), symmetric_basis(N), 1)
         return float(x[-1]), self._unscaled(S, P)
 
-    def _within_sample(self, c: float) -> tuple[Any, Array]:
-        """Return the first LMI for each Bernstein coefficient, as A S <= b, without its last entry.
+    def _at_command(self) -> tuple[Any, Any]:
+        """Return the operators that give J'S(0) J from S, and P from P, for each LMI between them.
 
-        Write a corner as a number in base three, with the digits 0 and 1. Then the unit at one
-        corner and S at another add to the coefficient whose number is their sum, which is the mean
-        of all such pairs.
+        A gain that moves over the box needs an LMI for each family and each Bernstein coefficient.
+        """
+        corners, size = self._corners, len(self._xi_scale)
+        identity = sparse.eye_array(len(symmetric_basis(len(self._z_scale))))
+
+        def at_start(unit: UnitModel) -> Any:
+            J = self._xi_scale[:, None] * unit.xi_from_z(self._K) / self._z_scale
+            operator = _operator(lambda S: J.T @ S @ J, size)
+            return sparse.csr_array(np.kron(np.eye(1, self._degree + 1), operator))
+
+        if corners[0].own_gains is None:
+            each = sparse.eye_array(len(corners))
+            return sparse.kron(each, at_start(corners[0])), sparse.kron(each, identity)
+        weights = _product_weights(len(corners))
+        on_S = [
+            sum(map(sparse.kron, weights, map(at_start, family)))
+            for family in zip(*(corner.with_each_gain() for corner in corners), strict=True)
+        ]
+        on_P = [sparse.kron(sum(weights), identity)] * len(on_S)
+        return sparse.vstack(on_S), sparse.vstack(on_P)
+
+    def _within_sample(self, c: float) -> tuple[Any, Array]:
+        """Return the first LMI of each Bernstein coefficient as A S <= b, less its last entry."""
+        size, coefficients = len(self._xi_scale), self._degree + 1
+        half_identity = np.eye(size, size + self._borders) / 2
+        dS_dt = np.kron(_derivative(self._degree), _bordered_lyapunov(half_identity))
+        rows, bounds = 0, 0
+        for unit, weights in zip(self._corners, _product_weights(len(self._corners)), strict=True):
+            AF, constant = self._rate_terms(unit, c)
+            in_S = dS_dt + np.kron(np.eye(coefficients), _bordered_lyapunov(AF))
+            rows += sparse.kron(weights, sparse.csr_array(in_S))
+            bounds -= weights.sum(axis=1)[:, None, None] * _packed(constant)
+        return rows, np.tile(bounds, (1, coefficients, 1)).ravel()
+
+    def _rate_terms(self, unit: UnitModel, c: float) -> tuple[Array, Array]:
+        """Return the matrix that multiplies S in the first LMI at one corner, and the constant.
+
+        Constant power costs (g/r) |Fp'S xi + a y|^2 with a = (1 + r)/2, which is multiplied out.
         """
         C, scale = self._C, self._xi_scale
-        size, coefficients = len(scale), self._degree + 1
-        n, m = self._corners[0].B.shape
-        g = self._corners[0].g
-        parameters = len(self._corners).bit_length() - 1
-        digits = np.array(list(itertools.product((0, 1), repeat=parameters)))
-        numbers = digits @ 3 ** np.arange(parameters)
-        pairs = np.bincount((numbers[:, None] + numbers).ravel())  # for each coefficient
-        dS_dt = np.kron(_derivative(self._degree), _bordered_lyapunov(np.eye(size, size + 1) / 2))
+        size = len(scale)
+        n, m = unit.B.shape
+        A = np.zeros((size, size))
+        A[:n, : n + m] = np.hstack([unit.A, unit.B])
+        A *= scale[:, None] / scale
+        F, Fp = (
+            np.pad(M, ((0, size - n), (0, 0))) * scale[:, None] for M in (unit.F, unit.power_F)
+        )
+        g, a = unit.g / unit.power_weight, (1 + unit.power_weight) / 2
+        root_c = np.sqrt(2 * c + self._g_with_v)
+        borders = [Fp * np.sqrt(g), F * root_c][-self._borders :]
 
-        rows, bounds = 0, 0
-        for unit, number in zip(self._corners, numbers, strict=True):
-            A = np.zeros((size, size))
-            A[:n, : n + m] = np.hstack([unit.A, unit.B])
-            A *= scale[:, None] / scale
-            F = np.eye(size, 1) * unit.F[0, 0] * scale[0]
-            H = C.T @ A[:1] / (2 * F[0, 0])  # half of the capacitor's term
-            lyapunov = _bordered_lyapunov(np.hstack([A + g * F @ C, F * np.sqrt(2 * c + g)]))
-            in_S = dS_dt + np.kron(np.eye(coefficients), lyapunov)
-            constant = H + H.T + (unit.e + g) * C.T @ C + self._margin * np.eye(size)
-            weights = sparse.csr_array(  # by coefficient, and by the corner of S
-                (1 / pairs[numbers + number], (numbers + number, range(len(numbers)))),
-                shape=(len(pairs), len(numbers)),
-            )
-            rows += sparse.kron(weights, sparse.csr_array(in_S))
-            bounds -= weights.sum(axis=1)[:, None, None] * _packed(np.pad(constant, (0, 1)))
-        return rows, np.tile(bounds, (1, coefficients, 1)).ravel()
+        half = np.zeros(self._last_entry.shape)
+        half[:size, :size] = C.T @ A[:1] / (2 * Fp[0, 0])  # of the capacitor's term
+        half[:size, -1:] = (F[0, 0] / Fp[0, 0] - 1) / 2 * root_c * C.T
+        constant = half + half.T
+        constant[:size, :size] += (unit.e + g * a**2) * C.T @ C + self._margin * np.eye(size)
+        if self._borders == 2:
+            constant[size, size] = self._margin - 1
+        return np.hstack([A + g * a * Fp @ C, *borders]), constant
 
     def _unscaled(self, S: Array, P: Array) -> BoxProof:
         """Undo the scaling of this program, and then the problem's normalisation."""
         problem = self._problem
-        N = problem.unit.size
-        scale = np.outer(self._xi_scale, self._xi_scale)
-        xi_base = np.append(problem.z_base, problem.base.u)
-        S_base = problem.energy_base / np.outer(xi_base, xi_base)
+        S_base = problem.energy_base / np.outer(self._xi_base, self._xi_base)
         return BoxProof(
-            symmetric(S * scale * S_base), symmetric(P * scale[:N, :N] * problem.P_base)
+            symmetric(S * np.outer(self._xi_scale, self._xi_scale) * S_base),
+            symmetric(P * np.outer(self._z_scale, self._z_scale) * problem.P_base),
         )
 
 

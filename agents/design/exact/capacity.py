@@ -11,7 +11,6 @@ import numpy as np
 
 from agents.certificate.box import box_margin
 from agents.certificate.outcome import Outcome, certified
-from agents.certificate.unit import ranges_of
 from agents.design.exact.box_program import BoxSolution, box_programs
 from agents.design.exact.default_gain import ScoredGain
 from agents.design.exact.lifting import is_finite
@@ -63,12 +62,12 @@ def prove_ranges(problem: ExactProblem, K: Array, P: Array, c_guess: float) -> B
 
     P and `c_guess` scale the program.
     """
-    ranges = ranges_of(problem.briefing)
+    ranges = problem.models.ranges
     for program in box_programs(problem, problem.ranges, K, P):
         solution = program.largest_c(c_guess)
         if solution and solution.value > problem.least_c:
             c = max(solution.value / 1.01, problem.least_c)  # leaves the check a margin
-            if box_margin(ranges, c * problem.base.v, K * problem.K_base, solution.proof) > 0:
+            if box_margin(ranges, c * problem.base.v, problem.users_gain(K), solution.proof) > 0:
                 return BoxSolution(c, solution.proof)
     return None
 

@@ -11,7 +11,7 @@ of a family, and then moves the parameters of the best. Everything is normalised
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -63,9 +63,9 @@ class ScoredGain:
     K: Array
     P: Array
     time_constant: float  # of its slowest mode against the neighbours, in samples
-    slowness: float
-    shortfall: float
-    parameters: Array  # in its family
+    slowness: float = 0.0
+    shortfall: float = 0.0
+    parameters: Array = field(default_factory=lambda: np.zeros(0))  # in its family
 
     @property
     def score(self) -> float:
@@ -164,19 +164,21 @@ class _GainSearch:
 
     def _central(self, exponents: Array, variant: int) -> ScoredGain | None:
         """Return the best of one variant's Riccati gains, for these powers of ten of q and r."""
-        unit = self._problem.unit
+        unit = self._problem.variants[0]
         n, m = unit.B.shape
         q, r = 10.0 ** exponents.T[..., None]
         on_delay_states = np.tile(_DELAY_STATE_WEIGHT * np.minimum(q, r), unit.size - n)
         Q = np.hstack([np.tile(q, n), on_delay_states])[:, None] * np.eye(unit.size)
         R = r[..., None] * np.eye(m)
         K = self._lifted[variant].central_gain(Q + self._problem.floors[0], R)
+        if unit.readout is not None:  # the controller does not see the line filter's state
+            K = K @ unit.readout.T
         return _best_of(*self._ranked(K, exponents, Q / 10))
 
     def _best_cascade(self, near: ScoredGain | None, refined: bool) -> ScoredGain | None:
         """Return the best cascade. `near` is any gain of the unit, which sizes Gamma."""
         family = _cascades(self._problem)
-        Gamma = near.dissipation(1e-6) if near else 1e-12 * np.eye(self._problem.unit.size)
+        Gamma = near.dissipation(1e-6) if near else 1e-12 * np.eye(self._problem.size)
         best = _best_of(*self._ranked(family(_CASCADES), _CASCADES, Gamma))
         if best and refined:
             return self._cross_entropy(family, best.parameters, _CASCADE_SPREAD, best)
@@ -244,7 +246,7 @@ class _GainSearch:
             if not len(batch) or len(passed) >= count:
                 break
             Gammas = self._problem.floors + Gamma[batch, None]
-            storages = self._lifted.storage(K[batch, None], Gammas)  # by gain and variant
+            storages = self._lifted.storage(self._problem.gains(K[batch]), Gammas)  # by variant too
             passed += [
                 ScoredGain(K[k], P[0], tau[k], slowness[k], shortfall[k], parameters[k])
                 for k, P in zip(batch.tolist(), storages, strict=True)

@@ -119,18 +119,17 @@ class LiftedUnit:
         return _nan_unless(_is_bounded(self.W, P), P)
 
     def storage_with_input_errors(
-        self, K: Array, Gamma: Array, n: int, disk: Array, Lambda: Array
+        self, unit: UnitModel, K: Array, Gamma: Array, disk: Array, Lambda: Array
     ) -> Array:
-        """Return `storage` for the case that an error e joins the input u of the n states x.
+        """Return `storage` for the case that an error e joins the input u that the unit applies.
 
         The supply gains e' Lambda e - disk^2 (u + e/2)' Lambda (u + e/2). Its terms in e are then
         e' R e - 2 e' cross z. The square is completed, and what is left of e acts like w.
         """
-        m, N = K.shape
-        J = np.vstack([np.eye(N), K])
-        applied = slice(n, n + m)  # the place of u in J z
+        J = np.vstack([np.eye(unit.size), K])
+        applied = applied_input(unit)
         B = np.hstack([self.A, self.B])[:, applied].copy()
-        B[n:] = 0.0  # the delay states do not see e
+        B[len(unit.A) :] = 0.0  # the delay states do not see e
         allowed = disk**2 * Lambda
         Q = Gamma + J.T @ self.Q @ J + J[applied].T @ allowed @ J[applied]
         cross = self.Q[applied] @ J + allowed @ J[applied] / 2
@@ -159,37 +158,53 @@ class LiftedUnit:
         return -solve(R + B.mT @ P_worst @ B, cross + B.mT @ P_worst @ A)
 
 
+def applied_input(unit: UnitModel) -> slice:
+    """Return the place in [z; K z] of the input that acts: the oldest delay state, if any."""
+    n, m = unit.B.shape
+    start = n if unit.delay else unit.size
+    return slice(start, start + m)
+
+
 def lift(variants: list[UnitModel], capacities: Array) -> LiftedUnit:
     """Lift variants of one unit (second axis) for each value of c (first axis).
 
-    The variants may differ in A, B, F and e. With the held u appended to the state,
+    The variants may differ in A, B, F, Fp and e. Constant power enters through Fp, and its sector
+    has the weight r. With the held u appended to the state,
 
-        Aa = [A - (c - g/2) F C, B; 0, 0],    W = (2c + g) F F',    Q = (c/2 + g/4 + e) C'C.
+        Aa = [A - c F C + (g/2) Fp C, B; 0, 0],
+        W  = 2c F F' + (g/r) Fp Fp',
+        Q  = (c/2 + r g/4 + e) C'C.
     """
     unit = variants[0]
     n, m = unit.B.shape
     p = len(unit.C)
-    A, F = np.zeros((len(variants), n + m, n + m)), np.zeros((len(variants), n + m, p))
+    A = np.zeros((len(variants), n + m, n + m))
+    F, Fp = np.zeros((2, len(variants), n + m, p))
     for k, variant in enumerate(variants):
-        A[k, :n, :n], A[k, :n, n:], F[k, :n] = variant.A, variant.B, variant.F
+        A[k, :n, :n], A[k, :n, n:] = variant.A, variant.B
+        F[k, :n], Fp[k, :n] = variant.F, variant.power_F
     C = np.hstack([unit.C, np.zeros((p, m))])
     c = capacities[:, None, None, None]
     e = np.array([variant.e for variant in variants])[:, None, None]
-    g = unit.g
+    g, r = unit.g, unit.power_weight
 
-    Aa: Array = A - (c - g / 2) * F @ C
-    W: Array = (2 * c + g) * F @ F.mT
-    Q: Array = (c / 2 + g / 4 + e) * C.T @ C
+    Aa: Array = A - (c * F - g / 2 * Fp) @ C
+    W: Array = 2 * c * F @ F.mT + g / r * Fp @ Fp.mT
+    Q: Array = (c / 2 + r * g / 4 + e) * C.T @ C
     if unit.T is not None:
         Aa, W, Q = _over_time(np.block([[Aa, W], [-Q, -Aa.mT]]), unit.T)
 
-    # [z; the command] begins with [x; the applied input], so W and Q are only padded.
     plant = with_input_delay(StateSpace.measured(Aa[..., :n, :n], Aa[..., :n, n:]), unit.delay)
-    N, stack = unit.size, Aa.shape[:-2]
-    Wz, Qz = np.zeros((*stack, N, N)), np.zeros((*stack, N + m, N + m))
+    N, q, stack = unit.size, unit.memory, Aa.shape[:-2]
+    Az, Wz = np.zeros((2, *stack, N, N))
+    Bz, Qz = np.zeros((*stack, N, m + q)), np.zeros((*stack, N + m + q, N + m + q))
+    Az[..., : N - q, : N - q] = plant.A
+    Bz[..., : N - q, :m] = plant.B
+    Bz[..., N - q :, m:] = np.eye(q)  # the last rows of K z are the controller's next states
     Wz[..., :n, :n] = symmetric(W)[..., :n, :n]
-    Qz[..., : n + m, : n + m] = symmetric(Q)
-    return LiftedUnit(plant.A, plant.B, Wz, Qz)
+    lifted = np.r_[:n, applied_input(unit)]
+    Qz[..., lifted[:, None], lifted] = symmetric(Q)
+    return LiftedUnit(Az, Bz, Wz, Qz)
 
 
 def lift_one(unit: UnitModel, c: float) -> LiftedUnit:

@@ -39,7 +39,8 @@ def with_passivity_index(briefing: Briefing, outcome: Outcome) -> Outcome:
     gain = outcome.controller
     if gain and outcome.verdict.status == "certified" and briefing.exact and is_dgu(briefing):
         with suppress(*NUMERICAL_ERRORS):
-            for index, proof in _candidates(ExactProblem(briefing), gain):
+            problem = ExactProblem(briefing, K=gain.K, K_at_corners=gain.K_at_corners)
+            for index, proof in _candidates(problem, gain):
                 if proved := with_proved_index(briefing, outcome, index, proof):
                     return proved
     return outcome
@@ -55,7 +56,7 @@ def _candidates(
         surplus = slow_dissipation(P, problem.time_constant(K), decay)
         # The largest index may leave the check no margin, so two smaller ones stand behind it.
         for index, storages in _feasible_indices(problem, K, surplus)[::2][:3]:
-            proof = replace(problem.candidate(K, c, storages, problem.floors + surplus), K=gain.K)
+            proof = problem.candidate(K, c, storages, problem.floors + surplus)
             if not problem.ranges:
                 yield index * problem.base.v, proof
                 continue
@@ -72,7 +73,8 @@ def _feasible_indices(problem: ExactProblem, K: Array, surplus: Array) -> list[F
     def feasible_among(indices: Array) -> list[Feasible]:
         units = [unit.with_extra_index(index) for index in indices for unit in problem.variants]
         Gammas = np.tile(problem.floors + 2 * surplus, (len(indices), 1, 1))
-        P = lift(units, np.array([problem.least_c]))[0].storage(K, Gammas)
+        gains = np.array([unit.gain(K) for unit in units])
+        P = lift(units, np.array([problem.least_c]))[0].storage(gains, Gammas)
         return leading_feasible(indices, P.reshape(len(indices), *problem.floors.shape))
 
     feasible = feasible_among(_DECADES)

@@ -6,14 +6,19 @@
 The variants are the nominal unit and then its corners. Throughout this package, K, P, Gamma and c
 are normalised, except in a CertifiedGain or a BoxProof. A matrix in the user's coordinates is the
 normalised one times `K_base` or `P_base`, entry by entry.
+
+K is over what the controller reads, like `unit`. The variants, P and Gamma are in the coordinates
+of agents/certificate/augmented.py.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from agents.certificate.augmented import AugmentedUnit, as_controller, line_filter_of
 from agents.certificate.gain import CertifiedGain
-from agents.certificate.unit import UnitModel, corners_of, ranges_of
+from agents.certificate.unit import UnitModel, ranges_of
 from agents.design.exact.base_values import BaseValues
 from agents.design.exact.lifting import LiftedUnit, eigenvalues, lift
 from agents.design.scaling import symmetric
@@ -21,6 +26,9 @@ from agents.margins.worst_case import LoadedUnit, Parasitics, against_neighbours
 from gridmodels.arrays import Array
 from protocol.messages import Briefing
 
+# Base values that suit the wanted bandwidth can be far off for states that are much slower. So
+# after a failure, the bandwidth is divided by the next of these.
+SLOWER = (1.0, 30.0, 1000.0)
 SMALL_CAPACITY = 1e-3  # a unit with weaker links than this, or none, is designed for this c
 _DEFAULT_BANDWIDTH = 0.8  # radians per sample, with up to one sample of delay
 _MOST_OVER_RESONANCE = 100.0  # a DGU's default bandwidth is at most this times its filter's
@@ -41,35 +49,75 @@ def _bandwidth(briefing: Briefing, unit: UnitModel) -> float:
 
 
 class ExactProblem:
-    """The normalised problem. Its bases suit the unit's bandwidth, divided by `slower`."""
+    """The normalised problem. Its bases suit the unit's bandwidth, divided by `slower`.
 
-    def __init__(self, briefing: Briefing, slower: float = 1.0) -> None:
+    It is for any state feedback, or else for the controller with the given K and `K_at_corners`,
+    which are as in a CertifiedGain.
+    """
+
+    def __init__(
+        self,
+        briefing: Briefing,
+        slower: float = 1.0,
+        K: Array | None = None,
+        K_at_corners: Array | None = None,
+    ) -> None:
         nominal = UnitModel.of(briefing)
+        self.models = AugmentedUnit.of(briefing, K, K_at_corners)  # in the user's coordinates
+        self._given_K, self._K_at_corners = K, K_at_corners
         self.briefing = briefing
         self.period = nominal.period
         self.bandwidth = _bandwidth(briefing, nominal) / slower
 
         base = self.base = BaseValues.at(nominal, self.bandwidth)
-        self.z_base = np.concatenate([base.x, np.tile(base.u, nominal.delay)])
+        memory_base = np.zeros(0)
+        if K is not None:
+            controller = as_controller(K, len(base.u))
+            memory_base = base.of_memory(controller, nominal.delay, self.bandwidth)
+        input_base = np.concatenate([base.x, np.tile(base.u, nominal.delay), memory_base])
+        self._output_base = np.concatenate([base.u, memory_base])
+        self.z_base = self.models.nominal.gain(input_base)
+        if line_filter := line_filter_of(briefing):  # the current that charges C to y in theta
+            f = len(self.models.nominal.A) - 1
+            self.z_base[f] = base.x[0] / (nominal.F[0, 0] * line_filter.theta)
         self.energy_base = base.v * self.period  # what the bases of v and y supply in one sample
-        self.K_base = base.u[:, None] / self.z_base
+        self.K_base = self._output_base[:, None] / input_base
         self.P_base = self.energy_base / np.outer(self.z_base, self.z_base)
 
-        unit = self.unit = base.normalise(nominal)
-        self.corners = [base.normalise(corner) for corner in corners_of(briefing)]
-        self.ranges = [base.normalise(corner) for corner in ranges_of(briefing)]
-        self.variants = [unit, *self.corners]
+        self.unit = base.normalise(nominal)
+        self.operating_points = [base.normalise(corner) for corner in ranges_of(briefing)]
+        unit = self._normalise(self.models.nominal)
+        self.corners = [self._normalise(corner) for corner in self.models.corners]
+        self.ranges = [self._normalise(corner) for corner in self.models.ranges]
+        self.variants = [unit, *(each for c in self.corners for each in c.with_each_gain())]
+        self.size = unit.size  # of P
         self.least_c = (unit.din + unit.G) * _STRICTLY or SMALL_CAPACITY**3
         self.floors = np.zeros((len(self.variants), unit.size, unit.size))
         eps0 = briefing.options.eps0 or 0.0  # it binds only the nominal unit
         self.floors[0] = eps0 * _STRICTLY * self.period * np.eye(unit.size) / self.P_base
+
+    def _normalise(self, model: UnitModel) -> UnitModel:
+        model = replace(self.base, x=self.z_base[: len(model.A)]).normalise(model)
+        if model.own_gains is None:
+            return model
+        return replace(model, own_gains=model.own_gains * self.z_base / self._output_base[:, None])
+
+    def gains(self, K: Array) -> Array:
+        """Return K over the states of each variant, along a new axis before those of the matrix."""
+        if self._K_at_corners is None:
+            return self.variants[0].gain(K)[..., None, :, :]
+        return np.array([variant.gain(K) for variant in self.variants])
+
+    def users_gain(self, K: Array) -> Array:
+        """Return K in the user's coordinates. A given controller's is returned with no rounding."""
+        return K * self.K_base if self._given_K is None else self._given_K
 
     def storages(self, K: Array, capacities: Array, surplus: Array) -> Array:
         """Return a P for each c and each variant, with which K dissipates floor + surplus.
 
         They dissipate that surplus twice, and the second part is the check's margin.
         """
-        return lift(self.variants, capacities).storage(K, self.floors + 2 * surplus)
+        return lift(self.variants, capacities).storage(self.gains(K), self.floors + 2 * surplus)
 
     def candidate(self, K: Array, c: float, storages: Array, Gammas: Array) -> CertifiedGain:
         """Return the gain in the user's coordinates, with the P and Gamma of each variant."""
@@ -81,12 +129,14 @@ class ExactProblem:
             least = np.linalg.eigvalsh(Gamma / np.outer(size, size))[0] * size.min() ** 2
             eps0 = float(f"{10 ** np.floor(np.log10(least / self.period / 2)):.0e}")
         D = np.eye(len(self.unit.C)) / (2 * c * self.base.v)
-        return CertifiedGain(K * self.K_base, P, Gamma, D, eps0, corners=tuple(corners))
+        gain = CertifiedGain(self.users_gain(K), P, Gamma, D, eps0, corners=tuple(corners))
+        return replace(gain, K_at_corners=self._K_at_corners)
 
     def time_constant(self, K: Array) -> float:
         """Return that of the slowest mode while the neighbours swing against it, in samples."""
-        Acl = against_neighbours(self.unit, Parasitics()).closed(K)
-        return float(-1 / np.log(np.abs(eigenvalues(Acl)).max()))
+        controller = as_controller(K, len(self.base.u))
+        loop = against_neighbours(self.unit, Parasitics()).impedance(controller)
+        return float(-1 / np.log(np.abs(eigenvalues(loop.A)).max()))
 
     def lqr_gain(self) -> Array:
         """Return the LQR gain for the briefing's weights, with the neighbours' outputs at zero."""

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.certificate.exact import DiskUncertainty, check_disk
-from agents.certificate.unit import UnitModel, ranges_of
+from agents.certificate.unit import ranges_of
 from agents.design import NUMERICAL_ERRORS
-from agents.design.exact.lifting import eigenvalues, is_finite, lift_one
+from agents.design.exact.lifting import applied_input, eigenvalues, is_finite, lift_one
 from agents.design.exact.problem import ExactProblem
 from agents.design.scaling import symmetric
 from gridmodels.arrays import Array
@@ -55,15 +55,15 @@ class _DiskSearch:
     """The search for one gain K, which is in the user's coordinates."""
 
     def __init__(self, briefing: Briefing, K: Array) -> None:
-        problem = self._problem = ExactProblem(briefing)
+        problem = self._problem = ExactProblem(briefing, K=K)
+        unit = self._unit = problem.variants[0]
         self._user_K = K
-        self._K = K / problem.K_base
-        lifted = self._lifted = lift_one(problem.unit, problem.least_c)
-        P = lifted.storage(self._K, 1e-12 * np.eye(problem.unit.size))
+        self._K = unit.gain(K / problem.K_base)
+        lifted = self._lifted = lift_one(unit, problem.least_c)
+        P = lifted.storage(self._K, 1e-12 * np.eye(unit.size))
         radius = np.abs(eigenvalues(lifted.closed(self._K))).max()
         self._natural_Gamma = np.diag(np.diag(P)) * (1 - radius)
-        n, m = problem.unit.B.shape
-        applied = slice(n, n + m)  # the place of the applied input in [z; the command]
+        n, applied = len(unit.A), applied_input(unit)
         B = np.hstack([lifted.A, lifted.B])[:n, applied]
         self._error_energy = np.diag(B.T @ P[:n, :n] @ B + lifted.Q[applied, applied]) + 1e-12
 
@@ -86,9 +86,8 @@ class _DiskSearch:
     def _proofs(self, disks: Array, exponents: Array, Gamma: Array) -> list[_DiskProof]:
         """Return each disk that has a storage, with the middle one of the exponents that work."""
         Lambda = 10.0 ** exponents[:, None, None] * np.diag(self._error_energy)
-        n = len(self._problem.unit.A)
         storages = self._lifted.storage_with_input_errors(  # by disk and exponent
-            self._K, 2 * Gamma, n, disks[:, None, None, None], Lambda
+            self._unit, self._K, 2 * Gamma, disks[:, None, None, None], Lambda
         )
         proofs = []
         for disk, P in zip(disks.tolist(), storages, strict=True):
@@ -102,7 +101,7 @@ class _DiskSearch:
         problem, base = self._problem, self._problem.base
         multipliers = 10**proof.exponent * self._error_energy * problem.energy_base / base.u**2
         return check_disk(
-            UnitModel.of(problem.briefing),
+            problem.models.nominal,
             problem.least_c * base.v,
             self._user_K,
             symmetric(proof.P * problem.P_base),

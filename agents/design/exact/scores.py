@@ -38,7 +38,7 @@ class Scores:
         self._noise = noise_of(problem.briefing) / problem.base.x[:, None]
         self._cases = [
             loaded
-            for unit in problem.ranges or [problem.unit]
+            for unit in problem.operating_points or [problem.unit]
             for loaded in worst_case_loads(unit, parasitics)
         ]
         delay, m = problem.unit.delay, problem.unit.B.shape[1]

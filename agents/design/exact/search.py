@@ -11,28 +11,24 @@ from functools import partial
 
 import numpy as np
 
+from agents.certificate.augmented import line_filter_of, without_line_filter
 from agents.certificate.gain import CertifiedGain
 from agents.certificate.outcome import Outcome, certified
 from agents.certificate.refutation import refuted
-from agents.certificate.unit import UnitModel, ranges_of
 from agents.design import NUMERICAL_ERRORS, costs
 from agents.design.exact.capacity import prove_ranges, with_largest_capacity
 from agents.design.exact.default_gain import ScoredGain, any_gain, default_gain
-from agents.design.exact.problem import ExactProblem
+from agents.design.exact.problem import SLOWER, ExactProblem
 from agents.design.exact.program import near_optima
 from agents.design.overrides import CustomCost
 from agents.design.scaling import Coordinates
 from gridmodels.arrays import Array
 from protocol.messages import Briefing, Cause
 
-# Base values that suit the wanted bandwidth can be far off for states that are much slower. So
-# after a failure, the bandwidth is divided by the next of these.
-_SLOWER = (1.0, 30.0, 1000.0)
-
 
 def design(briefing: Briefing, cost: CustomCost | None) -> Outcome | Cause:
     """Return a certified outcome, or else "proved" if there is none and "solver" if unknown."""
-    for slower in _SLOWER:
+    for slower in SLOWER:
         with suppress(*NUMERICAL_ERRORS):
             problem = ExactProblem(briefing, slower)
             if outcome := _minimise(problem, cost):
@@ -44,7 +40,7 @@ def design(briefing: Briefing, cost: CustomCost | None) -> Outcome | Cause:
 
 def certify(briefing: Briefing, K: Array) -> Outcome | None:
     """Certify the gain K as it is, with its largest capacity."""
-    for slower in _SLOWER:
+    for slower in SLOWER:
         with suppress(*NUMERICAL_ERRORS):
             problem = ExactProblem(briefing, slower)
             guess = any_gain(problem)
@@ -57,7 +53,7 @@ def certify(briefing: Briefing, K: Array) -> Outcome | None:
 
 def solvable(briefing: Briefing) -> bool:
     """Return whether some gain passes the check, whatever its cost."""
-    for slower in _SLOWER:
+    for slower in SLOWER:
         with suppress(*NUMERICAL_ERRORS):
             problem = ExactProblem(briefing, slower)
             guess = any_gain(problem)
@@ -70,10 +66,10 @@ def solvable(briefing: Briefing) -> bool:
 
 def _is_refuted(problem: ExactProblem) -> bool:
     """Return whether it is proved that the unit, or a corner of its ranges, has no gain."""
-    briefing, base = problem.briefing, problem.base
-    floor = (briefing.options.eps0 or 0.0) * problem.period * np.eye(len(base.x))
-    units = [UnitModel.of(briefing), *ranges_of(briefing)]
-    return any(refuted(unit, base.x, base.v, floor) for unit in units)
+    nominal, _, ranges = problem.models
+    x_base = problem.z_base[: len(nominal.A)]
+    floor = (problem.briefing.options.eps0 or 0.0) * problem.period * np.eye(len(x_base))
+    return any(refuted(unit, x_base, problem.base.v, floor) for unit in (nominal, *ranges))
 
 
 def _searched(problem: ExactProblem, robust: bool) -> tuple[ScoredGain, Outcome] | None:
@@ -110,6 +106,8 @@ def _minimise(problem: ExactProblem, custom: CustomCost | None) -> Outcome | Non
         outcome := with_largest_capacity(problem, problem.lqr_gain(), guess)
     ):
         return outcome
+    if line_filter_of(problem.briefing):
+        return _minimise_unfiltered(problem, custom, guess) or _not_optimal(fallback)
 
     def objective(s: Coordinates) -> costs.Objective:
         if custom is not None:
@@ -127,7 +125,25 @@ def _minimise(problem: ExactProblem, custom: CustomCost | None) -> Outcome | Non
             if cost in costs.LEAVE_THE_STORAGE_FREE and gain.optimal:
                 return with_largest_capacity(problem, gain.K / problem.K_base, guess) or outcome
             return outcome
-    return replace(fallback, controller=replace(fallback.controller, optimal=False))
+    return _not_optimal(fallback)
+
+
+def _minimise_unfiltered(
+    problem: ExactProblem, custom: CustomCost | None, guess: ScoredGain
+) -> Outcome | None:
+    """Minimise the cost for lines of any inductance, and certify that gain with the line filter.
+
+    No gain may read the filter's state, and the semidefinite program cannot express that.
+    """
+    outcome = design(without_line_filter(problem.briefing), custom)
+    if not (isinstance(outcome, Outcome) and outcome.controller and outcome.controller.optimal):
+        return None
+    return with_largest_capacity(problem, outcome.controller.K / problem.K_base, guess)
+
+
+def _not_optimal(outcome: Outcome) -> Outcome:
+    assert outcome.controller is not None
+    return replace(outcome, controller=replace(outcome.controller, optimal=False))
 
 
 def _with_box_proof(problem: ExactProblem, gain: CertifiedGain) -> CertifiedGain:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.certificate.augmented import as_controller
 from agents.certificate.box import box_margin
 from agents.certificate.gain import CertifiedGain
-from agents.certificate.unit import UnitModel, corners_of, ranges_of
+from agents.certificate.unit import UnitModel, ranges_of
 from agents.design import NUMERICAL_ERRORS
 from agents.design.exact.box_program import box_programs
 from agents.design.exact.lifting import eigenvalues
@@ -33,12 +34,12 @@ class CounterExample(NamedTuple):
 def proved_between(briefing: Briefing, gain: CertifiedGain) -> bool:
     """Return whether the check passes the gain all over its tolerance, for the present links."""
     with suppress(*NUMERICAL_ERRORS):
-        problem = ExactProblem(briefing)
+        problem = ExactProblem(briefing, K=gain.K, K_at_corners=gain.K_at_corners)
         K, P = gain.K / problem.K_base, gain.P / problem.P_base
         c = problem.least_c * problem.base.v
         for program in box_programs(problem, problem.corners, K, P):
             solution = program.largest_c(problem.least_c)
-            if solution and box_margin(corners_of(briefing), c, gain.K, solution.proof) > 0:
+            if solution and box_margin(problem.models.corners, c, gain.K, solution.proof) > 0:
                 return True
     return False
 
@@ -60,11 +61,12 @@ def counter_example(briefing: Briefing, K: Array) -> CounterExample | None:
     capacitances = np.linspace(low, high, count).tolist()
     inductances = np.linspace(low, high, count + 1).tolist()
 
+    controller = as_controller(K, inputs=1)
     points, loops = [], []
     for C, L, (V_in, unit) in itertools.product(capacitances, inductances, sources):
         for loaded in worst_case_loads(unit.with_filter_times(C, L), Parasitics()):
             points.append((C, L, V_in))
-            loops.append(loaded.closed(K))
+            loops.append(loaded.impedance(controller).A)
     radii = np.abs(eigenvalues(np.array(loops))).max(axis=1)
     worst = int(radii.argmax())
     C, L, V_in = points[worst]
