@@ -12,6 +12,7 @@ from passigrid.errors import UsageError
 
 if TYPE_CHECKING:
     from passigrid.firmware.sources import Source
+    from passigrid.firmware.templates import Firmware
 
 
 def _find_source(name: str, unit: str | None, gains: Path | None, **changes: Any) -> "Source":
@@ -40,6 +41,19 @@ def _find_source(name: str, unit: str | None, gains: Path | None, **changes: Any
         return sources.from_scenario(scenario, unit, overrides)
 
 
+def _write_fmu(source: "Source", generated: "Firmware", out: Path) -> None:
+    from passigrid.firmware.fmu import build_fmu
+    from passigrid.firmware.writer import write_files
+
+    with Bar("building the FMU"):
+        fmu = build_fmu(source, generated)
+    write_files({fmu.file_name: fmu.archive}, out)
+    binary = f" and a binary for {fmu.binary}" if fmu.binary else ""
+    say(f"Wrote {out / fmu.file_name}, with its C sources{binary}.")
+    if fmu.no_binary_because:
+        say(f"warning: the FMU has no binary, since {fmu.no_binary_because}", err=True)
+
+
 def firmware(
     scenario: Annotated[
         str,
@@ -55,6 +69,9 @@ def firmware(
     name: Annotated[
         str, typer.Option(help="Of the files, types and functions, so that several can be linked.")
     ] = "controller",
+    fmu: Annotated[
+        bool, typer.Option("--fmu", help="Write it as an FMI 2.0 co-simulation FMU instead.")
+    ] = False,
     certificate: options.Certificate = None,
     cost: options.Cost = None,
     eps0: options.Eps0 = None,
@@ -71,8 +88,11 @@ def firmware(
     except Refused as refusal:
         say(f"{refusal}. No firmware was written.", err=True)
         raise typer.Exit(1) from None
-    write(generated, out)
-    say(f"Wrote {' and '.join(str(out / file) for file in generated.files)}.")
+    if fmu:
+        _write_fmu(source, generated, out)
+    else:
+        write(generated, out)
+        say(f"Wrote {' and '.join(str(out / file) for file in generated.files)}.")
     say(
         f"Unit {source.label} holds the `{source.briefing.options.certificate}` certificate, with a"
         f" capacity of {generated.capacity:.4g} S. The header says what that assumes."
