@@ -70,6 +70,7 @@ bench-scale: $(READY)
 
 bench-firmware: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.switched
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.cortex_m4
 
 bench-batteries: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.batteries

@@ -1,0 +1,1 @@
+"""The float firmware on an emulated Cortex-M4."""
