@@ -181,7 +181,8 @@ def test_the_command_writes_it_once_and_never_over_another(cli, tool, run, tmp_p
     done = cli(*command)
     assert not done.code
     assert "with its C sources and a binary" in " ".join(done.out.split())
-    assert validate_fmu(str(written := tmp_path / "controller.fmu")) == []
+    written = tmp_path / "controller.fmu"
+    assert validate_fmu(str(written)) == []
     before = written.read_bytes()
     assert cli(*command).code == 2
     assert written.read_bytes() == before
