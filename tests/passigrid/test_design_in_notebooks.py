@@ -34,7 +34,7 @@ def test_the_repr_says_what_was_found(design):
 
 def test_a_notebook_gets_a_table_in_which_names_stay_text(design):
     page = design._repr_html_()
-    assert all(part in page for part in ("<table>", "stable", "Phase margin", "&lt;b&gt;one"))
+    assert all(part in page for part in ("<table>", "stable", "phase margin", "&lt;b&gt;one"))
 
 
 def test_the_signals_are_named(design):
