@@ -21,6 +21,12 @@ MAY_RISE = {"revision"}
 # processor: a BLAS with no fused multiply-add moves a gain by 2e-4, and a storage by 2e-3.
 SIGNALS, SOLVER_FIGURES = 1e-4, 5e-3
 BY_KEY = {"K": 5e-4, "capacity": SOLVER_FIGURES}
+# Results that the release had wrong, in the design and in the run's summary.
+CORRECTED = {
+    # Its proof left out the constant power on the bus, and gave a disk of 0.55.
+    "battery-bus-48v": {"proved_margin": {"disk": 0.51, "gain": 1.6846, "phase": 28.611}},
+    "turan48": {"proved_margin": None},  # the proof does not cover current sharing
+}
 
 every_scenario = pytest.mark.parametrize(
     "name",
@@ -76,7 +82,8 @@ def test_the_comparison_sees_a_change():
 
 @every_scenario
 def test_design(name):
-    assert differences(observed.design(name), released(name, "design"), SOLVER_FIGURES) == []
+    then = released(name, "design") | CORRECTED.get(name, {})
+    assert differences(observed.design(name), then, SOLVER_FIGURES) == []
 
 
 @every_scenario
@@ -84,7 +91,8 @@ def test_run(name, tmp_path):
     now, then = observed.run(name, tmp_path), released(name, "run")
     assert list(now["columns"]) == list(then["columns"])
     assert differences(now["columns"], then["columns"]) == []
-    assert differences(now["summary"], then["summary"], SOLVER_FIGURES) == []
+    summary = then["summary"] | CORRECTED.get(name, {})
+    assert differences(now["summary"], summary, SOLVER_FIGURES) == []
 
 
 @every_scenario

@@ -128,6 +128,19 @@ def _out_of_range_lines(result: Result, scenario: Scenario) -> list[str]:
     return lines[:_MOST_LINES]
 
 
+def _reverse_current_lines(result: Result, scenario: Scenario) -> list[str]:
+    currents = result.get("reverse_currents") or {}
+    units = [
+        f"{scenario.label(unit)} ({quantity(amperes, 'A')})" for unit, amperes in currents.items()
+    ]
+    if not units:
+        return []
+    return [
+        f"At rest, a reverse current flows into the source of unit {listed(units)}. If a source"
+        " cannot take that, give its unit a current_limit from 0."
+    ]
+
+
 def _spectral_radius_lines(result: Result, scenario: Scenario) -> list[str]:
     radius = result.get("spectral_radius")
     if radius is None:
@@ -161,6 +174,7 @@ def _caveat_lines(result: Result) -> list[str]:
 def operating_remarks(result: Result, scenario: Scenario) -> list[str]:
     """Return the sentences on what happens in the grid, which follow the key figures."""
     lines = _lost_agent_lines(result, scenario) + _out_of_range_lines(result, scenario)
+    lines += _reverse_current_lines(result, scenario)
     return lines + [f"Warning: {text}" for text in warnings(result)]
 
 
