@@ -14,6 +14,7 @@ from protocol.messages import VERSION, Message, printable
 MAX_AGENT_FRAME = 4096  # bytes
 MAX_SERVER_FRAME = 4 * 2**20
 
+_UNKNOWN_KEY = "this release knows no such key; if the peer is newer, update this side"
 _FIXMAP, _UINT32, _FLOAT64 = 0x80, b"\xce", b"\xcb"  # msgpack's type markers
 _ADAPTER: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discriminator="kind")])
 
@@ -52,7 +53,8 @@ def validate(content: Any) -> Message:
     except ValidationError as error:
         first = error.errors(include_input=False, include_url=False)[0]
         place = ".".join(map(str, first["loc"])) or "message"
-        raise PeerError(printable(f"{place}: {first['msg']}")) from None
+        cause = _UNKNOWN_KEY if first["type"] == "extra_forbidden" else first["msg"]
+        raise PeerError(printable(f"{place}: {cause}")) from None
 
 
 class Template:

@@ -30,6 +30,30 @@ def split_routing_id(routing_id: bytes) -> tuple[int, bytes]:
     return int(prefix[1] or RESERVE_REVISION), routing_id[prefix.end() :]
 
 
+def why_it_may_leave(revision: int, briefing: Briefing) -> str:
+    """Return a cause to add to the loss of an agent that never answers this briefing, or nothing.
+
+    Some keys came before revisions did. An agent that states none may know them or not, so it is
+    briefed all the same. One that does not know them exits.
+    """
+    exact = briefing.exact
+    features = {
+        "channels": briefing.sharing,
+        "a range of operating points": exact and exact.corners,
+        "parasitics": exact and (exact.esr or exact.sensor_lag or exact.extra_delay),
+        "a goal for its margins": exact and (exact.phase_margin or exact.duty_noise),
+        "the exact certificate": exact,
+        "a current limit": briefing.limits and briefing.limits.current,
+    }
+    used = [feature for feature, value in features.items() if value]
+    if revision >= RESERVE_REVISION or not used:
+        return ""
+    return (
+        f"; it states no protocol revision, and unit {briefing.unit} has {used[0]}, which probably"
+        " needs a newer agent"
+    )
+
+
 def _demands(briefing: Briefing) -> Iterator[tuple[int, str]]:
     """Yield each feature of the unit that needs a revision, with that revision. Latest first."""
     if briefing.controller:
