@@ -38,7 +38,7 @@ BAD_INPUTS = {
     "finite number": [packed(u=[float("inf")])],
     "outside [0, 1]": [packed(u=[7.0])],
     "for step 9 came in step 0": [packed(step=9)],
-    "Extra inputs": [packed(K=[1.0])],
+    "knows no such key": [packed(K=[1.0])],
     "may not send stop": [msgpack.packb({"kind": "stop", "status": "aborted"})],
     "msgpack": [packed(), packed()],  # as two parts of one message
 }
