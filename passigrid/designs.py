@@ -20,6 +20,7 @@ from gridmodels.arrays import Array
 from passigrid.analysis import own_gains
 from passigrid.analysis.bus_power import bus_power
 from passigrid.analysis.design_advice import BEYOND_ADVICE, UnitAdvice, exact_offer, unit_advice
+from passigrid.analysis.equivalent_loops import equivalent_pi
 from passigrid.analysis.history import RunHistory, planned_history
 from passigrid.analysis.linear_loop import NetworkLoop, linear_models, lm_loop
 from passigrid.analysis.margins import Assessment
@@ -345,6 +346,10 @@ class Design:
         keys["workable_sample_time"] = self._advice[i].sample_time if i in self._advice else None
         keys |= self._assessment.unit_json(i)
         keys["tolerance"] = self._tolerance.unit_json(i)
+        if self._scenario.dgu:
+            K, dgu = self._units[name].K, self._scenario.dgu[i]
+            T = self._scenario.sample_time
+            keys["equivalent_pi"] = None if K is None else equivalent_pi(dgu, T, K)
         if name != self._scenario.units[i].id:
             keys["key"] = self._scenario.units[i].id
         return keys

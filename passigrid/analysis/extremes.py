@@ -39,7 +39,7 @@ def _most_severe(
         return held
     row, node = np.unravel_index(np.argmax(severity >= most - slack), severity.shape)
     there = np.broadcast_to(base, value.shape)[row, node]
-    return Extreme(most, float(value[row, node]), float(there), int(node), int(steps[row]))
+    return Extreme(most, float(value[row, node]), float(there), int(node), int(steps[int(row)]))
 
 
 class Extremes:

@@ -295,7 +295,7 @@ def check_points(history: RunHistory, progress: Progress = no_progress) -> list[
             continue
         controllers = history.controllers(step)
         gains = tuple(controllers.values())
-        network = _network_key(plant), gains
+        network = _network_key(plant), tuple(map(id, gains))
         if network not in known and len(known) >= _most_networks(plant) and not is_last:
             left_out.add(network)
             continue

@@ -63,7 +63,7 @@ def _figures(
     scenario = record.scenario
     rests = rests_of([point for point in points if point.step >= since])
     final_rest = rests_of(points[-1:])
-    keys = rest_keys(scenario, rests) | dict.fromkeys((*FIGURES, "recovery"))
+    keys: dict[str, Any] = rest_keys(scenario, rests) | dict.fromkeys((*FIGURES, "recovery"))
     keys["abnormal_rest"] = [text for _, rest in final_rest for _, text in rest.abnormal().values()]
     extremes = [extremes_at_rest(scenario, final_rest)]
     if scenario.dgu and record.steps > since:

@@ -107,7 +107,12 @@ class NetworkStorage:
 
     @classmethod
     def of(cls, record: Record) -> Self | None:
-        """Return the run's storage; or None if no controller is saved, or one of them has no P."""
+        """Return the run's storage; or None if no controller is saved, or one of them has no P.
+
+        With `line_time_constant`, P also weighs a filter's state, which no run records.
+        """
+        if record.scenario.design.line_time_constant or record.summary["uncertified"]:
+            return None
         gains = {}
         for i, (controller, _) in record.controllers.items():
             if not isinstance(controller, CertifiedGain):
