@@ -6,11 +6,13 @@ margin holds at all units' inputs at once, and is given only where its assumptio
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.certificate.augmented import AugmentedUnit, line_filter_of
 from agents.certificate.unit import UnitModel, ranges_of
 from agents.design.exact.proved_disk import proved_disk
 from agents.margins.goals import sensor_noise
@@ -199,6 +201,25 @@ class Assessment:
         briefing = self._briefing_at_equilibrium(i)
         loaded = LoadedUnit.of(UnitModel.of(briefing), load, Parasitics.of(briefing))
         return loaded.impedance(self._models[i])
+
+    def certified_impedance(self, i: int, load: float = 0.0) -> StateSpace:
+        """Return the response whose real part the certificate bounds.
+
+        That is `impedance`, but with `line_time_constant` it is from the filtered current.
+        """
+        briefing = self._briefing_at_equilibrium(i)
+        if line_filter_of(briefing) is None:
+            return self.impedance(i, load)
+        assert briefing.exact is not None
+        unit = AugmentedUnit.of(briefing).nominal
+        unfiltered_load = load - (briefing.exact.power_conductance or 0.0)  # A has that part
+        unit = replace(unit, A=unit.A - unfiltered_load * unit.power_F @ unit.C)
+        A, B, C, D = self._models[i]
+        unread = len(unit.A) - 1  # the filter's state
+        model = StateSpace(
+            A, np.insert(B, unread, 0.0, axis=1), C, np.insert(D, unread, 0.0, axis=1)
+        )
+        return LoadedUnit.of(unit, 0.0, Parasitics.of(briefing)).impedance(model)
 
     @cached_property
     def modes(self) -> list[Eigenmode]:

@@ -20,10 +20,16 @@ def _design(data, rng):
 
 
 def random_design(seed):
-    """Bucks, boosts or loaded buses in turn. One in four has parasitics or shares current."""
+    """Bucks, boosts or loaded buses in turn. One in four has parasitics or shares current.
+
+    Every third grid bounds its lines' L/R.
+    """
     rng = np.random.default_rng(seed)
     data = (bus_grid, ordinary_grid, bus_grid, battery_grid)[seed % 4](rng).to_dict()
     data |= {"event": [], "steps": 10}
+    if seed % 3 == 1:
+        longest = max(line["inductance"] / line["resistance"] for line in data["line"])
+        data["design"] = {"line_time_constant": 1.05 * longest}
     first, T = data["dgu"][0], data["sample_time"]
     extra = rng.choice(["nothing", "esr", "delay", "sharing"], p=[0.75, 0.1, 0.1, 0.05])
     if extra == "esr":

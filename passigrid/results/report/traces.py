@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from passigrid.results.performance.deviations import deviations_of
-from passigrid.results.performance.metrics import Transient, shortest_analysed
+from passigrid.results.performance.deviations import deviations_of, shortest_analysed
+from passigrid.results.performance.metrics import Transient
 from passigrid.results.performance.storage import NetworkStorage
 from passigrid.results.record import Record
 from passigrid.results.view.curves import (

@@ -14,6 +14,7 @@ from matplotlib.ticker import FuncFormatter, MultipleLocator, NullFormatter
 from agents.certificate.unit import UnitModel
 from agents.margins.loop import Loop, resonances, sweep
 from gridmodels.arrays import Array
+from gridmodels.linear import StateSpace
 from passigrid.analysis.margins import Assessment
 from passigrid.analysis.modes import Eigenmode, least_damped, slowest
 from passigrid.results.pages import ALARM_COLOUR, COLOURS
@@ -100,6 +101,11 @@ def _draw_bounds(axes: Any, c: float, needed: float, ohms: str) -> None:
     axes.legend(loc="lower left", ncols=2, borderaxespad=0)
 
 
+def _response(system: StateSpace, angles: Array) -> Any:
+    A, B, C, D = system
+    return C @ np.linalg.solve(np.exp(1j * angles)[:, None, None] * np.eye(len(A)) - A, B) + D
+
+
 def _draw_impedance(
     top: Any, bottom: Any, assessment: Assessment, i: int, c: float | None, angles: Array
 ) -> None:
@@ -111,11 +117,10 @@ def _draw_impedance(
     conductances = {"no load": 0.0}
     if unit.g:
         conductances["most constant power"] = -unit.g
-    z = np.exp(1j * angles)[:, None, None]
     for (label, conductance), colour in zip(conductances.items(), COLOURS, strict=False):
-        A, B, C, D = assessment.impedance(i, conductance)
-        Z = C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D
+        Z = _response(assessment.impedance(i, conductance), angles)
         top.loglog(hertz, np.linalg.norm(Z, 2, axis=(1, 2)), color=colour, label=label)
+        Z = _response(assessment.certified_impedance(i, conductance), angles)
         bottom.semilogx(hertz, np.linalg.eigvalsh(Z + Z.conj().mT)[:, 0] / 2, color=colour)
 
     top.set(title="Output impedance" if scenario.dgu else "Response of y to v", ylabel="Magnitude")
@@ -124,7 +129,7 @@ def _draw_impedance(
     _label_in(top.yaxis, ohms)
     if len(conductances) > 1:
         top.legend(loc="lower center")
-    bottom.set(ylabel="Real part")
+    bottom.set(ylabel="Real part, filtered" if scenario.design.line_time_constant else "Real part")
     if c:
         _draw_bounds(bottom, c, unit.din + unit.G, ohms)
     bottom.yaxis.set_major_formatter(FuncFormatter(lambda value, _: quantity(value, ohms)))

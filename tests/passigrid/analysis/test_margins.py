@@ -5,6 +5,7 @@ import pytest
 
 import passigrid
 from coordinator.plant.factory import make_plant
+from gridmodels.line_filter import LineFilter
 from gridmodels.linear import StateSpace
 from passigrid.analysis import margins
 from passigrid.analysis.margins import Assessment
@@ -151,6 +152,20 @@ def test_the_impedance_keeps_the_certificates_bound_and_comes_near_it(name):
     z = np.exp(1j * np.geomspace(1e-4, np.pi, 2000))
     Z = (C @ np.linalg.solve(z[:, None, None] * np.eye(len(A)) - A, B) + D).ravel()
     assert 0.3 < -Z.real.min() / design.units["2"].D[0, 0] < 1
+
+
+def test_with_bounded_lines_the_certified_impedance_is_from_the_filtered_current():
+    design = passigrid.design(pair(design={"line_time_constant": 1e-3}))
+    found, angles = assessed(design), np.geomspace(1e-3, np.pi, 300)
+    z = np.exp(1j * angles)[:, None, None]
+    plain, filtered = (
+        (C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D).ravel()
+        for A, B, C, D in (found.impedance(0, -0.1), found.certified_impedance(0, -0.1))
+    )
+    M, s = LineFilter.of(1e-3, 1e-4), 1j * angles / 1e-4
+    expected = plain * (1 + s * M.tau * M.ratio) / (1 + s * M.tau)
+    np.testing.assert_allclose(filtered[angles < 0.3], expected[angles < 0.3], rtol=0.02)
+    assert filtered.real.min() > -design.units["1"].D[0, 0]
 
 
 def test_the_slowest_mode_is_that_of_the_sharing():
