@@ -30,6 +30,7 @@ from agents.design.scaling import symmetric
 from gridmodels.arrays import Array
 
 _DEGREES = (3, 7)  # of S in time. Stiff lines, and a filter that rings within a sample, need 7.
+_DEGREES_WITH_MEMORY = (3, 5)  # with a controller's own states, degree 7 would take a minute
 _MARGIN = 1e-4  # asked of each inequality, as a fraction of the gain's own rate of decay
 _LEAST_MARGIN = 1e-7
 _MOST_UNKNOWNS = 4000  # beyond this, a program takes minutes
@@ -123,6 +124,7 @@ class BoxProgram:
         self._borders = 2 if is_filtered and unit.g else 1
         # The first LMI's last row and column are scaled so that its last entry is -1 at a given c.
         self._last_entry = np.diag(np.eye(N + m + self._borders)[-1])
+        self._y_squared = np.pad(self._C.T @ self._C, (0, self._borders))
 
     def largest_c(self, guess: float) -> BoxSolution | None:
         """Minimise t = (2 guess + g) / (2c + g), and return that c."""
@@ -134,10 +136,20 @@ class BoxProgram:
         g = self._g_with_v
         return BoxSolution(((2 * guess + g) / max(t, 1e-6) - g) / 2, proof)
 
+    def feasible(self, c: float, index: float = 0.0) -> BoxProof | None:
+        """Return any proof at this c, with e grown by `index`.
+
+        An optimum lies on the edge of all the LMIs, and with a controller's own states the solver
+        often breaks down on its way there. This stops inside them, in half as many iterations.
+        """
+        constant = -self._last_entry * (1 - 1e-4) + index * self._y_squared
+        solution = self._solve(c, constant, per_t=0 * constant, cost=0.0)
+        return solution[1] if solution else None
+
     def largest_index(self, c: float, guess: float) -> BoxSolution | None:
         """Maximise t, where e grows by t times `guess` at this c, and return that growth."""
-        C = np.pad(self._C, ((0, 0), (0, self._borders)))
-        solution = self._solve(c, -self._last_entry * (1 - 1e-4), guess * C.T @ C, cost=-1.0)
+        constant = -self._last_entry * (1 - 1e-4)
+        solution = self._solve(c, constant, guess * self._y_squared, cost=-1.0)
         if solution is None:
             return None
         t, proof = solution
@@ -272,5 +284,5 @@ def box_programs(
     problem: ExactProblem, corners: list[UnitModel], K: Array, P: Array
 ) -> Iterator[BoxProgram]:
     """Yield the programs that are worth trying, the cheapest first."""
-    for degree in _DEGREES:
+    for degree in _DEGREES_WITH_MEMORY if corners[0].memory else _DEGREES:
         yield BoxProgram(problem, corners, K, P, degree)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.certificate.box import box_margin
+from agents.certificate.gain import BoxProof
 from agents.certificate.outcome import Outcome, certified
 from agents.design.exact.box_program import BoxSolution, box_programs
 from agents.design.exact.default_gain import ScoredGain
@@ -18,6 +19,7 @@ from agents.design.exact.problem import ExactProblem
 from gridmodels.arrays import Array
 
 _LARGEST_C = 1e4  # that is looked for, unless the unit needs nearly that much
+_WORTH_A_PROOF = 1.2  # a c that exceeds the least by a smaller factor gets no box proof of its own
 _DECAYS = (1e-3, 0.1, 1e-5, 1e-7, 1e-9)  # Gamma, as fractions of the gain's own rate of decay
 
 
@@ -60,15 +62,26 @@ def with_largest_capacity(problem: ExactProblem, K: Array, guess: ScoredGain) ->
 def prove_ranges(problem: ExactProblem, K: Array, P: Array, c_guess: float) -> BoxSolution | None:
     """Return the largest c that is proved all over the box of the ranges, if it is enough.
 
-    P and `c_guess` scale the program.
+    P and `c_guess` scale the program. For a controller with states, only the least c and half of
+    `c_guess` are tried.
     """
-    ranges = problem.models.ranges
+    least_c, ranges = problem.least_c, problem.models.ranges
+
+    def checked(c: float, proof: BoxProof | None) -> BoxSolution | None:
+        if proof and box_margin(ranges, c * problem.base.v, problem.users_gain(K), proof) > 0:
+            return BoxSolution(c, proof)
+        return None
+
     for program in box_programs(problem, problem.ranges, K, P):
-        solution = program.largest_c(c_guess)
-        if solution and solution.value > problem.least_c:
-            c = max(solution.value / 1.01, problem.least_c)  # leaves the check a margin
-            if box_margin(ranges, c * problem.base.v, problem.users_gain(K), solution.proof) > 0:
-                return BoxSolution(c, solution.proof)
+        if problem.has_memory:
+            if enough := checked(least_c, program.feasible(least_c)):
+                c = c_guess / 2
+                more = checked(c, program.feasible(c)) if c > _WORTH_A_PROOF * least_c else None
+                return more or enough
+        elif (largest := program.largest_c(c_guess)) and largest.value > least_c:
+            # A slightly smaller c leaves the check a margin.
+            if solution := checked(max(largest.value / 1.01, least_c), largest.proof):
+                return solution
     return None
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from agents.certificate.gain import CertifiedGain
 from agents.certificate.outcome import Outcome, with_proved_index
 from agents.design import NUMERICAL_ERRORS
-from agents.design.exact.box_program import box_programs
+from agents.design.exact.box_program import BoxSolution, box_programs
 from agents.design.exact.capacity import Feasible, leading_feasible
 from agents.design.exact.lifting import lift
 from agents.design.exact.problem import ExactProblem, slow_dissipation
@@ -28,6 +28,7 @@ _DECADES = np.geomspace(1e-7, 1e2, 10)  # the normalised indices that are tried 
 _REFINEMENTS = (10 ** (1 / 8), 10 ** (1 / 64))  # the ratios of the finer grids that follow
 _DECAYS = (1e-4, 1e-2)  # Gamma, as fractions of the gain's own rate of decay
 _BACK_OFF = 0.99  # from the optimum of a box program, which leaves the check a margin
+_FRACTIONS = (0.7, 0.2)  # of the corners' index, that a controller with states tries in the box
 
 
 @np.errstate(all="ignore")
@@ -60,11 +61,23 @@ def _candidates(
             if not problem.ranges:
                 yield index * problem.base.v, proof
                 continue
-            for program in box_programs(problem, problem.ranges, K, P):
-                if solution := program.largest_index(c, index):
-                    in_box = min(index, _BACK_OFF * solution.value)
-                    yield in_box * problem.base.v, replace(proof, box=solution.proof)
+            for in_box, box in _box_solutions(problem, K, P, index):
+                yield in_box * problem.base.v, replace(proof, box=box)
             return  # the box sets its own limit, so a smaller index at the corners would not help
+
+
+def _box_solutions(
+    problem: ExactProblem, K: Array, P: Array, at_corners: float
+) -> Iterator[BoxSolution]:
+    """Yield indices up to the one `at_corners`, each with a candidate for its proof in the box."""
+    for program in box_programs(problem, problem.ranges, K, P):
+        if problem.has_memory:
+            for index in (at_corners * fraction for fraction in _FRACTIONS):
+                if proof := program.feasible(problem.least_c, index):
+                    yield BoxSolution(index, proof)
+            return  # a higher degree is too slow for a figure that is optional
+        if largest := program.largest_index(problem.least_c, at_corners):
+            yield BoxSolution(min(at_corners, _BACK_OFF * largest.value), largest.proof)
 
 
 def _feasible_indices(problem: ExactProblem, K: Array, surplus: Array) -> list[Feasible]:

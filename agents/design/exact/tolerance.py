@@ -38,8 +38,12 @@ def proved_between(briefing: Briefing, gain: CertifiedGain) -> bool:
         K, P = gain.K / problem.K_base, gain.P / problem.P_base
         c = problem.least_c * problem.base.v
         for program in box_programs(problem, problem.corners, K, P):
-            solution = program.largest_c(problem.least_c)
-            if solution and box_margin(problem.models.corners, c, gain.K, solution.proof) > 0:
+            if problem.has_memory:
+                proof = program.feasible(problem.least_c)
+            else:
+                largest = program.largest_c(problem.least_c)
+                proof = largest.proof if largest else None
+            if proof and box_margin(problem.models.corners, c, gain.K, proof) > 0:
                 return True
     return False
 
