@@ -15,12 +15,14 @@ import numpy as np
 
 from coordinator.coverage.bus_power_proof import Branch, Cluster, SectorBus, is_proved
 from coordinator.coverage.scope import low_voltage
+from gridmodels.line_filter import LineFilter
 from gridmodels.loads import KNEE
 from gridmodels.network import islands
 from scenarios.grid.timeline import timeline_of
 from scenarios.schema import Scenario
 
 MOST_STATES = 150  # of one cluster; a proof costs their cube
+_PASSIVE_SHARE = 0.1  # of its sector's width: what a bus needs with a line filter, at the least
 _MOST_FACTOR = 1024.0
 _FACTOR_RESOLUTION = 1.01
 
@@ -91,9 +93,12 @@ class Buses:
         self._least, self._most = timeline_of(scenario).bounds
         self._low_voltage = low_voltage(scenario)
         self._groups = _fed_groups(scenario, live)
-        # A unit's own inequality leaves half of what its resistor dissipates unused.
+        self._filter = LineFilter.of(scenario.design.line_time_constant, scenario.sample_time)
+        # A unit's own inequality leaves half of what its resistor dissipates unused. Of a filtered
+        # current it leaves Re M - |M|^2 / 2, which is least at high frequency.
+        M = 1 / self._filter.ratio if self._filter else 1.0
         self._spare = {
-            i: index + float(self._least.conductance[i]) / 2
+            i: index + float(self._least.conductance[i]) * (M - M**2 / 2)
             for i, index in passivity_indices.items()
             if index
         }
@@ -116,16 +121,27 @@ class Buses:
             most=-float(least.conductance[i]) + max(load * above_knee, source * under_knee),
         )
 
+    def _need(self, i: int, sector: SectorBus) -> float:
+        """Return how much bus i leans on the units, in S. A passive bus needs nothing.
+
+        A slope that varies in time is not passive for filtered currents, even if it never feeds
+        energy in. So with a line filter, any constant power needs a proof.
+        """
+        need = max(sector.most, 0.0)
+        if self._filter and (self._least.power[i] or self._most.power[i]):
+            return max(need, _PASSIVE_SHARE * (sector.most - sector.least))
+        return need
+
     def _active_clusters(self, factor: float) -> Iterator[tuple[list[int], Cluster]]:
         """Yield each cluster that is not passive, after those of its buses that are not.
 
-        Clusters share what a unit can spare in proportion to their negative conductances.
+        Clusters share what a unit can spare in proportion to their needs.
         """
         active = []
         demand: dict[int, float] = defaultdict(float)  # on each unit, in S
         for group in self._groups:
             sectors = {i: self._sector(i, factor) for i in group.buses}
-            if need := sum(max(sector.most, 0.0) for sector in sectors.values()):
+            if need := sum(self._need(i, sector) for i, sector in sectors.items()):
                 active.append((group, sectors, need))
                 for i in group.feeders:
                     demand[i] += need
@@ -135,8 +151,8 @@ class Buses:
             lines = (
                 line._replace(start=place[line.start], end=place[line.end]) for line in group.lines
             )
-            cluster = Cluster(tuple(sectors.values()), tuple(shares), tuple(lines))
-            yield [i for i, sector in sectors.items() if sector.most > 0], cluster
+            cluster = Cluster(tuple(sectors.values()), tuple(shares), tuple(lines), self._filter)
+            yield [i for i, sector in sectors.items() if self._need(i, sector)], cluster
 
     def cover(self) -> Cover:
         """Check the largest loads that the scenario gives the buses, events included."""
@@ -155,24 +171,24 @@ class Buses:
         buses = [i for group in self._groups for i in group.buses]
         return float(np.maximum(self._most.power[buses], 0.0).sum())
 
+    def holds(self, factor: float) -> bool:
+        """Return whether this factor on each bus's constant power is covered."""
+        return all(_is_covered(cluster) for _, cluster in self._active_clusters(factor))
+
     def headroom(self) -> float | None:
         """Return the largest factor on each bus's constant power that is covered, within 1 %.
 
         It is about stability alone: a current limit or `low_voltage` may be reached sooner. It is
         None if the buses have no constant power.
         """
-
-        def holds(factor: float) -> bool:
-            return all(_is_covered(cluster) for _, cluster in self._active_clusters(factor))
-
         if not self.power:
             return None
-        low, high = (1.0, _MOST_FACTOR) if holds(1.0) else (1 / _MOST_FACTOR, 1.0)
-        if not holds(low):
+        low, high = (1.0, _MOST_FACTOR) if self.holds(1.0) else (1 / _MOST_FACTOR, 1.0)
+        if not self.holds(low):
             return 0.0
         while high > _FACTOR_RESOLUTION * low:
             middle = (low * high) ** 0.5
-            if holds(middle):
+            if self.holds(middle):
                 low = middle
             else:
                 high = middle

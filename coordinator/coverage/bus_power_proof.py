@@ -5,10 +5,15 @@ each bus a u with |u| <= |V|, by which its loads feed in w = m V + r u. All are 
 equilibrium. The states x are the voltages of capacitors and the currents of inductors. With each
 converter's passivity index e, and for every q that obeys the circuit,
 
-    d(x'X x)/dt  <  sum (1 - theta) R i^2  +  sum e y^2  -  sum w V  +  sum tau (r/2) (u^2 - V^2),
+    d(x'X x)/dt  <  sum (1 - h) R i^2  +  sum e y^2  -  sum w V  +  sum mu (r/2) (u^2 - V^2),
 
-where theta is 1/2 for a line from a converter, and else 0. The last sum is never positive, so this
-is the S-procedure with the multiplier tau.
+where h is 1/2 for a line from a converter, and else 0. The last sum is never positive, so this is
+the S-procedure with the multiplier mu.
+
+With a line filter of the ratio k, a converter sees the filtered current j = i/k + (1 - 1/k) f of
+each of its lines, where f is one more state. The first three sums then become
+
+    (sum R i^2 - sum w V) / k  +  sum e y^2  +  sum ((1 - 1/k) y f - R j^2 / 2).
 """
 
 from contextlib import suppress
@@ -18,9 +23,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmodels.arrays import Array, Indices
+from gridmodels.line_filter import LineFilter
 from gridmodels.network import islands
 
-_MULTIPLIERS = (1.0, 4.0, 16.0, 2.0, 8.0, 64.0, 32.0, 256.0)  # a resonance needs a large tau
+_MULTIPLIERS = (1.0, 4.0, 16.0, 2.0, 8.0, 64.0, 32.0, 256.0)  # a resonance needs a large mu
+_WITH_FILTER = (0.5, 0.25)  # these come first, since the filter weakens the other terms
 _SLACK = 1e-3  # of each signal's weight, which the search leaves for the check
 _ROUNDING = 16 * float(np.finfo(float).eps)
 
@@ -48,17 +55,24 @@ class Cluster(NamedTuple):
     buses: tuple[SectorBus, ...]
     passivity_indices: tuple[float, ...]  # what each converter can spare for this cluster, in S
     lines: tuple[Branch, ...]
+    line_filter: LineFilter | None = None
+
+    @property
+    def filtered_lines(self) -> list[int]:
+        """The places in `lines` of those whose current has a filter's state."""
+        from_converter = [k for k, line in enumerate(self.lines) if line.start >= len(self.buses)]
+        return from_converter if self.line_filter else []
 
     @property
     def states(self) -> int:
         """An upper bound on its number of states."""
-        return len(self.buses) + len(self.lines)
+        return len(self.buses) + len(self.lines) + len(self.filtered_lines)
 
 
 class ClusterModel(NamedTuple):
     """The circuit x = q[states], dx/dt = F q, M q = 0, with each signal scaled to a weight of one.
 
-    The right side of the inequality is q'(supply + tau sector) q.
+    The right side of the inequality is q'(supply + mu sector) q.
     """
 
     states: Indices
@@ -81,14 +95,31 @@ def _inductor_cutsets(cluster: Cluster, equations: Array, storage: Array) -> lis
     return [equations[:count][island[:count] == number].sum(axis=0) for number in floating]
 
 
-def cluster_model(cluster: Cluster) -> ClusterModel:
-    """Return the circuit's equations and the inequality's quadratic forms over q = [V, i, y, u].
+def _filtered_port(line: Branch, direct: float, in_circuit: bool) -> Array:
+    """Return the supply of a converter's line, as a quadratic form in [i, f, the port's voltage].
 
-    Each bus and each line has one equation: storage[k] dq[k]/dt = equations[k] q.
+    The filtered current is j = direct i + (1 - direct) f. If the line is not `in_circuit`, the port
+    is at its bus. Its L/R is within the bound, so it dissipates R j^2, of which half is free.
+    """
+    i, f, voltage = np.eye(3)
+    j = direct * i + (1 - direct) * f
+    R = line.resistance
+    losses = R / 2 * np.outer(j, j)
+    if in_circuit:
+        losses = direct * R * np.outer(i, i) - losses
+    return np.asarray(losses + (1 - direct) / 2 * (np.outer(voltage, f) + np.outer(f, voltage)))
+
+
+def cluster_model(cluster: Cluster) -> ClusterModel:
+    """Return the circuit's equations and the inequality's quadratic forms over q = [V, i, f, y, u].
+
+    Each bus, line and filter has one equation: storage[k] dq[k]/dt = equations[k] q.
     """
     buses, lines = cluster.buses, cluster.lines
     count = len(buses)
-    rows = count + len(lines)
+    rows = cluster.states
+    f = {count + k: place for place, k in enumerate(cluster.filtered_lines, count + len(lines))}
+    direct = 1 / cluster.line_filter.ratio if cluster.line_filter else 1.0
     feeders = [k for k, e in enumerate(cluster.passivity_indices, count) if e > 0]
     uncertain = [k for k, bus in enumerate(buses) if bus.most > bus.least]
     y = {node: place for place, node in enumerate(feeders, rows)}
@@ -101,6 +132,7 @@ def cluster_model(cluster: Cluster) -> ClusterModel:
     supply = np.zeros((size, size))
     sector = np.zeros((size, size))
     conductance = 1e-4 * sum(cluster.passivity_indices) + sum(abs(bus.most) for bus in buses)
+    conductance = conductance or sum(abs(bus.least) for bus in buses)
     weights = np.full(size, conductance / (count + len(y)))
 
     for k, bus in enumerate(buses):
@@ -108,17 +140,17 @@ def cluster_model(cluster: Cluster) -> ClusterModel:
         r = (bus.most - bus.least) / 2
         storage[k] = bus.capacitance
         equations[k, k] = m
-        supply[k, k] = -m
+        supply[k, k] = -m * direct
         if k in u:
             equations[k, u[k]] = weights[u[k]] = r
-            supply[k, u[k]] = supply[u[k], k] = -r / 2
+            supply[k, u[k]] = supply[u[k], k] = -r / 2 * direct
             sector[u[k], u[k]] = r / 2
             sector[k, k] = -r / 2
     for node, place in y.items():
         supply[place, place] = weights[place] = cluster.passivity_indices[node - count]
     for k, line in enumerate(lines, count):
         between_buses = line.start < count
-        supply[k, k] = weights[k] = line.resistance * (1.0 if between_buses else 0.5)
+        supply[k, k] = weights[k] = line.resistance * (direct if between_buses else 0.5)
         equations[line.end, k] = 1.0
         if between_buses:
             equations[line.start, k] = -1.0
@@ -129,6 +161,12 @@ def cluster_model(cluster: Cluster) -> ClusterModel:
             equations[k, line.end] = -1.0
         else:  # a converter with no passivity index may have any voltage, and drive any current
             obeyed[k] = False
+        if cluster.line_filter and k in f:
+            storage[f[k]], weights[f[k]] = cluster.line_filter.theta, weights[k]
+            equations[f[k], [k, f[k]]] = 1.0, -1.0
+            port = [k, f[k], y.get(line.start, line.end)]
+            supply[k, k] = 0.0
+            supply[np.ix_(port, port)] += _filtered_port(line, direct, in_circuit=line.start in y)
 
     states = np.flatnonzero(storage)
     F = equations[states] / storage[states, None]
@@ -194,10 +232,10 @@ def check(model: ClusterModel, Q: Array, X: Array) -> bool:
 @lru_cache(maxsize=4096)
 @np.errstate(all="ignore")
 def is_proved(cluster: Cluster) -> bool:
-    """Return whether some multiplier tau gives a storage that passes the check."""
+    """Return whether some multiplier mu gives a storage that passes the check."""
     model = cluster_model(cluster)
-    for tau in _MULTIPLIERS:
-        Q = model.supply + tau * model.sector
+    for mu in _WITH_FILTER + _MULTIPLIERS if cluster.line_filter else _MULTIPLIERS:
+        Q = model.supply + mu * model.sector
         with suppress(np.linalg.LinAlgError, ValueError):
             if check(model, Q, _candidate(model, Q)):
                 return True

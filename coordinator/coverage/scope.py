@@ -73,8 +73,8 @@ def duty_limits(scenario: Scenario) -> Array:
 
 
 def current_limits(scenario: Scenario) -> Array:
-    """Return each unit's current limit in A, which is infinite if it has none."""
-    return np.array([dgu.current_limit or np.inf for dgu in scenario.dgu])
+    """Return the larger of each unit's current limits in A, or infinity if it has none."""
+    return np.array([dgu.largest_current or np.inf for dgu in scenario.dgu])
 
 
 def bilinear_topologies(scenario: Scenario) -> list[str]:
@@ -106,9 +106,14 @@ def _starts_under_low_voltage(scenario: Scenario) -> bool:
 
 
 def has_active_bus(scenario: Scenario) -> bool:
-    """Return whether the constant power on some load bus can outweigh the bus's resistor."""
+    """Return whether the constant power on some load bus needs the units' passivity indices.
+
+    It does if it can outweigh the bus's resistor, and always with `line_time_constant`.
+    """
     if not scenario.bus:
         return False
+    if scenario.design.line_time_constant:
+        return any(end.power[len(scenario.dgu) :].any() for end in timeline_of(scenario).bounds)
     buses = range(len(scenario.dgu), len(scenario.dgu) + len(scenario.bus))
     lowest = low_voltage(scenario)
     return not all(has_passive_load(timeline_of(scenario), i, lowest) for i in buses)

@@ -7,8 +7,6 @@ from coordinator.plant.base import Mode
 from coordinator.recording.history import EventHistory
 from scenarios.design_rules import is_exact
 
-_MOST_NETWORKS = 20
-
 
 def bus_power(history: EventHistory) -> dict[str, Any] | None:
     """Return the step, the power in W and the headroom of the network that has the least headroom.
@@ -21,8 +19,8 @@ def bus_power(history: EventHistory) -> dict[str, Any] | None:
     replayed = history.replayed_plant()
     plant = replayed.plant
     steps = sorted({0, *(entry["step"] for entry in history.switches)})
-    networks = []
-    for step in [step for step in steps if step < history.steps][:_MOST_NETWORKS]:
+    least: dict[str, Any] | None = None
+    for step in (step for step in steps if step < history.steps):
         replayed.reach(step)
         passivity_indices = {}
         for unit, verdict in history.verdicts(step).items():
@@ -30,6 +28,9 @@ def bus_power(history: EventHistory) -> dict[str, Any] | None:
             if plant.modes[i] is Mode.CONTROLLED:
                 passivity_indices[i] = verdict.get("reserve")  # the index's name on the wire
         buses = Buses(scenario, passivity_indices, plant.wiring.live().tolist())
-        if (headroom := buses.headroom()) is not None:
-            networks.append({"step": step, "power": buses.power, "headroom": headroom})
-    return min(networks, key=lambda network: network["headroom"], default=None)
+        if least and buses.holds(least["headroom"]):  # one proof, and none for a repeated network
+            continue
+        headroom = buses.headroom()
+        if headroom is not None and (least is None or headroom < least["headroom"]):
+            least = {"step": step, "power": buses.power, "headroom": headroom}
+    return least

@@ -79,8 +79,8 @@ def prove_ranges(problem: ExactProblem, K: Array, P: Array, c_guess: float) -> B
                 more = checked(c, program.feasible(c)) if c > _WORTH_A_PROOF * least_c else None
                 return more or enough
         elif (largest := program.largest_c(c_guess)) and largest.value > least_c:
-            # A slightly smaller c leaves the check a margin.
-            if solution := checked(max(largest.value / 1.01, least_c), largest.proof):
+            c = max(largest.value / 1.01, least_c)  # leaves the check a margin
+            if solution := checked(c, largest.proof):
                 return solution
     return None
 
