@@ -154,17 +154,17 @@ class EarlyLimiter(Limiter):
         pace = 0.8 / (limit.delay + 1)
         return cls(limit.limit, limit.delay, pace, rate=pace, ii=limit.a, iu=limit.b, iv=-limit.c)
 
-    def model_error(self, now: Values, before: Values, applied: Value) -> Triple:
+    def model_error(self, now: Values, before: Values, applied: Value, source: Value) -> Triple:
         V, current = now
         V_before, current_before = before
         expected = self.ii * current_before + self.iu * applied + self.iv * (V + V_before) / 2
         return current - expected, 0.0, 0.0
 
-    def initial_mean(self, now: Values, applied: Value) -> Value:
+    def initial_mean(self, now: Values, applied: Value, source: Value) -> Value:
         return 0.0
 
     def forecast(
-        self, now: Values, before: Values, recent: Values, error: Triple, mean: Value
+        self, now: Values, before: Values, recent: Values, error: Triple, mean: Value, source: Value
     ) -> Triple:
         V, current = now
         V_before, _ = before
@@ -175,14 +175,9 @@ class EarlyLimiter(Limiter):
             V = V + slope
         return current, self.ii * current + self.iv * V + mean, self.iu
 
-    def predict(
-        self, now: Values, before: Values, recent: Values, mean: Value
-    ) -> tuple[Triple, Value]:
-        error = self.model_error(now, before, recent[0])
-        mean = mean + self.rate * (error[0] - mean)
-        return self.forecast(now, before, recent, error, mean), mean
-
-    def active_bounds(self, u: Value, ahead: Triple, last_cut: Value) -> tuple[Value, Value]:
+    def active_bounds(
+        self, u: Value, ahead: Triple, last_cut: Value, limits: Values
+    ) -> tuple[Value, Value]:
         always = self.limit > 0  # true, in the shape of the limit
         return always, always
 

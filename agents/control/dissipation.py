@@ -11,6 +11,9 @@ Under `exact`, x is the law's z, and the supply is the integral of v'y + |v|^2 /
 sample. One measurement of v says little of that on stiff lines, and leaves out the unit's own
 loads. So the balance takes the held v that best explains the change of z.
 
+With `line_time_constant`, the inequality has a filter's state and a filtered v, which nobody
+measures. Then there is no balance, and the storage is the least that z allows.
+
 `accumulate` is the only statement of the balance. A plain run calls it for a buffer of many samples
 and units, where a quantity is an array by sample and unit. A fast run compiles it for one sample of
 one unit, where a quantity is a float.
@@ -32,6 +35,7 @@ from protocol.messages import Briefing
 
 # Supply, dissipation and defect are sums. `saturated` counts the samples in which a limit acted.
 TOTALS = "storage", "peak_storage", "supply", "dissipation", "defect", "worst_defect", "saturated"
+_WITHOUT_A_BALANCE = "storage", "peak_storage", "saturated"
 
 _BUFFER_NUMBERS = 200_000
 _BUFFER_SAMPLES = 1024
@@ -159,19 +163,19 @@ def _loop_with_held_v(unit: UnitModel, gain: CertifiedGain) -> StateSpace:
 
 def _matrices(briefing: Briefing, gain: CertifiedGain) -> BalanceMatrices:
     C, D = np.array(briefing.model.C), gain.D
+    P, Gamma = gain.over_z(len(briefing.model.A))
     estimates = bool(briefing.exact and briefing.exact.continuous)
-    by_after = by_before = np.zeros((len(C), len(gain.P)))
+    by_after = by_before = np.zeros((len(C), len(P)))
     if briefing.exact:
         A, B, C, D = _loop_with_held_v(UnitModel.of(briefing), gain)
         if estimates:  # by least squares, in the norm of the storage
-            by_after = np.linalg.pinv(B.T @ gain.P @ B) @ B.T @ gain.P
+            by_after = np.linalg.pinv(B.T @ P @ B) @ B.T @ P
             by_before = -by_after @ A
-    offset = np.zeros(len(gain.P))
+    offset = np.zeros(len(P))
     integrator = briefing.model.integrator
     if integrator is not None and gain.K[0, integrator] != 0:
         offset[integrator] = 1 / gain.K[0, integrator]
-    P, Gamma = _folded(gain.P), _folded(gain.Gamma)
-    return BalanceMatrices(P, Gamma, C, D, estimates, by_after, by_before, offset)
+    return BalanceMatrices(_folded(P), _folded(Gamma), C, D, estimates, by_after, by_before, offset)
 
 
 class DissipationBalance:
@@ -185,6 +189,7 @@ class DissipationBalance:
         """`shape` is the lengths of z, u and v."""
         size, m, p = self.shape = shape
         self._units = units
+        self._reported: list[tuple[str, ...]] = [TOTALS] * units
         self.matrices = BalanceMatrices(
             P=np.zeros((size, size, units)),
             Gamma=np.zeros((size, size, units)),
@@ -206,6 +211,8 @@ class DissipationBalance:
         """Use this gain's certificate for the unit from now on. Its totals go on."""
         self.flush()
         self.interrupt(index)
+        is_filtered = briefing.exact and briefing.exact.line_time_constant
+        self._reported[index] = _WITHOUT_A_BALANCE if is_filtered else TOTALS
         for stacked, matrix in zip(self.matrices, _matrices(briefing, gain), strict=True):
             stacked[..., index] = matrix
 
@@ -267,9 +274,10 @@ class DissipationBalance:
         return np.empty((length, samples, self._units))
 
     def figures(self, index: int) -> dict[str, float]:
-        """Return the unit's totals, by their names in TOTALS."""
+        """Return the unit's totals that have a meaning, by their names in TOTALS."""
         self.flush()
-        values = [float(total[index]) for total in vars(self.totals).values()]
+        names = self._reported[index]
+        values = [float(getattr(self.totals, name)[index]) for name in names]
         if not math.isfinite(sum(values)):
             values = np.nan_to_num(values).tolist()
-        return dict(zip(TOTALS, values, strict=True))
+        return dict(zip(names, values, strict=True))

@@ -3,19 +3,20 @@
     u = feedforward + K z + bias,    within the input's limits and the current limit
 
 z is x less the reference. Under `exact` with a delay, it goes on with the delay states: the
-commands that have not yet acted, oldest first, each less the feed-forward.
+commands that have not yet acted, oldest first, each less the feed-forward. A unit that measures its
+source voltage moves the feed-forward with it.
 
 Every way to run calls these functions: an agent with floats, a run in process with arrays over its
 units, and a fast run compiled by numba. So they are plain loops over `Value`s, and they change
 their arguments in place. `unit` has an attribute for each name in PARAMETERS, MEMORY and FLAGS.
 """
 
-import math
 from typing import Any, NamedTuple
 
 from agents.control.elementwise import Value, clip, some, where
-from agents.control.limiter import duty_bound
+from agents.control.limiting import LIMITER_MEMORY, limit_current, review_last_sample
 from agents.control.sharing import exchange, own_share
+from agents.control.source import ConverterTerms, duty_for_source
 
 PARAMETERS = (
     "low",  # the least input
@@ -23,26 +24,27 @@ PARAMETERS = (
     "anti_windup",  # the share of a cut that goes into the bias
     "fade",  # the factor on the bias in each sample
     "zero",  # as a Value
+    *ConverterTerms._fields,  # of a unit that measures its source; otherwise zeros
 )
 MEMORY = (
-    "last_V",
-    "last_I",
     "last_s",
     "last_u",
     "last_cut",  # what all the limits together added to that command
-    "limiter_cut",  # what the current limiter added
-    "mean_error",  # the limiter's running mean
     "excess",  # what its bound took off the last correction for sharing
+    *LIMITER_MEMORY,
 )
-FLAGS = "fades", "has_limiter"  # plain booleans: whether that holds for any unit of the batch
+# Plain booleans: whether that holds for any unit of the batch.
+FLAGS = "fades", "has_limiter", "measures_source", "tracks_power", "may_block"
 
 
 class Targets(NamedTuple):
-    """The set-point. Each field is a sequence of Values."""
+    """The set-point, and the conditions that move with it. Each field is a sequence of Values."""
 
     reference: Any
     feedforward: Any
     load: Any  # one entry: the current that x leaves out of I
+    source: Any  # one entry: the source voltage, or zero if it is not measured
+    limits: Any  # three entries: the least current, the greatest, and the available power
 
 
 class Vectors(NamedTuple):
@@ -59,29 +61,11 @@ class Vectors(NamedTuple):
     windup: Any  # for the dissipation balance: each input's bias and its cut, in turn
 
 
-def limit_current(
-    unit: Any, recent: Any, V: Value, current: Value, u: Value, limiter: Any, methods: Any
-) -> Value:
-    """Return the duty cycle u as the current limit leaves it. The duty limits have the last word.
-
-    `methods` is the `predict` and the `active_bounds` of the limiter's class, since numba calls no
-    methods.
-    """
-    before = unit.last_V, unit.last_I
-    ahead, unit.mean_error = methods[0](limiter, (V, current), before, recent, unit.mean_error)
-    under, over = methods[1](limiter, u, ahead, unit.limiter_cut)
-    allowed = u
-    if some(under | over):
-        low = where(under, duty_bound(limiter, ahead, -limiter.limit), -math.inf)
-        high = where(over, duty_bound(limiter, ahead, limiter.limit), math.inf)
-        allowed = clip(u, low, high)
-    unit.last_V, unit.last_I = V, current
-    unit.limiter_cut = allowed - u
-    u = clip(allowed, unit.low, unit.high)
-    for k in range(len(recent) - 1):
-        recent[k] = recent[k + 1]
-    recent[len(recent) - 1] = u
-    return u
+def source_shift(unit: Any, target: Targets) -> Value:
+    """Return what the measured source voltage adds to the feed-forward, within the duty limits."""
+    source, nominal = target.source[0], target.feedforward[0]
+    duty = clip(duty_for_source(unit, source, target.reference[0], nominal), unit.low, unit.high)
+    return where(source != unit.source_voltage, duty - nominal, 0.0)
 
 
 def step(
@@ -95,24 +79,31 @@ def step(
 ) -> None:
     """Put the command for the measured x into `vectors.u`. `shape` is the lengths of x, u and z."""
     n, m, size = shape
-    reference, feedforward, load = target
+    reference, feedforward = target.reference, target.feedforward
     K, z, delayed = vectors.K, vectors.z, vectors.delayed
+    shift = source_shift(unit, target) if unit.measures_source else unit.zero
     for a in range(n):
         z[a] = x[a] - reference[a]
     for a in range(size - n):
-        z[n + a] = delayed[a] - feedforward[a % m]
+        z[n + a] = delayed[a] - (feedforward[a % m] + shift)
     for a in range(size - n - m):
         delayed[a] = delayed[a + m]
+    V = current = unit.zero
+    if unit.has_limiter:
+        V, current = x[0] + 0.0, x[1] + target.load[0]  # the sum copies an array, which is kept
+        if some(unit.doubt != 0):
+            # What the anti-windup did for a wrong sample would now push the other way.
+            is_wrong = review_last_sample(unit, vectors.recent, (V, current), limiter)
+            vectors.bias[0] = vectors.bias[0] - where(is_wrong, unit.last_cut, 0.0)
     for k in range(m):
         bias = vectors.bias[k]
-        unsaturated = feedforward[k]
+        unsaturated = feedforward[k] + shift
         for a in range(size):
             unsaturated = unsaturated + K[k * size + a] * z[a]
         unsaturated = unsaturated + bias
         u = clip(unsaturated, unit.low, unit.high)
         if unit.has_limiter:
-            V, current = x[0] + 0.0, x[1] + load[0]  # the sum copies an array, which is kept
-            u = limit_current(unit, vectors.recent, V, current, u, limiter, methods)
+            u = limit_current(unit, vectors.recent, target, (V, current), u, limiter, methods)
         cut = unit.zero
         if unit.fades or some(u != unsaturated):
             # Anti-windup: move the integrator to where the law itself gives the limited command.

@@ -11,6 +11,8 @@ methods of a Limiter. Their arguments are:
     recent        the duty cycle that was applied between those two, and then the delayed ones
     error         (of the duty cycle, of V, of I): what the model missed in the last sample
     mean          the running mean of the duty cycle's error
+    source        the measured source voltage in the samples concerned, if the limiter reads it
+    limits        (low, high): the least and the greatest current
     ahead         (I, idle, slope): I when the new duty cycle u takes effect. One sample later, the
                   current is idle + slope u.
 """
@@ -21,20 +23,27 @@ from typing import Any
 
 import numpy as np
 
-from agents.control.elementwise import Value, Values
+from agents.control.elementwise import Value, Values, clip, where
 from gridmodels.linear import StateSpace
+from protocol.messages import NO_LIMIT
 
 Triple = tuple[Value, Value, Value]
 
-# The least slope that is assumed, as a share of the usual one. On a de-energised bus, the duty
-# cycle of a bilinear converter may have no effect on I.
+# The least slope that is assumed, as a share of the usual one. With a de-energised bus or
+# source, the duty cycle may have no effect on I.
 LEAST_SLOPE = 0.05
+# A doubtful jump of so many times a limiter's `trust` puts both its bounds in force. The answer to
+# it may cross the whole range in one sample, and would then overshoot by the error of the model.
+GROSS = 10.0
 
 
-def advance(model: Any, V: Value, current: Value, u: Value) -> tuple[Value, Value]:
+def advance(model: Any, V: Value, current: Value, u: Value, source: Value) -> tuple[Value, Value]:
     """Return V and I after one sample with the duty cycle u, but for a constant."""
-    next_V = model.vv * V + model.vi * current + model.vu * u
-    next_I = model.iv * V + model.ii * current + model.iu * u
+    effective = u
+    if model.reads_source:
+        effective = u + (model.s0 + model.su * u) * (source - model.source)
+    next_V = model.vv * V + model.vi * current + model.vu * effective
+    next_I = model.iv * V + model.ii * current + model.iu * effective
     if model.is_bilinear:
         volts = (u - model.duty) * (V - model.level)
         amperes = (u - model.duty) * current
@@ -43,16 +52,22 @@ def advance(model: Any, V: Value, current: Value, u: Value) -> tuple[Value, Valu
     return next_V, next_I
 
 
-def model_error(limiter: Any, now: Values, before: Values, applied: Value) -> Triple:
+def model_error(limiter: Any, now: Values, before: Values, applied: Value, source: Value) -> Triple:
     """Return the `error` of the last sample, in which the duty cycle `applied` acted."""
-    V, current = advance(limiter, before[0], before[1], applied)
+    V, current = advance(limiter, before[0], before[1], applied, source)
     V_error = now[0] - V
     I_error = now[1] - current
     return limiter.ev * V_error + limiter.ei * I_error, V_error, I_error
 
 
 def forecast(
-    limiter: Any, now: Values, before: Values, recent: Values, error: Triple, mean: Value
+    limiter: Any,
+    now: Values,
+    before: Values,
+    recent: Values,
+    error: Triple,
+    mean: Value,
+    source: Value,
 ) -> Triple:
     """Return `ahead`. The last error is taken to stay, with its duty cycle's part at the mean."""
     duty_error, V_error, I_error = error
@@ -60,7 +75,7 @@ def forecast(
     I_offset = I_error + limiter.iu * (mean - duty_error)
     V, current = now[0], now[1]
     for k in range(1, len(recent)):
-        V, current = advance(limiter, V, current, recent[k])
+        V, current = advance(limiter, V, current, recent[k], source)
         V, current = V + V_offset, current + I_offset
     idle = limiter.iv * V + limiter.ii * current + I_offset
     slope = limiter.iu
@@ -68,28 +83,55 @@ def forecast(
         extra_slope = limiter.ix * (V - limiter.level) + limiter.iy * current
         idle = idle - limiter.duty * extra_slope
         slope = slope + extra_slope
+    if limiter.reads_source:
+        by_source = limiter.iu * (source - limiter.source)
+        idle = idle + limiter.s0 * by_source
+        slope = slope + limiter.su * by_source
+    if limiter.is_bilinear or limiter.reads_source:
         least = LEAST_SLOPE * limiter.iu
         slope = slope + (least - slope) * (slope.real < least)  # max(), also for a complex step
     return current, idle, slope
 
 
-def predict(
-    limiter: Any, now: Values, before: Values, recent: Values, mean: Value
-) -> tuple[Triple, Value]:
-    """Return `ahead`, and the running mean after this sample."""
-    error = model_error(limiter, now, before, recent[0])
-    mean = mean + limiter.rate * (error[0] - mean)
-    return forecast(limiter, now, before, recent, error, mean), mean
+def diode_error(limiter: Any, current: Value, residual: Value, limits: Values) -> Value:
+    """Return the part of `residual`, the duty cycle's error less its mean, that a diode explains.
+
+    At a limit of zero, a diode may have stopped a current that the model expected. That says
+    nothing of the model, and in the running mean it would wind up.
+    """
+    measured = limiter.ei * current  # these currents are scaled as errors of the duty cycle
+    expected = measured - residual
+    least = where(limits[1] == 0, clip(expected, -math.inf, 0.0), expected)
+    most = where(limits[0] == 0, clip(expected, 0.0, math.inf), expected)
+    return clip(measured, least, most) - expected
 
 
-def active_bounds(limiter: Any, u: Value, ahead: Triple, last_cut: Value) -> tuple[Value, Value]:
+def doubtful_jump(limiter: Any, jump: Value, residual: Value) -> Value:
+    """Return the `jump` of V from its trend if the sample may be wrong, and otherwise zero.
+
+    A voltage that has really moved has also moved the current. If it has not, then the jump shows
+    in `residual`, the duty cycle's error less its mean.
+    """
+    if_wrong = limiter.ev * jump
+    is_doubtful = (abs(jump) > limiter.trust) & (2 * residual * if_wrong > if_wrong * if_wrong)
+    return where(is_doubtful, jump, 0.0)
+
+
+def was_wrong(doubt: Value, jump: Value) -> Value:
+    """Return whether this `jump` of V takes back most of the doubtful one of the last sample."""
+    return 2 * jump * doubt < -doubt * doubt
+
+
+def active_bounds(
+    limiter: Any, u: Value, ahead: Triple, last_cut: Value, limits: Values
+) -> tuple[Value, Value]:
     """Return whether the lower bound and the upper bound on the duty cycle u are in force.
 
     `last_cut` is what the limiter added to the previous duty cycle. A bound that acted then stays.
     """
     current, idle, slope = ahead
     reached = current + (idle + slope * u - current) / limiter.reach
-    return (reached < -limiter.limit) | (last_cut > 0), (reached > limiter.limit) | (last_cut < 0)
+    return (reached < limits[0]) | (last_cut > 0), (reached > limits[1]) | (last_cut < 0)
 
 
 def duty_bound(limiter: Any, ahead: Triple, goal: Value) -> Value:
@@ -109,10 +151,11 @@ class Limiter:
 
     Only a bilinear converter has the third term. The error has two parts. The current that flows
     into the bus is taken to stay as it was. The error of the duty cycle, from wrong data or dead
-    time, is a running mean. The defaults limit nothing.
+    time, is a running mean. If the source is measured, u in the second term is
+    u + (s0 + su u) (V_in - source). The defaults limit nothing.
     """
 
-    limit: Value = math.inf  # A
+    limit: Value = math.inf  # A, either way; a unit's target may narrow it
     delay: Value = 0  # in samples
     pace: Value = 1.0  # the share of the gap that a sample may close, once the limiter acts
     reach: Value = 1.0  # the share at which it starts to act; under one, to allow for lags
@@ -131,38 +174,56 @@ class Limiter:
     iy: Value = 0.0
     level: Value = 0.0  # the voltage at which a bilinear converter is linearised; otherwise zero
     duty: Value = 0.0  # the duty cycle there
+    source: Value = 0.0  # the source voltage of the model, if the real one is measured; or zero
+    s0: Value = 0.0
+    su: Value = 0.0
+    trust: Value = NO_LIMIT  # V: a jump of the voltage up to this size is never doubted
 
     model_error = model_error
     forecast = forecast
-    predict = predict
     active_bounds = active_bounds
     duty_bound = duty_bound
 
     def __post_init__(self) -> None:
-        # It is read in every sample, so it is no property; and it is not saved, so it is no field.
+        # They are read in every sample, so they are no properties; and not saved, so no fields.
         vars(self)["is_bilinear"] = bool(np.any(self.level))
+        vars(self)["reads_source"] = bool(np.any(self.source))
 
     def parameters(self) -> list[Value]:
         """Return its fields, in their order. Unlike `astuple`, this copies no array."""
         return [getattr(self, field.name) for field in fields(self)]
 
-    def initial_mean(self, now: Values, applied: Value) -> Value:
+    def initial_mean(self, now: Values, applied: Value, source: Value) -> Value:
         """Return the running mean at a take-over, where the converter is taken to be settled."""
-        return self.model_error(now, now, applied)[0]
+        return self.model_error(now, now, applied, source)[0]
 
-    def linearise(self, V: float = 0.0, current: float = 0.0, duty: float = 0.0) -> StateSpace:
+    def linearise(
+        self,
+        V: float = 0.0,
+        current: float = 0.0,
+        duty: float = 0.0,
+        source: float | None = None,
+        limit_slopes: tuple[float, float] = (0.0, 0.0),
+    ) -> StateSpace:
         """Return its law at either limit, from the measured [V, I] to the duty cycle.
 
         The states are `before`, `mean` and `recent`. The equilibrium V, I and d matters only for
-        a bilinear converter. If the limiter's parameters are columns, the matrices are stacks.
+        a bilinear converter, and the `source` voltage only if it is measured. `limit_slopes` are
+        the limit's derivatives by V and I, which an available power gives it. If the limiter's
+        parameters are columns, the matrices are stacks.
         """
-        states = [V, current, self.initial_mean((V, current), duty), *[duty] * (self.delay + 1)]
+        V_in = self.source if source is None else source
+        mean = self.initial_mean((V, current), duty, V_in)
+        states = [V, current, mean, *[duty] * (self.delay + 1)]
         n = len(states)
         # A complex step in each state and input gives exact derivatives.
         moved = list(map(np.add, [*states, V, current], 1e-100j * np.eye(n + 2)))
         before, mean, recent, now = moved[:2], moved[2], moved[3:n], moved[n:]
-        ahead, mean = self.predict(now, before, recent, mean)
-        command = self.duty_bound(ahead, current)
+        error = self.model_error(now, before, recent[0], V_in)
+        mean = mean + self.rate * (error[0] - mean)
+        ahead = self.forecast(now, before, recent, error, mean, V_in)
+        goal = current + limit_slopes[0] * (now[0] - V) + limit_slopes[1] * (now[1] - current)
+        command = self.duty_bound(ahead, goal)
         next_states = np.broadcast_arrays(*now, mean, *recent[1:], command)
         AB = np.stack(next_states, axis=-2).imag * 1e100
         A, B = AB[..., :n], AB[..., n:]

@@ -12,7 +12,7 @@ import math
 from dataclasses import replace
 from functools import lru_cache
 from itertools import product
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -20,10 +20,10 @@ from agents.certificate.outcome import Outcome
 from agents.certificate.unit import UnitModel
 from agents.compatibility import converter_of
 from agents.control.converter import in_samples
-from agents.control.limiter import Limiter
+from agents.control.limiter import LEAST_SLOPE, Limiter
 from agents.margins.worst_case import LoadedUnit, Parasitics
 from gridmodels.arrays import Array
-from gridmodels.converters.base import Converter
+from gridmodels.converters.base import Converter, Range
 from gridmodels.linear import StateSpace, closed_loop, zero_order_hold
 from protocol.messages import MAX_CONTROLLER_STATES, Briefing, ConverterData, Model, Verdict
 
@@ -37,7 +37,11 @@ _CLOSE_ENOUGH = 0.1  # of a load step: the usual limiter is kept if I deviates b
 _TOO_LATE = 0.9  # of a load step: the limit is refused if I still deviates by more, long after it
 _HORIZON = 48  # samples of a load step's response, for each sample until a duty cycle has acted
 _LEAST_TOLERANCE = 0.1
-_MOST_SOURCE_TOLERANCE = 0.9
+_WIDE = 1.5  # of the nominal source voltage: a range that goes higher gets models at its top too
+
+# A jump of the voltage is trusted up to the lesser of these two sizes.
+_TRUSTED_CURRENT = 0.02  # of the limit: by so much, the jump moves the predicted current
+_TRUSTED_VOLTAGE = 0.01  # of the reference
 
 # What is tried as advice for a limit that is refused.
 _SHORTER = 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01  # shares of the sample time
@@ -61,6 +65,7 @@ class _Mismatch(NamedTuple):
     source: float = 1.0  # a factor on V_in
     inductance: float = 1.0  # a factor on L
     parasitics: Parasitics = Parasitics()  # on top of those that it declares
+    sensor: float = 1.0  # the real V_in over the measured one, if it is measured
 
 
 _UNDECLARED = (
@@ -80,7 +85,8 @@ class _LimiterProblem(NamedTuple):
     limit: float
     delay: int
     tolerance: float  # of L
-    source_tolerance: float
+    sources: Range  # the lowest and the highest V_in, over the nominal one
+    measures_source: bool
     parasitics: Parasitics
 
 
@@ -90,11 +96,16 @@ class _TestCase(NamedTuple):
     plant: StateSpace  # from [v; the applied duty cycle] to the measured [V, I]
     current: float
     duty: float
+    measured_source: float
 
 
-def _model(problem: _LimiterProblem, feedforward: float, damping: float) -> Limiter:
-    """Return a limiter that has its model of the converter, but no pace or rate yet."""
+def _model(problem: _LimiterProblem, feedforward: float, damping: float, source: float) -> Limiter:
+    """Return a limiter that has its model of the converter, but no pace or rate yet.
+
+    `source` is the model's V_in, over the nominal one.
+    """
     converter = problem.converter
+    converter = replace(converter, source_voltage=source * converter.source_voltage)
     point = converter.operating_point(problem.level)
     A, B, F, _ = converter.linearise(point, 1.0)
     A = A[:2, :2]
@@ -108,6 +119,9 @@ def _model(problem: _LimiterProblem, feedforward: float, damping: float) -> Limi
     model = Limiter(
         problem.limit, problem.delay, vv=vv, vi=vi, vu=vu, iv=iv, ii=ii, iu=iu, ev=ev, ei=ei
     )
+    if problem.measures_source:
+        s0, su = (term / point.drive for term in converter.p)
+        model = replace(model, source=converter.source_voltage, s0=s0, su=su)
     if not converter.is_bilinear():
         return model
     # Away from the duty cycle of that point, q(d) puts -q.slope (u - duty) (V - level) across the
@@ -118,13 +132,24 @@ def _model(problem: _LimiterProblem, feedforward: float, damping: float) -> Limi
     return replace(model, vx=vx, vy=vy, ix=ix, iy=iy, level=problem.level, duty=duty)
 
 
+def _model_sources(problem: _LimiterProblem) -> tuple[float, ...]:
+    """Return the source voltages at which a model is tried, over the nominal one.
+
+    Where d multiplies a V_in that is not measured, a high source raises the gain of the loop.
+    """
+    _, highest = problem.sources
+    if problem.measures_source or not problem.converter.p.slope or highest <= _WIDE:
+        return (1.0,)
+    return 1.0, math.sqrt(highest), highest
+
+
 def _candidates(problem: _LimiterProblem, only_usual: bool = False) -> Array:
     """Return a row for each candidate, with the parameters of a Limiter from its pace on."""
     scale = 2 / (problem.delay + 2)
     reach = 1 / (1 + problem.parasitics.sensor_lag + problem.parasitics.extra_delay)
     rows = []
-    for feedforward, damping in product(_FEEDFORWARDS, _DAMPINGS):
-        model = _model(problem, feedforward, damping)
+    for source, feedforward, damping in product(_model_sources(problem), _FEEDFORWARDS, _DAMPINGS):
+        model = _model(problem, feedforward, damping, source)
         if not model.iu > 0:  # a greater duty cycle must give a greater current
             continue
         for pace, rate in product(_PACES, _RATES):
@@ -161,7 +186,8 @@ def _test_case(
     unit = UnitModel(A, B, F, output, T=1.0, delay=0, din=0.0, G=0.0, g=0.0, e=0.0)
     plant = LoadedUnit.of(unit, G, Parasitics(esr, lag, min(late, 0.99))).plant
     V_and_I = slice(1, 3)  # of its outputs, which are the mean of V and then the measured x
-    return _TestCase(plant._replace(C=plant.C[V_and_I], D=plant.D[V_and_I]), current, duty)
+    plant = plant._replace(C=plant.C[V_and_I], D=plant.D[V_and_I])
+    return _TestCase(plant, current, duty, real.source_voltage / mismatch.sensor)
 
 
 def _test_cases(problem: _LimiterProblem) -> tuple[list[_TestCase], list[_TestCase]]:
@@ -170,8 +196,13 @@ def _test_cases(problem: _LimiterProblem) -> tuple[list[_TestCase], list[_TestCa
     The very first is the unit alone, as its data describe it.
     """
     L = max(problem.tolerance, _LEAST_TOLERANCE)
-    V_in = max(problem.source_tolerance, _LEAST_TOLERANCE)
-    declared = _Mismatch(), _Mismatch(1 + V_in, 1 - L), _Mismatch(1 - V_in, 1 + L)
+    lowest = min(problem.sources[0], 1 - _LEAST_TOLERANCE)
+    highest = max(problem.sources[1], 1 + _LEAST_TOLERANCE)
+    declared = (
+        _Mismatch(),
+        _Mismatch(highest, 1 - L, sensor=1 + _LEAST_TOLERANCE),
+        _Mismatch(lowest, 1 + L, sensor=1 - _LEAST_TOLERANCE),
+    )
     currents = [problem.limit, -problem.limit] if problem.converter.is_bilinear() else [0.0]
     required = [
         _test_case(problem, mismatch, load, current)
@@ -184,7 +215,7 @@ def _test_cases(problem: _LimiterProblem) -> tuple[list[_TestCase], list[_TestCa
 def _loops(problem: _LimiterProblem, case: _TestCase, candidates: Array) -> tuple[Array, Array]:
     """Return A and B of each candidate's loop at the limit, whose input is a load current."""
     stacked = Limiter(problem.limit, problem.delay, *candidates.T[..., None])
-    law = stacked.linearise(problem.level, case.current, case.duty)
+    law = stacked.linearise(problem.level, case.current, case.duty, case.measured_source)
     if problem.delay:  # its last states are the delayed duty cycles, of which the oldest acts
         oldest = np.eye(law.A.shape[-1])[[-problem.delay]]
         law = law._replace(C=oldest, D=np.zeros((1, 2)))
@@ -238,24 +269,19 @@ def _tune(problem: _LimiterProblem) -> Limiter | None:
     return Limiter(problem.limit, problem.delay, *best[0].tolist())
 
 
-def _source_tolerance(data: ConverterData, corners: list[Model]) -> float:
-    """Return the largest relative change of V_in that would explain a corner of the unit's box.
+def _sources(data: ConverterData, corners: list[Model]) -> Range:
+    """Return the range of V_in that explains the corners of the unit's box, over the nominal V_in.
 
-    At the nominal bus voltage V, the source shows in B if p depends on d, and in A if q does.
+    At the nominal bus voltage V, the source shows in B if p depends on d, and otherwise in A.
     """
     converter, V = data.model(), data.reference
     p, q, L = converter.p, converter.q, converter.inductance
-    sources = []
-    for corner in corners:
-        if p.slope:
-            drive = corner.B[1][0] * L
-            sources.append((drive + q.slope * V) / p.slope)
-        if q.slope:
-            ratio = -corner.A[1][0] * L
-            duty = (ratio - q.constant) / q.slope
-            sources.append(ratio * V / p(duty) if p(duty) > 0 else math.inf)
-    change = max(abs(source / converter.source_voltage - 1) for source in sources)
-    return min(change, _MOST_SOURCE_TOLERANCE)
+    if p.slope:
+        sources = [(corner.B[1][0] * L + q.slope * V) / p.slope for corner in corners]
+    else:
+        sources = [-corner.A[1][0] * L * V / p.constant for corner in corners]
+    lowest, highest = min(sources), max(sources)
+    return max(lowest / data.source_voltage, LEAST_SLOPE), highest / data.source_voltage
 
 
 def _problem(briefing: Briefing) -> _LimiterProblem | None:
@@ -267,15 +293,16 @@ def _problem(briefing: Briefing) -> _LimiterProblem | None:
     except ValueError:
         return None
     converter = replace(in_samples(data), droop=0.0)
-    tolerance = source_tolerance = 0.0
+    tolerance, sources = 0.0, (1.0, 1.0)
     parasitics = Parasitics()
     if exact := briefing.exact:
         tolerance = exact.tolerance
-        source_tolerance = _source_tolerance(data, exact.corners) if exact.corners else tolerance
+        sources = _sources(data, exact.corners) if exact.corners else (1 - tolerance, 1 + tolerance)
         parasitics = Parasitics.of(briefing)
     level = data.reference if converter.is_bilinear() else 0.0
+    measures = briefing.target.source_voltage is not None
     return _LimiterProblem(
-        converter, level, limit.limit, limit.delay, tolerance, source_tolerance, parasitics
+        converter, level, limit.limit, limit.delay, tolerance, sources, measures, parasitics
     )
 
 
@@ -287,24 +314,63 @@ def _sampled_faster(problem: _LimiterProblem, share: float) -> _LimiterProblem:
     )
 
 
+def _trust(problem: _LimiterProblem, limiter: Limiter, reference: float) -> float:
+    """Return the size in V up to which the limiter need not doubt a jump of the voltage.
+
+    Behind a fast filter its model is rough, and it would doubt real transients. There it trusts
+    more: a jump that costs what a load step of a tenth of the limit costs anyway.
+    """
+    L, C = problem.converter.inductance, problem.converter.capacitance
+    angle = min((problem.delay + 1) / math.sqrt(L * C), math.pi)
+    amperes = max(_TRUSTED_CURRENT, (1 - math.cos(angle)) / 10) * limiter.limit
+    settled, recent = (limiter.level, 0.0), [limiter.duty] * (limiter.delay + 1)
+    mean = limiter.initial_mean(settled, limiter.duty, limiter.source)
+    predicted = []
+    for now in settled, (limiter.level + 1.0, 0.0):
+        error = limiter.model_error(now, settled, limiter.duty, limiter.source)
+        moved = mean + limiter.rate * (error[0] - mean)
+        predicted.append(limiter.forecast(now, settled, recent, error, moved, limiter.source)[1])
+    amperes_per_volt = abs(predicted[1] - predicted[0])
+    volts = _TRUSTED_VOLTAGE * reference
+    if amperes_per_volt * volts > amperes:
+        volts = amperes / amperes_per_volt
+    return float(f"{volts:.2e}")  # so that another machine finds the same
+
+
 def limiter_for(briefing: Briefing) -> Limiter | None:
     """Return the unit's limiter, or None if it has no current limit or one that is refused."""
     problem = _problem(briefing)
-    return _tune(problem) if problem else None
+    if not (problem and (limiter := _tune(problem))):
+        return None
+    return replace(limiter, trust=_trust(problem, limiter, converter_of(briefing).reference))
 
 
 def refusal(briefing: Briefing) -> Outcome | None:
     """Return the outcome for a unit whose current limit no limiter holds, and otherwise None.
 
-    Its verdict names the longest sample time and the longest delay that were found to work.
+    Its verdict names the longest sample time and the longest delay that were found to work, and
+    says if the range of a source that is not measured is the cause.
     """
     if not (briefing.limits and briefing.limits.current) or limiter_for(briefing):
         return None
     share = delay = None
+    measuring: Literal[True] | None = None
     if problem := _problem(briefing):
         share = next((s for s in _SHORTER if _tune(_sampled_faster(problem, s))), None)
         delays = reversed(range(min(problem.delay, _MOST_DELAYS_TRIED)))
         delay = next((d for d in delays if _tune(problem._replace(delay=d))), None)
+        steady, measured = (
+            problem._replace(sources=(1.0, 1.0)),
+            problem._replace(measures_source=True),
+        )
+        if _tune(steady) and _tune(measured):
+            measuring = True
     return Outcome(
-        Verdict(status="infeasible", cause="limiter", workable_step=share, workable_delay=delay)
+        Verdict(
+            status="infeasible",
+            cause="limiter",
+            workable_step=share,
+            workable_delay=delay,
+            workable_measuring=measuring,
+        )
     )

@@ -5,7 +5,8 @@ Each end of a channel keeps a transfer theta. With the other end's last message,
     - min(both rates) (my share - its share)  -  sync (my theta + its theta)
 
 and the unit's correction is the sum of its thetas over its rating, within its bound. In equilibrium
-the shares are equal and the two thetas cancel, whatever messages were lost before.
+the shares are equal and the two thetas cancel, as long as the channel never falls silent. A silent
+channel's theta fades, so one that loses nearly every message leaves the shares apart.
 
 A unit that cannot follow, at a limit or at its bound, adds to its share the current that it is
 being asked for in vain. So it passes the others' shares on, and nothing winds up.

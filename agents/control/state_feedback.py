@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from itertools import cycle
 from operator import mul, sub
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +18,18 @@ from agents.control.dissipation import DissipationBalance
 from agents.control.elementwise import Value, Values
 from agents.control.limiter import Limiter
 from agents.control.sharing import SharingTerms, sharing_terms
+from agents.control.source import ConverterTerms
 from agents.controller import ControlLaw
 from gridmodels.arrays import Array
-from protocol.messages import Briefing, Target
+from protocol.messages import NO_LIMIT, Briefing, Target
 
 # With an integrator, the bias is an offset of that state, and it stays. Without one it would
 # shift the equilibrium, so it fades by this factor in each sample.
 _FADE = 0.8
+
+
+def _methods(limiter: type[Limiter]) -> tuple[Any, ...]:
+    return limiter.model_error, limiter.forecast, limiter.active_bounds
 
 
 class FeedbackBatch:
@@ -44,7 +50,13 @@ class FeedbackBatch:
         names = law.PARAMETERS + law.MEMORY
         scalars = dict(zip(names, self._zeros(len(names)), strict=True))
         self.unit = SimpleNamespace(**scalars, **dict.fromkeys(law.FLAGS, False))
-        self.targets = law.Targets(self._zeros(n), self._zeros(m), self._zeros(1))
+        self.targets = law.Targets(
+            reference=self._zeros(n),
+            feedforward=self._zeros(m),
+            load=self._zeros(1),
+            source=self._zeros(1),
+            limits=self._repeated([-NO_LIMIT, NO_LIMIT, NO_LIMIT]),
+        )
         self.vectors = law.Vectors(
             K=self._zeros(m * size),
             bias=self._zeros(m),
@@ -58,7 +70,7 @@ class FeedbackBatch:
         )
         self.terms = SharingTerms._make(self._repeated(SharingTerms()))
         self.limiter = Limiter(*self._repeated(Limiter().parameters()))
-        self._methods = Limiter.predict, Limiter.active_bounds
+        self._methods = _methods(Limiter)
         self.balance = DissipationBalance(units, (size, m, p))
 
     def step(self, x: Values | Array, v: Values | Array) -> list[Value]:
@@ -132,7 +144,7 @@ class FeedbackBatch:
         values = self._updated(self.limiter.parameters(), index, limiter.parameters())
         limiter_class = type(limiter)
         self.limiter = limiter_class(*values)
-        self._methods = limiter_class.predict, limiter_class.active_bounds
+        self._methods = _methods(limiter_class)
         if not self.unit.has_limiter:
             self.vectors.recent[:] = self._zeros(limiter.delay + 1)
             self.unit.has_limiter = True
@@ -175,6 +187,11 @@ class FeedbackLaw(ControlLaw):
             fade=1.0 if integrates else _FADE,
         )
         batch.unit.fades |= not integrates
+        if briefing.converter and briefing.target.source_voltage is not None:
+            batch.write_scalars(index, **ConverterTerms.of(briefing.converter.model())._asdict())
+            batch.unit.measures_source = True
+        batch.unit.tracks_power |= briefing.target.available_power is not None
+        batch.unit.may_block |= batch.unit.tracks_power or bool(briefing.target.current_range)
         if limiter:
             batch.write_limiter(index, limiter)
 
@@ -193,6 +210,11 @@ class FeedbackLaw(ControlLaw):
         batch.write(batch.targets.reference, index, target.reference)
         batch.write(batch.targets.feedforward, index, target.feedforward)
         batch.write(batch.targets.load, index, [target.load_current or 0.0])
+        batch.write(batch.targets.source, index, [target.source_voltage or 0.0])
+        if self._limiter:
+            currents = target.current_range or [-self._limiter.limit, self._limiter.limit]
+            power = NO_LIMIT if target.available_power is None else target.available_power
+            batch.write(batch.targets.limits, index, [*currents, power])
 
     def start(self, x: list[float], u: list[float] | None, target: Target) -> None:
         """Set the bias so that, in the state x, the law goes on with the input u.
@@ -202,29 +224,40 @@ class FeedbackLaw(ControlLaw):
         batch, index = self.batch, self._index
         assert self._gain is not None
         self.set_target(target)
+        (shift,) = batch.read([law.source_shift(batch.unit, batch.targets)], index)
+        feedforward = [nominal + shift for nominal in target.feedforward]
         if not batch.running[index]:
-            self._reset_memory(x, u or target.feedforward, target.load_current or 0.0)
+            self._reset_memory(x, u or feedforward, target)
             batch.running[index] = True
         bias = np.zeros(len(target.feedforward))
         if u:
             delayed = batch.read(batch.vectors.delayed, index)
-            z = [*map(sub, x, target.reference), *map(sub, delayed, cycle(target.feedforward))]
+            z = [*map(sub, x, target.reference), *map(sub, delayed, cycle(feedforward))]
             feedback = [sum(map(mul, row, z)) for row in self._gain.K.tolist()]
             latest = delayed[-len(bias) :] if delayed else u
-            bias = np.array(latest) - target.feedforward - feedback
+            bias = np.array(latest) - feedforward - feedback
         batch.write(batch.vectors.bias, index, bias)
         batch.balance.start(index, bias)
 
-    def _reset_memory(self, x: list[float], applied: list[float], load: float) -> None:
+    def _reset_memory(self, x: list[float], applied: list[float], target: Target) -> None:
         """Assume that the applied input fills the whole delay, and that nothing is shared yet."""
         batch, index, vectors = self.batch, self._index, self.batch.vectors
         n, m, size = batch.shape
         batch.write(vectors.delayed, index, applied * ((size - n) // m))
         if batch.unit.has_limiter:
-            V, current = x[0], x[1] + load
-            mean = self._limiter.initial_mean([V, current], applied[0]) if self._limiter else 0.0
+            now = x[0], x[1] + (target.load_current or 0.0)
+            source, limiter = target.source_voltage or 0.0, self._limiter or Limiter()
             batch.fill(vectors.recent, index, applied[0])
-            batch.write_scalars(index, last_V=V, last_I=current, mean_error=mean, limiter_cut=0.0)
+            batch.write_scalars(
+                index,
+                last_V=now[0],
+                last_I=now[1],
+                last_source=source,
+                limiter_cut=0.0,
+                mean_error=limiter.initial_mean(now, applied[0], source),
+                trend=limiter.model_error(now, now, applied[0], source)[1],
+                doubt=0.0,
+            )
         if vectors.theta:
             batch.fill(vectors.theta, index, 0.0)
             batch.fill(vectors.silence, index, 0.0)

@@ -1,7 +1,7 @@
 """What the C of every kind of controller shares: its interface, its converter and its templates.
 
-A kind has a header that extends interface.h.jinja, and a source that includes converter.c.jinja,
-sharing.c.jinja and plain_names.c.jinja.
+Another kind than state feedback has a header that extends controller.h.jinja, and a source that
+includes converter.c.jinja, sharing.c.jinja and plain_names.c.jinja.
 """
 
 import re
@@ -13,8 +13,10 @@ from typing import Any
 
 import jinja2
 
+from agents.control.sharing import PATIENCE
+from agents.control.source import LEAST_VOLTAGE
 from agents.margin_summary import MarginSummary
-from protocol.messages import Briefing
+from protocol.messages import NO_LIMIT, Briefing, ConverterData
 
 LARGEST = 1e9  # the C rejects a number of this size, so that no product overflows a float
 
@@ -32,18 +34,35 @@ class Firmware:
     margins: MarginSummary
 
 
-def setter_inputs(briefing: Briefing) -> dict[str, float]:
+def _setter_inputs(briefing: Briefing) -> dict[str, float]:
     """Return the numbers that the unit's C takes besides its samples, as they are at the start."""
     target, inputs = briefing.target, {}
-    unlimited = LARGEST / 2
-    if briefing.converter and target.source_voltage is not None:
+    if target.source_voltage is not None:
         inputs["source_voltage"] = target.source_voltage
     if briefing.limits and (current := briefing.limits.current):
         low, high = target.current_range or (-current.limit, current.limit)
-        inputs |= {"current_low": max(low, -unlimited), "current_high": min(high, unlimited)}
+        inputs |= {"current_low": max(low, -LARGEST), "current_high": min(high, LARGEST)}
     if target.available_power is not None:
-        inputs["available_power"] = min(target.available_power, unlimited)
+        inputs["available_power"] = min(target.available_power, LARGEST)
     return inputs
+
+
+def converter_values(briefing: Briefing, data: ConverterData) -> dict[str, Any]:
+    """Return the templates' values for the converter, its limits and its setters."""
+    converter, limits, inputs = data.model(), briefing.limits, _setter_inputs(briefing)
+    return {
+        "converter": converter,
+        "bilinear": converter.is_bilinear(),
+        "limits": limits if limits and limits.high < NO_LIMIT else None,
+        "inputs": inputs,
+        "measures_source": "source_voltage" in inputs,
+        "largest_current": min(limits.current.limit, LARGEST)
+        if limits and limits.current
+        else None,
+        "largest": LARGEST,
+        "least_voltage": LEAST_VOLTAGE,
+        "patience": PATIENCE,
+    }
 
 
 def _as_comment(text: str) -> str:

@@ -11,27 +11,21 @@ import numpy as np
 
 from agents.certificate.outcome import check
 from agents.compatibility import converter_of
-from agents.control.limiter import LEAST_SLOPE
+from agents.control.limiter import GROSS, LEAST_SLOPE
 from agents.control.limiter_design import limiter_for, refusal
-from agents.control.sharing import PATIENCE, sharing_terms
+from agents.control.sharing import sharing_terms
 from agents.design.overrides import OwnGain
 from agents.margin_summary import summarise_margins
-from coordinator.coverage.scope import beyond_certificate, low_voltage
 from passigrid import __version__
 from passigrid.analysis.unit_designs import design_one
 from passigrid.errors import UsageError
+from passigrid.firmware.assumptions import assumptions
 from passigrid.firmware.sources import Refused, Source
-from passigrid.firmware.templates import Firmware, render
-from protocol.messages import NO_LIMIT, ConverterData
-from protocol.verdicts import degree, explain
+from passigrid.firmware.templates import Firmware, converter_values, render
+from protocol.verdicts import explain
 from scenarios.errors import quote
-from scenarios.grid.bounds import source_range
-from scenarios.grid.timeline import timeline_of
 
 _NAME = re.compile(r"[a-z][a-z0-9_]{0,25}")  # capitals are left for the macros
-# The header illustrates the bound on constant power at this fraction of the voltage, unless the
-# scenario gives its own. The example is true for any fraction.
-_LOW_VOLTAGE = 0.8
 
 
 def _capacity_in_float(source: Source) -> float | None:
@@ -64,56 +58,21 @@ def _checked_capacity(source: Source) -> float:
     return result.capacity
 
 
-def _law_values(source: Source, data: ConverterData) -> dict[str, Any]:
+def _law_values(source: Source) -> dict[str, Any]:
     """Return the templates' values on which the code depends."""
-    briefing, converter = source.briefing, data.model()
-    limits = briefing.limits
+    briefing = source.briefing
     limiter = limiter_for(briefing)
     sharing = None
     if briefing.sharing:
         sharing = sharing_terms(briefing, source.controller.linear_model())
     return {
-        "converter": converter,
-        "bilinear": converter.is_bilinear(),
         "K": source.controller.K[0].tolist(),
         "delay": briefing.delay,
-        "limits": limits if limits and limits.high < NO_LIMIT else None,
         "limiter": limiter,
         "least_slope": LEAST_SLOPE,
+        "gross": GROSS,
         "remembered": max(briefing.delay, limiter.delay + 1 if limiter else 1),
         "sharing": sharing,
-        "patience": PATIENCE,
-    }
-
-
-def _source_range(source: Source) -> tuple[float, float] | None:
-    """Return the range of source voltages that is certified, if there is one and it is known."""
-    exact, scenario = source.briefing.exact, source.scenario
-    if not (scenario and exact and exact.corners):
-        return None
-    low, high = source_range(timeline_of(scenario), scenario.ids.index(source.briefing.unit))
-    return (low, high) if low < high else None
-
-
-def _assumptions(source: Source, data: ConverterData) -> dict[str, Any]:
-    """Return the templates' values that say what the certificate assumes."""
-    briefing, scenario = source.briefing, source.scenario
-    with_sample_time = briefing.converter or briefing.exact or scenario
-    T = with_sample_time.sample_time if with_sample_time else None
-    return {
-        "label": source.label,
-        "scenario": scenario,
-        "beyond": beyond_certificate(scenario) if scenario else [],
-        "certificate": briefing.options.certificate,
-        "exact": briefing.exact,
-        "T": T,
-        "time_unit": T / data.sample_time if T else None,  # in which L and C are given, in s
-        "voltage": briefing.target.reference[0],
-        "low": low_voltage(scenario) if scenario else _LOW_VOLTAGE,
-        "sources": _source_range(source),
-        "degree": degree(briefing.neighbours),
-        "peers": [scenario.label(peer) if scenario else peer for peer in briefing.peers],
-        "message_delay": briefing.sharing.delay if briefing.sharing else None,
     }
 
 
@@ -137,11 +96,12 @@ def generate(source: Source, name: str = "controller") -> Firmware:
         "float_capacity": float_capacity,
         "margins": margins.text,
         "thin": margins.thin,
-        **_law_values(source, data),
-        **_assumptions(source, data),
+        **converter_values(source.briefing, data),
+        **_law_values(source),
+        **assumptions(source, data),
     }
     files = render("controller", name, values)
-    return Firmware(name, files, values["T"], {}, capacity, float_capacity, margins)
+    return Firmware(name, files, values["T"], values["inputs"], capacity, float_capacity, margins)
 
 
 def write(firmware: Firmware, out: Path) -> None:

@@ -1,22 +1,36 @@
 """Finds the steps of a recorded run in which a current limiter acted.
 
 A limiter does not depend on the controller, so its bounds follow from what its agent measured and
-answered. They are worked out for many steps and units at once.
+answered. They are worked out for many steps and units at once: the last two axes of each array here
+are the step and the unit. agents/control/limiting.py has the same limiter, sample by sample.
 """
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from agents.control.limiter import Limiter
+from agents.control.limiter import Limiter, Triple, diode_error, doubtful_jump, was_wrong
 from gridmodels.arrays import Array, Mask
 from passigrid.results.record import Record
 from scenarios.kinds import CURRENTS, VOLTAGES
 
 _AT_BOUND = 1e-9  # of the duty cycle
 _FORGOTTEN = 30  # time constants, after which a running mean holds nothing of its start
+_MOST_PASSES = 20  # each settles at least one more of the doubts that follow one another
+
+
+class _Inputs(NamedTuple):
+    """What the limiters were given."""
+
+    now: Array  # V and I
+    before: Array
+    recent: Array
+    is_new: Mask  # whether an agent took over in that step
+    source: Array
+    limits: tuple[Array, Array]
 
 
 def acted(record: Record, limiters: Mapping[int, Limiter], first: int, count: int) -> Mask:
@@ -40,10 +54,14 @@ def _voltages_and_currents(x: Array, units: list[int]) -> Array:
     return np.array([x[:, VOLTAGES], x[:, CURRENTS]])[..., units]
 
 
-def _acted(record: Record, limiter: Limiter, units: list[int], first: int, count: int) -> Mask:
-    """The last two axes of each array here are the step and the unit."""
-    start = max(first - math.ceil(_FORGOTTEN / limiter.rate.min()), 0)
-    rows = record.read(start, first + count)
+def _previous(values: Array, is_new: Mask, initial: Array | float) -> Array:
+    """Return the values of the step before, or `initial` where an agent takes over."""
+    return np.where(is_new, initial, np.roll(values, 1, axis=0))
+
+
+def _inputs(
+    record: Record, rows: Mapping[str, Array], limiter: Limiter, units: list[int], start: int
+) -> _Inputs:
     steps = len(rows["x"])
     sensed = record.sensed(rows)
     noiseless = _voltages_and_currents(sensed, units)
@@ -65,16 +83,72 @@ def _acted(record: Record, limiter: Limiter, units: list[int], first: int, count
         for age in range(min(remembered, steps - row)):
             recent[: remembered - age, row + age, column] = rows["u"][row, units[column]]
 
-    error = limiter.model_error(list(now), list(before), recent[0])
-    retained = 1 - limiter.rate
-    initial = np.where(is_new, retained * limiter.initial_mean(list(before), recent[0]), 0.0)
-    means = _recurrence(retained * ~is_new, limiter.rate * error[0] + initial)
-    ahead = limiter.forecast(list(now), list(before), list(recent), error, means)
+    source = record.timeline.values("source", start, steps)[:, units]
+    return _Inputs(now, before, recent, is_new, source, (-limiter.limit, limiter.limit))
 
-    commands = rows.get("command", rows["u"])[:, units]
-    to_lower = limiter.duty_bound(ahead, -limiter.limit) - commands
-    to_upper = limiter.duty_bound(ahead, limiter.limit) - commands
+
+def _observed(limiter: Limiter, inputs: _Inputs) -> tuple[Triple, Array, Array]:
+    """Return the model's error, its running mean, and the doubtful jump of V.
+
+    The mean is linear in the errors but for what a diode explains, and for the jumps that prove
+    wrong. Each pass takes those from the one before. Most runs have neither, and need one pass.
+    """
+    now, before, recent, is_new, source, limits = inputs
+    last_source = _previous(source, is_new, source)
+    measured = limiter.model_error(list(now), list(before), recent[0], last_source)
+    settled = limiter.model_error(list(before), list(before), recent[0], source)
+    first_mean = limiter.initial_mean(list(before), recent[0], source)
+    retained = 1 - limiter.rate
+    may_block = (limits[0] == 0).any() or (limits[1] == 0).any()
+
+    error = measured
+    doubt = wrong = by_diode = np.zeros(is_new.shape)  # `wrong` is the jump of the step before
+    for _ in range(_MOST_PASSES):
+        forgotten = limiter.rate * limiter.ev * wrong
+        carried = retained * (is_new * first_mean - forgotten)
+        mean = _recurrence(retained * ~is_new, limiter.rate * (error[0] - by_diode) + carried)
+        residual = error[0] - (_previous(mean, is_new, first_mean) - forgotten)
+        trend = _previous(error[1] - doubt, is_new, settled[1])
+        assumed = doubt, by_diode
+        doubt = doubtful_jump(limiter, error[1] - trend, residual)
+        if may_block:
+            by_diode = diode_error(limiter, now[1], residual, limits)
+        if np.abs(np.subtract((doubt, by_diode), assumed)).max() < _AT_BOUND / _FORGOTTEN:
+            break
+        last_doubt = _previous(doubt, is_new, 0.0)
+        trend = _previous(error[1] - doubt, is_new, settled[1])
+        wrong = last_doubt * was_wrong(last_doubt, measured[1] - trend)
+        error = limiter.model_error(
+            list(now), [before[0] - wrong, before[1]], recent[0], last_source
+        )
+    return error, mean, doubt
+
+
+def _is_at_bound(
+    limiter: Limiter, commands: Array, ahead: Triple, limits: tuple[Array, Array]
+) -> Mask:
+    to_lower, to_upper = (limiter.duty_bound(ahead, limit) - commands for limit in limits)
     at_bound = np.minimum(abs(to_lower), abs(to_upper)) < _AT_BOUND
-    under, over = limiter.active_bounds(commands, ahead, 0.0)
-    overruled = (under & (to_lower > 0)) | (over & (to_upper < 0))  # by a duty limit
-    return np.asarray(at_bound | overruled)[-count:]
+    under, over = limiter.active_bounds(commands, ahead, 0.0, limits)
+    overruled = (under & (to_lower > 0)) | (over & (to_upper < 0))  # as by a duty limit
+    return np.asarray(at_bound | overruled)
+
+
+def _acted(record: Record, limiter: Limiter, units: list[int], first: int, count: int) -> Mask:
+    start = max(first - math.ceil(_FORGOTTEN / limiter.rate.min()), 0)
+    rows = record.read(start, first + count)
+    inputs = _inputs(record, rows, limiter, units, start)
+    now, before, recent, _, source, limits = inputs
+    error, mean, doubt = _observed(limiter, inputs)
+    commands = rows.get("command", rows["u"])[:, units]
+
+    ahead = limiter.forecast(list(now), list(before), list(recent), error, mean, source)
+    at_bound = _is_at_bound(limiter, commands, ahead, limits)
+    if doubt.any():
+        error = error[0] - limiter.ev * doubt, error[1] - doubt, error[2]
+        mean = mean - limiter.rate * limiter.ev * doubt
+        ahead = limiter.forecast(
+            [now[0] - doubt, now[1]], list(before), list(recent), error, mean, source
+        )
+        at_bound |= _is_at_bound(limiter, commands, ahead, limits)
+    return np.asarray(at_bound)[-count:]

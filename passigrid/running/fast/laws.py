@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numba.extending import overload, register_jitable
 
-from agents.control import dissipation, elementwise, law, limiter, sharing
+from agents.control import dissipation, elementwise, law, limiter, limiting, sharing, source
 from agents.control.dissipation import TOTALS, BalanceMatrices, Sample
 from agents.control.group import ControllerGroup
 from agents.control.law import Targets, Vectors
-from agents.control.limiter import Limiter, active_bounds, predict
+from agents.control.limiter import Limiter, active_bounds, forecast, model_error
 from agents.control.state_feedback import FeedbackBatch, FeedbackLaw
 from gridmodels.arrays import Array
 from passigrid.running.fast.inlining import CALLED, INLINED, jitable
@@ -32,7 +32,9 @@ _UNIT = np.dtype(
     align=True,
 )
 _LIMITER = np.dtype(
-    [(field.name, float) for field in fields(Limiter)] + [("is_bilinear", bool)], align=True
+    [(field.name, float) for field in fields(Limiter)]
+    + [("is_bilinear", bool), ("reads_source", bool)],
+    align=True,
 )
 _TERMS = np.dtype([(name, float) for name in sharing.SharingTerms._fields])
 _CHANGING_VECTORS = "bias", "delayed", "recent", "theta", "silence"
@@ -118,6 +120,8 @@ def pack(group: ControllerGroup) -> Laws:
         _set_fields(terms, members, batch.terms._asdict())
     # A batch has these flags for any of its units. Here each unit can skip what it does not need.
     limiters["is_bilinear"] = limiters["level"] != 0
+    limiters["reads_source"] = limiters["source"] != 0
+    units["measures_source"] &= units["source_voltage"] != 0
     units["has_limiter"] &= limiters["limit"] < np.inf
     shapes = set(units[units["running"]][_LENGTHS].tolist())
     return Laws(
@@ -174,11 +178,23 @@ _FOR_FLOATS: dict[Callable[..., Any], Callable[..., Any]] = {
 _AS_THEY_ARE = (
     law.step,
     law.share,
-    law.limit_current,
+    law.source_shift,
+    limiting.limits_in_force,
+    limiting.updated_mean,
+    limiting.review_last_sample,
+    limiting.bounded,
+    limiting.bounded_without_jump,
+    limiting.limit_current,
+    source.drive,
+    source.holding_duty,
+    source.duty_for_source,
+    source.upper_limit,
     limiter.advance,
     limiter.model_error,
     limiter.forecast,
-    limiter.predict,
+    limiter.diode_error,
+    limiter.doubtful_jump,
+    limiter.was_wrong,
     limiter.active_bounds,
     limiter.duty_bound,
     sharing.own_share,
@@ -200,8 +216,8 @@ for _function in _AS_THEY_ARE:
 
 @jitable
 def _targets_of(laws: Laws, i: int) -> Targets:
-    reference, feedforward, load = laws.targets
-    return Targets(reference[i], feedforward[i], load[i])
+    reference, feedforward, load, V_in, limits = laws.targets
+    return Targets(reference[i], feedforward[i], load[i], V_in[i], limits[i])
 
 
 @jitable
@@ -231,7 +247,8 @@ def _step(
     laws: Laws, i: int, x: Array, v: Array, command: Array, shape: tuple[int, int, int, int]
 ) -> None:
     n, m, size, p = shape
-    unit, vectors, methods = laws.units[i], _vectors_of(laws, i), (predict, active_bounds)
+    unit, vectors = laws.units[i], _vectors_of(laws, i)
+    methods = model_error, forecast, active_bounds
     law.step(
         unit, vectors, _targets_of(laws, i), x[unit.x :], (n, m, size), laws.limiters[i], methods
     )

@@ -57,6 +57,18 @@ class Compiled:
     def step(self, sample):
         return self._code.controller_step(self.state, (self._real * 6)(*sample))
 
+    def _set(self, setter, *values):
+        return getattr(self._code, f"controller_set_{setter}")(self.state, *map(self._real, values))
+
+    def set_source(self, volts):
+        return self._set("source", volts)
+
+    def set_limits(self, low, high):
+        return self._set("limits", low, high)
+
+    def set_available_power(self, watts):
+        return self._set("available_power", watts)
+
     def share(self, sample, heard):
         """What it says. Each is three numbers for each peer."""
         function = f"controller_share_{'float' if self._real is ctypes.c_float else 'double'}"

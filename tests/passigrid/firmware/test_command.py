@@ -238,7 +238,8 @@ def test_several_link_into_one_program_and_need_nothing_else(two, gcc, tool):
             symbols = [line.split()[-2:] for line in call(tool("nm"), f"{name}.o").splitlines()]
             outward = [symbol for symbol in symbols if symbol[0] not in "tr"]
             ends = ["", "_float" if FLOAT in flags else "_double"]
-            assert outward == [["T", f"{name}_{f}{end}"] for f in ("init", "step") for end in ends]
+            functions = ("init", "set_limits", "step") if name == "north" else ("init", "step")
+            assert outward == [["T", f"{name}_{f}{end}"] for f in functions for end in ends]
         call(gcc, "main.o", "controller.o", "north.o", "-o", "program")
         call("./program")
 
