@@ -58,3 +58,14 @@ def upper_limit(
     """
     p = converter.p_constant + converter.p_slope * holding_duty(converter, source, V, current)
     return clip(power / clip(p * source, LEAST_VOLTAGE, math.inf), 0.0, high)
+
+
+def power_limit_slopes(
+    converter: Any, source: float, V: float, current: float
+) -> tuple[float, float]:
+    """Return the derivatives of `upper_limit` by V and by I, where the power holds I at it."""
+    duty = holding_duty(converter, source, V, current)
+    p = converter.p_constant + converter.p_slope * duty
+    q = converter.q_constant + converter.q_slope * duty
+    per_volt = -current * converter.p_slope / (p * drive(converter, source, V))  # on the inductor
+    return float(per_volt * q), float(per_volt * converter.resistance)
