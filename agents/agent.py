@@ -1,26 +1,51 @@
 """What an agent does with each message but a step. The same logic runs on and off the wire."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 from agents.certificate.gain import CertifiedGain
 from agents.certificate.outcome import Outcome, certified
 from agents.control.kinds import make_law
 from agents.control.limiter import Limiter
 from agents.control.limiter_design import limiter_for, refusal
+from agents.control.pi import CascadedPi
 from agents.controller import ControlLaw, Controller
 from agents.design.exact.passivity_index import with_passivity_index
+from agents.design.given import judge
+from agents.design.overrides import DesignOverride, OwnController, OwnGain, needs_limiter
 from agents.folder import Folder
 from agents.log_text import describe_message, describe_summary, is_routine
 from agents.margin_summary import summarise_margins
 from protocol.errors import PeerError
-from protocol.messages import Briefing, Decision, Message, Proposal, Setpoint, Start, Verdict
+from protocol.messages import (
+    RESERVE_REVISION,
+    REVISION,
+    SITE_REVISION,
+    Briefing,
+    Decision,
+    Message,
+    Proposal,
+    Setpoint,
+    Start,
+    Verdict,
+)
 from protocol.verdicts import explain
+
+# The revision of the protocol that brought each, of those that any plant server may be due.
+_VERDICT_KEYS = {"reserve": RESERVE_REVISION, "workable_measuring": SITE_REVISION}
 
 
 def kept(briefing: Briefing, held: Controller | None) -> Outcome | None:
-    """Return the outcome of keeping the controller `held`, if it is certified for this briefing."""
-    if not isinstance(held, CertifiedGain):
+    """Return the outcome of keeping the controller `held`, or None if the unit must design.
+
+    A gain is kept if it is certified for this briefing. Any other controller is its owner's, and is
+    kept whether it is certified or not.
+    """
+    if held is None:
         return None
+    if not isinstance(held, CertifiedGain):
+        judged = judge(briefing, held)
+        return replace(judged, verdict=judged.verdict.model_copy(update={"reused": True}))
     outcome = certified(briefing, held, reused=True)
     return with_passivity_index(briefing, outcome) if outcome else None
 
@@ -30,6 +55,7 @@ class Agent:
 
     `decide` answers a briefing, given the controller that the agent holds or has saved. `install`
     makes the law that runs a controller, and `choose_limiter` the limiter for a current limit.
+    `override` is what its owner asks of the design, which `decide` follows too.
     """
 
     def __init__(
@@ -38,13 +64,15 @@ class Agent:
         decide: Callable[[Briefing, Controller | None], Outcome],
         install: Callable[[Briefing, Controller, Limiter | None], ControlLaw] = make_law,
         choose_limiter: Callable[[Briefing], Limiter | None] = limiter_for,
+        override: DesignOverride | None = None,
     ) -> None:
         self.folder = folder
         self.law: ControlLaw | None = None
-        self.sends_passivity_index = True  # the plant server of an earlier release would refuse it
+        self.server_revision = REVISION  # an earlier plant server refuses a verdict's later keys
         self._decide = decide
         self._install = install
         self._choose_limiter = choose_limiter
+        self._override = override
         self._briefing: Briefing | None = None  # with the links of the last committed change
         self._limiter: Limiter | None = None
         self._controller: Controller | None = None
@@ -87,6 +115,7 @@ class Agent:
     def _start(self, law: ControlLaw, start: Start) -> None:
         self._require_lengths(start.target.reference, start.target.feedforward)
         self._require_lengths(start.x, start.u or start.target.feedforward)
+        law.set_clock(start.step)
         law.start(start.x, start.u, start.target)
         for controller in self._not_started:
             self.folder.record_take_over(start.step, controller)
@@ -94,12 +123,25 @@ class Agent:
 
     def _brief(self, briefing: Briefing) -> Verdict:
         self._briefing = briefing
-        self._limiter = self._choose_limiter(briefing)
-        refused = refusal(briefing) if self._limiter is None else None
-        outcome = refused or self._decide(briefing, self.folder.saved(briefing))
+        refused = None
+        if needs_limiter(briefing, self._override):
+            self._limiter = self._choose_limiter(briefing)
+            refused = refusal(briefing) if self._limiter is None else None
+        outcome = refused or self._decide(briefing, self._saved(briefing))
         if outcome.controller is not None:
             self._adopt(briefing, outcome)
         return self._answer(briefing, outcome)
+
+    def _saved(self, briefing: Briefing) -> Controller | None:
+        """Return the controller that an earlier incarnation saved, if this one would run it too."""
+        saved = self.folder.saved(briefing)
+        if isinstance(self._override, OwnController):
+            own = self._override.controller
+            return own if saved and saved.kind == own.kind else None
+        if briefing.controller and not isinstance(self._override, OwnGain):
+            is_same = isinstance(saved, CascadedPi) and saved.is_that_of(briefing)
+            return saved if is_same else None
+        return saved if isinstance(saved, CertifiedGain) else None
 
     def _consider(self, briefing: Briefing, proposal: Proposal) -> Verdict:
         try:
@@ -112,12 +154,13 @@ class Agent:
         return self._answer(proposed, outcome)
 
     def _answer(self, briefing: Briefing, outcome: Outcome) -> Verdict:
-        verdict = outcome.verdict
-        if not self.sends_passivity_index:
-            verdict = verdict.model_copy(update={"reserve": None})
+        too_new = [key for key, since in _VERDICT_KEYS.items() if since > self.server_revision]
+        verdict = outcome.verdict.model_copy(update=dict.fromkeys(too_new))
         text = explain(verdict, briefing)
         if verdict.status != "uncertified":
             how = "kept the controller that I had" if verdict.reused else "solved my SDP"
+            if not isinstance(outcome.controller, CertifiedGain | None):
+                how = "checked the controller that I was given"
             text = f"{how}: {text}"
         self.record("sent", verdict, text)
         return verdict
@@ -132,7 +175,7 @@ class Agent:
         else:
             self.law = self._install(briefing, controller, self._limiter)
             self.law.set_target(briefing.target)
-        if controller is not self._controller:
+        if self._controller is None or not verdict.reused:
             self._not_started.append(controller)
         self._briefing = briefing
         self._controller = controller
@@ -149,6 +192,15 @@ class Agent:
             self.folder.log("design", text, margins=margins.figures)
         if isinstance(controller, CertifiedGain) and not controller.optimal:
             self.folder.log("design", "the cost could not be minimised; took a certified gain")
+
+    def log_failure(self, step: int) -> str | None:
+        """If its law has failed, log the traceback and return the cause in one line."""
+        if self.law is None or self.law.failure is None:
+            return None
+        cause = self.law.failure.strip().splitlines()[-1]
+        text = f"step {step}: my controller failed: {cause}"
+        self.folder.log("error", text, step=step, traceback=self.law.failure)
+        return cause
 
     def summarise(self, step: int, signals: Mapping[str, Sequence[float]]) -> None:
         """Log a step's signals, which have their keys on the wire, and the law's figures."""

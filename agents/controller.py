@@ -10,8 +10,45 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Protocol, Self
 
+from gridmodels.converters.base import OperatingPoint
 from gridmodels.linear import StateSpace
 from protocol.messages import Briefing, Target
+
+
+class MissingController(LookupError):
+    """A saved file only names this controller, so it cannot be run again."""
+
+
+class NonlinearLaw(Protocol):
+    """A converter's law whose linear model depends on the operating point."""
+
+    def linearise(self, point: OperatingPoint, at_current_limit: bool = False) -> StateSpace:
+        """Return its model at this point. The inputs are z, and then its reference in V."""
+
+
+class LinearisedModel(StateSpace):
+    """The linear model of a NonlinearLaw with no load. Its `law` gives that at any other point."""
+
+    law: NonlinearLaw
+
+    @classmethod
+    def of(cls, law: NonlinearLaw, unloaded: OperatingPoint) -> Self:
+        """Return the law's model from z to the command, at the point that it has with no load."""
+        model = cls(*with_fixed_reference(law.linearise(unloaded)))
+        model.law = law
+        return model
+
+
+def with_fixed_reference(model: StateSpace) -> StateSpace:
+    """Return a model that `linearise` has given, with z for its only input."""
+    return StateSpace(model.A, model.B[:, :-1], model.C, model.D[:, :-1])
+
+
+def model_at(model: StateSpace, point: OperatingPoint) -> StateSpace:
+    """Return a controller's linear model as it is at this operating point of its converter."""
+    if isinstance(model, LinearisedModel):
+        return with_fixed_reference(model.law.linearise(point))
+    return model
 
 
 class Controller(Protocol):
@@ -23,7 +60,8 @@ class Controller(Protocol):
         """Return its discrete model while no limit acts, or None if it has no such model.
 
         The input is z: the measured x, and then its own commands that are still delayed, oldest
-        first. The output is the command. Both are deviations from the set-point.
+        first. The output is the command. Both are deviations from the set-point. A model that
+        depends on the operating point is a LinearisedModel.
         """
 
     def to_json(self) -> dict[str, Any]:
@@ -43,7 +81,12 @@ class ControlLaw(ABC):
     The agent calls `configure`, `set_target` and `start`, and then `step` in each sample. A unit
     with peers has `share` called before each `step`. The same calls must give the same commands,
     since the audit and a replay repeat them.
+
+    A law that runs its owner's code does not raise what that code raises. It sets `failure` to the
+    traceback, and its agent is lost in that sample.
     """
+
+    failure: str | None = None
 
     @abstractmethod
     def configure(self, briefing: Briefing, controller: Any) -> None:
@@ -67,6 +110,9 @@ class ControlLaw(ABC):
     @abstractmethod
     def step(self, x: Sequence[float], v: Sequence[float]) -> list[float]:
         """Return the command for the measured state x and the coupling input v."""
+
+    def set_clock(self, step: int) -> None:  # noqa: B027
+        """Note the number of the next sample. This comes before `start`, and few laws need it."""
 
     def share(self, x: Sequence[float], received: Sequence[float]) -> tuple[float, list[float]]:
         """Return the correction of the reference in V, and a message for each peer.

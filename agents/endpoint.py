@@ -4,17 +4,18 @@ import math
 import secrets
 import traceback
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from agents.agent import Agent, kept
 from agents.certificate.outcome import Outcome
 from agents.controller import ControlLaw, Controller
+from agents.design.overrides import DesignOverride
 from agents.folder import Folder
 from agents.log_text import summary_period
 from protocol.codec import Template, decode, encode
 from protocol.errors import PeerError
 from protocol.messages import (
     RECEIVED_KEY,
-    RESERVE_REVISION,
     SENT_KEY,
     VERSION,
     Briefing,
@@ -30,19 +31,30 @@ from protocol.messages import (
 from protocol.states import Role, State, after
 
 
+class ControllerFailure(Exception):
+    """The owner's own controller has failed, and the agent has logged the traceback."""
+
+
 class Endpoint:
     """Turns the plant server's frames into calls of one Agent and its law, and answers into frames.
 
-    `design` is called for a briefing for which the agent has no certified controller.
+    `design` is called for a briefing for which the agent has no certified controller, and is given
+    the owner's `override` too, if there is one.
     """
 
-    def __init__(self, unit: str, folder: Folder, design: Callable[[Briefing], Outcome]) -> None:
+    def __init__(
+        self,
+        unit: str,
+        folder: Folder,
+        design: Callable[..., Outcome],
+        override: DesignOverride | None = None,
+    ) -> None:
         self.state = State.NEW
         self.run: str | None = None  # the run's id, from the welcome
         self.ending: Message | None = None  # the message that closed the conversation
         self._unit = unit
-        self._design = design
-        self._agent = Agent(folder, self._decide)
+        self._design = partial(design, override=override) if override else design
+        self._agent = Agent(folder, self._decide, override=override)
         self._hello = Hello(version=VERSION, unit=unit, incarnation=secrets.token_hex(8))
         self._next_step: int | None = None
 
@@ -94,7 +106,7 @@ class Endpoint:
             self._prepare_steps(message)
         if isinstance(message, Welcome):
             self.run = message.run
-            self._agent.sends_passivity_index = (message.revision or 1) >= RESERVE_REVISION
+            self._agent.server_revision = message.revision or 1
         answer = self._agent.handle(message)
         self.state = state
         if state is State.CLOSED:
@@ -115,6 +127,8 @@ class Endpoint:
             correction, sent = law.share(x, values[self._received])
             u = law.step(x, v)
             answer = [*u, correction, *sent]
+        if law.failure:
+            raise ControllerFailure(self._agent.log_failure(step))
         if not math.isfinite(sum(answer)):
             raise PeerError(f"the state of step {step} is too large to act on")
         if step % self._summary_period == 0 or step == self._last_step:

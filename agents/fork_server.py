@@ -18,6 +18,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
+from agents.control.python import PythonController
+from agents.design.overrides import OwnController
 from agents.process import AgentError, end_on_signals, serve
 from protocol import keys
 from protocol.errors import SetupError
@@ -40,7 +42,9 @@ def _be_agent(order: dict[str, Any]) -> NoReturn:
         os.dup2(nowhere, 1)
         end_on_signals(_SIGNALLED)
         key = keys.load(keys.AgentKey, Path(order["key"])) if order["key"] else None
-        if serve(order["unit"], order["address"], Path(order["out"]), key, order["timeout"]):
+        name, out = order.get("controller"), Path(order["out"])
+        own = OwnController(PythonController.imported(name)) if name else None
+        if serve(order["unit"], order["address"], out, key, order["timeout"], override=own):
             status = 0
     except (AgentError, SetupError) as error:
         if str(error) != _SIGNALLED:

@@ -54,6 +54,8 @@ def _briefing(briefing: Briefing) -> str:
     elif briefing.options.storage_target is not None:
         text += ", a block of the central Riccati solution"
     text += f" and {_neighbours(briefing.neighbours)}"
+    if briefing.controller:
+        text += "; my controller is a given PI"
     if briefing.peers:
         text += "; I share current with " + ", ".join(briefing.peers)
     return text

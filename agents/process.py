@@ -8,8 +8,9 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from agents.design.overrides import DesignOverride
 from agents.design.synthesis import synthesise
-from agents.endpoint import Endpoint
+from agents.endpoint import ControllerFailure, Endpoint
 from agents.folder import CAPTURE, LOG, Folder
 from protocol.capture import Capture
 from protocol.codec import decode
@@ -63,6 +64,7 @@ class _AgentProcess:
     key: AgentKey | None
     timeout: float
     echo: Callable[[str], None]
+    override: DesignOverride | None
     run: str | None = None
     quick_dismissals: int = 0  # in a row
 
@@ -151,7 +153,7 @@ class _AgentProcess:
 
     def incarnation(self, folder: Folder, capture: Capture) -> Message | None:
         """Run one conversation with the plant server, and return the message that ended it."""
-        endpoint = Endpoint(self.unit, folder, synthesise)
+        endpoint = Endpoint(self.unit, folder, synthesise, self.override)
         with closing(self._connect()) as dealer:
             began = time.monotonic()
             self._converse(endpoint, dealer, capture)
@@ -179,14 +181,15 @@ def serve(
     key: AgentKey | None = None,
     timeout: float = 60.0,
     echo: Callable[[str], None] = lambda text: None,
+    override: DesignOverride | None = None,
 ) -> bool:
     """Be the agent of `unit` until the run stops, and return whether it completed.
 
     `out` is the agent's folder, and `echo` is called with each sentence of its log. Raises
     AgentError if the agent gives up, as it does when the plant server is silent for `timeout`
-    seconds.
+    seconds. `override` may give it a controller of its owner's.
     """
-    process = _AgentProcess(unit, address, key, timeout, echo)
+    process = _AgentProcess(unit, address, key, timeout, echo, override)
     try:
         out.mkdir(parents=True, exist_ok=True)
         with closing(Capture(out / CAPTURE)) as capture:
@@ -202,6 +205,9 @@ def serve(
             except PeerError as error:
                 folder.log("refused", f"refused a message from the plant server: {error}")
                 raise AgentError(f"the plant server broke the protocol: {error}") from None
+            except ControllerFailure as error:
+                text = f"its controller failed: {error}; {out / LOG} has the traceback"
+                raise AgentError(text) from None
             except (AgentError, SetupError) as error:
                 folder.log("error", str(error))
                 raise

@@ -4,9 +4,11 @@ import os
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from pathlib import Path
+from typing import Any
 
 from agents.certificate.outcome import Outcome
 from coordinator.lockstep import RunOptions
+from passigrid.analysis import own_gains
 from passigrid.analysis.unit_designs import design_all
 from passigrid.designs import Design, decided
 from passigrid.errors import RunError
@@ -25,6 +27,7 @@ def simulate(
     *,
     steps: int | None = None,
     out: str | os.PathLike[str] | None = None,
+    controllers: Mapping[Any, Any] | None = None,
     executor: Executor | None = None,
     allow_uncertified: bool = False,
     fast: bool = False,
@@ -43,10 +46,13 @@ def simulate(
     out : str or path, optional
         The run folder. By default it is a temporary one, which lasts as long as the result or a
         copy of it.
+    controllers : mapping, optional
+        From some ids to a controller of your own: a python-control system, as `design` takes it, or
+        any object with `start(sample, duty)` and `step(sample)`. See docs/your-controller.md.
     executor : concurrent.futures.Executor, optional
         Designs the units in parallel.
     allow_uncertified : bool
-        Whether a gain of your own may run although it is not certified.
+        Whether a controller of your own may run although it is not certified.
     fast : bool
         Whether to take the samples between events in compiled code. It needs passigrid[fast].
 
@@ -75,11 +81,15 @@ def simulate(
         network = what
         outcomes, overrides = {}, {}
     scenario = vary(scenario_of(network), steps=steps)
+    own = own_gains.controllers(scenario, controllers or {})
+    overrides = {**overrides, **own}
     home = Scratch() if out is None else Path(out).absolute()
     folder = home.folder if isinstance(home, Scratch) else home
 
     def first_designs(briefings: Mapping[int, Briefing]) -> Mapping[int, Outcome]:
-        return outcomes or design_all(briefings, {}, executor)
+        to_design = {i: b for i, b in briefings.items() if i not in outcomes or b.unit in own}
+        at_hand = {i: outcomes[i] for i in outcomes if scenario.ids[i] not in own}
+        return at_hand | design_all(to_design, overrides, executor)
 
     agent_setup = AgentSetup(first_designs, overrides)
     options = RunOptions(allow_uncertified=allow_uncertified)

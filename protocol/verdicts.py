@@ -2,7 +2,7 @@
 
 import math
 
-from protocol.messages import Briefing, Exact, Neighbour, Verdict
+from protocol.messages import Briefing, Exact, Neighbour, PiData, Verdict
 
 
 def degree(neighbours: list[Neighbour]) -> float:
@@ -90,6 +90,13 @@ def _explain_infeasible(verdict: Verdict, briefing: Briefing) -> str:
 
 def _explain_refused_limit(verdict: Verdict, briefing: Briefing) -> str:
     advice, factor = [], verdict.workable_step
+    cause = (
+        "its LC filter rings too fast for its sample time and delay, so no stable limiter was found"
+        " that holds the current"
+    )
+    if verdict.workable_measuring:
+        advice.append("measures_source = true")
+        cause = "no limiter was found that is stable over the whole range of its source voltage"
     if factor is not None:
         if briefing.exact:
             advice.append(f"sample_time = {factor * briefing.exact.sample_time:.3g}")
@@ -98,12 +105,45 @@ def _explain_refused_limit(verdict: Verdict, briefing: Briefing) -> str:
         advice.append(f"L and C each {1 / factor:.3g} times as large")
     if verdict.workable_delay is not None:
         advice.append(f"input_delay = {verdict.workable_delay}")
-    accepted = f" The limit is accepted with {', or with '.join(advice)}." if advice else ""
-    return (
-        "its current_limit is refused: its LC filter rings too fast for its sample time and delay,"
-        f" so no stable limiter was found that holds the current.{accepted} Or leave current_limit"
-        " out, and limit the current in hardware"
-    )
+    text = f"its current_limit is refused: {cause}"
+    if advice:
+        text += f". The limit is accepted with {', or with '.join(advice)}"
+    if not (briefing.converter and briefing.converter.model().is_bilinear()):  # which needs one
+        text += ". Or leave current_limit out, and limit the current in hardware"
+    return text
+
+
+def _retuning(verdict: Verdict, pi: PiData) -> str:
+    """Return the keys of the retuning that the verdict has as factors, as a scenario takes them."""
+    loops = {
+        "voltage": (pi.voltage, verdict.workable_voltage_loop),
+        "current": (pi.current, verdict.workable_current_loop),
+    }
+    keys = []
+    for name, ((kp, ki), factors) in loops.items():
+        on_kp, on_ki = factors or (1.0, 1.0)
+        keys.append(f"{name} = [{kp * on_kp:.6g}, {ki * on_ki:.6g}]")
+    return ", ".join(keys)
+
+
+def _explain_uncertified(verdict: Verdict, briefing: Briefing) -> str:
+    """Word the verdict on an owner's controller. With no cause, no certificate was tried."""
+    if verdict.cause is None:
+        return "its own controller is NOT CERTIFIED: nothing is proved about it"
+    if verdict.frequency is None:
+        return (
+            "the given gain is NOT CERTIFIED: no storage was found with which it meets"
+            f" {_certificate_at_coupling(briefing)}"
+        )
+    text = f"its {'PI' if briefing.controller else 'controller'} is NOT CERTIFIED: "
+    if verdict.cause == "proved":
+        text += f"it is unstable at {verdict.frequency:g} Hz under a load that it must take"
+    else:
+        text += f"it is furthest from passive at {verdict.frequency:g} Hz"
+    text += f", and does not meet {_problem(briefing)}"
+    if briefing.controller and verdict.workable_voltage_loop:
+        text += f". It is certified with {_retuning(verdict, briefing.controller)}"
+    return text
 
 
 def explain(verdict: Verdict, briefing: Briefing) -> str:
@@ -121,8 +161,5 @@ def explain(verdict: Verdict, briefing: Briefing) -> str:
     if verdict.cause == "limiter":
         return _explain_refused_limit(verdict, briefing)
     if verdict.status == "uncertified":
-        return (
-            "the given gain is NOT CERTIFIED: no storage was found with which it meets"
-            f" {_certificate_at_coupling(briefing)}"
-        )
+        return _explain_uncertified(verdict, briefing)
     return _explain_infeasible(verdict, briefing)

@@ -4,7 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from agents.certificate.gain import CertifiedGain
+from agents.control.linear import LinearController
+from agents.controller import Controller
 from gridmodels.arrays import Array
+from protocol.messages import Briefing
 
 # A cost f(E, G, H, S) that returns a convex cvxpy expression. It sees the user's coordinates.
 CustomCost = Callable[[Any, Any, Any, Any], Any]
@@ -17,4 +21,21 @@ class OwnGain:
     K: Array
 
 
-DesignOverride = CustomCost | OwnGain
+@dataclass(frozen=True, eq=False)
+class OwnController:
+    """The request to run this controller, with a certificate if it has a linear model."""
+
+    controller: Controller
+
+
+DesignOverride = CustomCost | OwnGain | OwnController
+
+
+def needs_limiter(briefing: Briefing, override: DesignOverride | None) -> bool:
+    """Return whether the unit's current limit is left to the predictive limiter.
+
+    A cascaded PI clamps its own current reference, and a Python controller is told the limit.
+    """
+    if isinstance(override, OwnController):
+        return isinstance(override.controller, CertifiedGain | LinearController)
+    return briefing.controller is None or isinstance(override, OwnGain)

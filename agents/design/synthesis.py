@@ -6,12 +6,14 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from agents.certificate.gain import CertifiedGain
 from agents.certificate.outcome import Outcome
+from agents.control.linear import unproved
+from agents.control.pi import CascadedPi
 from agents.design.exact import search as exact
 from agents.design.exact.passivity_index import with_passivity_index
+from agents.design.given import judge
 from agents.design.lm import search as lm
-from agents.design.overrides import DesignOverride, OwnGain
+from agents.design.overrides import DesignOverride, OwnController, OwnGain
 from gridmodels.arrays import Array
 from protocol.messages import Briefing, Verdict
 
@@ -20,15 +22,21 @@ from protocol.messages import Briefing, Verdict
 def synthesise(
     briefing: Briefing, override: DesignOverride | None = None, advise: bool = True
 ) -> Outcome:
-    """Design a controller for the briefing's certificate, or certify the gain of an `override`.
+    """Design a controller for the briefing's certificate, or certify one that is given.
 
-    With `advise`, a refusal says with which weaker links, or smaller eps0, the design succeeds.
+    An `override` stands above the briefing's own PI. With `advise`, a refusal says with which
+    weaker links, smaller eps0 or other tuning the unit is certified.
     """
+    if isinstance(override, OwnController):
+        return judge(briefing, override.controller, advise)
+    if briefing.controller and not isinstance(override, OwnGain):
+        return judge(briefing, CascadedPi.of(briefing), advise)
     search = exact if briefing.exact else lm
     if isinstance(override, OwnGain):
         outcome = search.certify(briefing, override.K.copy())
         if outcome is None:
-            return _uncertified(briefing, override.K.copy())
+            gain = unproved(override.K.copy(), len(briefing.model.C))
+            return Outcome(Verdict(status="uncertified", cause="solver"), gain)
         return with_passivity_index(briefing, outcome)
     result = search.design(briefing, override)
     if isinstance(result, Outcome):
@@ -50,13 +58,6 @@ def synthesise(
 def solvable(briefing: Briefing) -> bool:
     """Return whether some gain passes the check, whatever its cost."""
     return exact.solvable(briefing) if briefing.exact else lm.solvable(briefing)
-
-
-def _uncertified(briefing: Briefing, K: Array) -> Outcome:
-    """Return the gain with a storage of zero, which no check passes."""
-    N, p = K.shape[1], len(briefing.model.C)
-    gain = CertifiedGain(K, np.zeros((N, N)), np.zeros((N, N)), np.zeros((p, p)), eps0=0.0)
-    return Outcome(Verdict(status="uncertified"), gain)
 
 
 def _uncontrollable_mode(A: Array, B: Array) -> float | None:

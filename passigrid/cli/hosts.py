@@ -44,6 +44,7 @@ def coordinator(
     join_deadline: options.JoinDeadline = 60.0,
     design_deadline: options.DesignDeadline = 120.0,
     require_all: options.RequireAll = False,
+    allow_uncertified: options.AllowUncertified = False,
     await_key: Annotated[bool, typer.Option("--await-key", hidden=True)] = False,
 ) -> None:
     """Be the plant server, for agents that are started elsewhere."""
@@ -74,12 +75,21 @@ def coordinator(
         folder = claim(loaded, out, agents_may_exist=True)
         say(f"{loaded.name}: waiting for {len(loaded.units)} agents at {router.address}")
         run_options = RunOptions(
-            pace, require_all, progress=lambda step: bar.show("stepping", step, loaded.steps)
+            pace,
+            require_all,
+            progress=lambda step: bar.show("stepping", step, loaded.steps),
+            allow_uncertified=allow_uncertified,
         )
         with beating(folder), halting(run_options.halt):
             deadlines = Deadlines(deadline, join_deadline, design_deadline)
             summary = serve(
-                loaded, folder, router, deadlines, run_options, Narrator(), version=__version__
+                loaded,
+                folder,
+                router,
+                deadlines,
+                run_options,
+                Narrator(loaded),
+                version=__version__,
             )
             record = Record(folder, loaded)
             if (folder / SUMMARY).exists():  # or else the disk is full, and the reason says so
@@ -107,6 +117,10 @@ def agent(
     timeout: Annotated[
         float, options.positive("Give up if the plant server is silent so long.")
     ] = 60.0,
+    controller: Annotated[
+        str | None,
+        typer.Option(metavar="MODULE:CLASS", help="Run this Python controller, uncertified."),
+    ] = None,
     await_key: Annotated[bool, typer.Option("--await-key", hidden=True)] = False,
 ) -> None:
     """Be one unit's agent. It needs no scenario."""
@@ -125,12 +139,13 @@ def agent(
         raise UsageError(
             f"{unit!r} is not a unit's id on the wire: use the one `passigrid keys` lists{hint}"
         )
+    override = options.read_controller(controller) if controller else None
     try:
         end_on_signals("ended by a signal")
         if key and await_key:
             _await_file(key, timeout)
         agent_key = keys.load(keys.AgentKey, key) if key else None
-        if not serve(unit, connect, out, agent_key, timeout, remark):
+        if not serve(unit, connect, out, agent_key, timeout, remark, override):
             raise typer.Exit(1)
     except AgentError as error:
         say(f"error: agent {unit}: {error}", err=True)

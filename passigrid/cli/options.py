@@ -56,6 +56,9 @@ Gains = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Certify these gains as they are: JSON or TOML, by id."),
 ]
+AllowUncertified = Annotated[
+    bool, typer.Option("--allow-uncertified", help="Run controllers that have no certificate.")
+]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Solve on this Dask scheduler's workers.")
 ]
@@ -100,6 +103,33 @@ def read_gains(scenario: "Scenario", path: Path | None) -> dict[str, Any]:
     from passigrid.analysis import own_gains
 
     return own_gains.read(scenario, path) if path else {}
+
+
+def read_controller(name: str) -> Any:
+    """Return the design override that runs the Python controller `module:Class`."""
+    from agents.control.python import PythonController
+    from agents.design.overrides import OwnController
+
+    try:
+        return OwnController(PythonController.imported(name))
+    except ValueError as error:
+        raise UsageError(f"--controller {name} {error}") from None
+
+
+def read_controllers(
+    scenario: "Scenario", options: list[str]
+) -> tuple[dict[str, str], dict[str, Any]]:
+    """Return the names and the design overrides that options `ID=module:Class` give, by id."""
+    names: dict[str, str] = {}
+    for option in options:
+        typed, _, name = option.partition("=")
+        unit = scenario.find(typed) or ""
+        if not name or unit not in scenario.ids or unit in names:
+            raise UsageError(
+                f"--controller {option}: write ID=module:Class, once for each of some units"
+            )
+        names[unit] = name
+    return names, {unit: read_controller(name) for unit, name in names.items()}
 
 
 @contextmanager

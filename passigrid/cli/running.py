@@ -41,9 +41,11 @@ def run(
     cost: options.Cost = None,
     eps0: options.Eps0 = None,
     gains: options.Gains = None,
-    allow_uncertified: Annotated[
-        bool, typer.Option("--allow-uncertified", help="Run given gains that are not certified.")
-    ] = False,
+    controller: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ID=MODULE:CLASS", help="A Python controller for this unit."),
+    ] = None,
+    allow_uncertified: options.AllowUncertified = False,
     on_loss: options.OnLoss = None,
     transport: Annotated[
         Literal["ipc", "tcp"],
@@ -67,8 +69,8 @@ def run(
         raise UsageError("--fast needs --in-process: each step of an agent process is a message")
     if fast and pace:
         raise UsageError("--pace holds a run back, so it does not go with --fast")
-    if allow_uncertified and not gains:
-        raise UsageError("--allow-uncertified is for the gains of --gains")
+    if controller and not allow_uncertified:
+        raise UsageError("--controller needs --allow-uncertified: Python code has no certificate")
     if port is not None and not watch:
         raise UsageError("--port is for the live view of --watch")
     with ExitStack() as stack:
@@ -82,23 +84,28 @@ def run(
 
         if fast:
             compiling.require_numba()
+            if cause := compiling.why_not_compiled():
+                remark(f"{cause}, so the run goes the plain way", err=True)
         loaded = options.load(
             scenario, steps=steps, certificate=certificate, cost=cost, eps0=eps0, on_loss=on_loss
         )
         options.require_briefable(loaded)
+        names, own = options.read_controllers(loaded, controller or [])
         if not (fast or pace) and (hint := compiling.hint(loaded)):
             say(hint, err=True)
         run_options = RunOptions(pace, require_all, allow_uncertified=allow_uncertified)
         if launcher is None:
             from passigrid.running.in_process import AgentSetup
 
-            agent_setup = AgentSetup(overrides=options.read_gains(loaded, gains))
+            agent_setup = AgentSetup(overrides=options.read_gains(loaded, gains) | own)
             folder, reason = _in_process(
                 loaded, out, run_options, agent_setup, scheduler, show, fast
             )
         else:
             deadlines = Deadlines(deadline, join_deadline, design_deadline)
-            folder, reason = _as_processes(loaded, out, run_options, deadlines, launcher, show)
+            folder, reason = _as_processes(
+                loaded, out, run_options, deadlines, launcher, show, names
+            )
             processes.close()
         from passigrid.cli.conclusion import conclude
 
@@ -116,6 +123,7 @@ def _as_processes(
     deadlines: "Deadlines",
     launcher: Launcher,
     show: Callable[[Path], None],
+    controllers: Mapping[str, str],
 ) -> tuple[Path, str | None]:
     """Run with one process for each agent. Return the run's folder, and why it was aborted."""
     from coordinator.serving.file_limit import make_room_for
@@ -131,10 +139,10 @@ def _as_processes(
     show(folder)
     with Bar("designing") as bar, halting(run_options.halt):
         run_options = _showing_steps(run_options, bar, scenario)
-        launcher.start(folder, deadlines, run_options)
+        launcher.start(folder, deadlines, run_options, controllers)
         import passigrid.results.report.page  # noqa: F401 - while the agents start
 
-        return folder, launcher.follow(run_options, Narrator(), partial(remark, err=True))
+        return folder, launcher.follow(run_options, Narrator(scenario), partial(remark, err=True))
 
 
 def _in_process(
@@ -169,17 +177,19 @@ def _in_process(
         watched = _showing_steps(run_options, bar, scenario)
         working = replace(agent_setup, first_designs=first_designs, meter=meter)
         with halting(run_options.halt):
-            summary = run_in_process(scenario, folder, working, watched, Narrator(), fast).summary
+            summary = run_in_process(
+                scenario, folder, working, watched, Narrator(scenario), fast
+            ).summary
     return folder, summary["reason"]
 
 
 def replay(folder: options.RunFolder, out: options.Out = None) -> None:
-    """Run again in process, with the run's own gains, losses and returns."""
+    """Run again in process, with the run's own controllers, losses and returns."""
     from coordinator.lockstep import RunOptions
     from passigrid.analysis import own_gains
     from passigrid.cli.conclusion import conclude
     from passigrid.results.record import Record
-    from passigrid.running.compiling import has_numba
+    from passigrid.running.compiling import why_not_compiled
     from passigrid.running.in_process import AgentSetup
     from passigrid.running.replay import ReplayScript, comparison, replay_stop
     from scenarios.errors import listed
@@ -188,20 +198,21 @@ def replay(folder: options.RunFolder, out: options.Out = None) -> None:
     scenario = record.scenario
     given = folder / own_gains.GAINS
     overrides = options.read_gains(scenario, given if given.exists() else None)
-    allowed = bool(record.summary["uncertified"])
+    allowed = record.steps > 0  # the script refuses again whatever the run refused
     run_options = RunOptions(cut=replay_stop(record), allow_uncertified=allowed)
-    script = ReplayScript(record)
+    script = ReplayScript(record, overrides)
     fast = bool(record.header.get("fast"))
-    if fast and not has_numba():
-        remark("the run was fast, and numba is not here: the replay will round otherwise", err=True)
+    if fast and (cause := why_not_compiled()):
+        remark(f"the run was fast, but {cause}: the replay will round otherwise", err=True)
     agent_setup = AgentSetup(overrides=overrides, script=script)
-    again, reason = _in_process(scenario, out, run_options, agent_setup, fast=fast and has_numba())
-    names = [scenario.label(unit) for unit in record.ids if unit in script.gains.designed_again]
-    if names:
-        remark(
-            f"unit {listed(names)} designed again: {folder / 'agents'} lacks a gain of the run,"
-            " or holds one that fails the check",
-            err=True,
-        )
+    again, reason = _in_process(scenario, out, run_options, agent_setup, fast=fast)
+    lacks = f"{folder / 'agents'} lacks a controller of the run"
+    remarks = {
+        f"designed again: {lacks}": script.gains.designed_again,
+        f"played its recorded inputs: {lacks}, or holds one that fails the check": script.gains.played,
+    }
+    for text, units in remarks.items():
+        if names := [scenario.label(unit) for unit in record.ids if unit in units]:
+            remark(f"unit {listed(names)} {text}", err=True)
     say(comparison(record, Record(again, scenario)))
     conclude(again, scenario, reason)

@@ -14,6 +14,7 @@ from agents.certificate.gain import CertifiedGain
 from agents.control.limiter import Limiter
 from agents.control.saved import SavedController, read_controller
 from agents.controller import Controller
+from agents.design.overrides import OwnController, needs_limiter
 from agents.folder import CONTROLLER, controller_history
 from coordinator.briefing import BriefingWriter
 from coordinator.plant.base import Layout
@@ -234,8 +235,10 @@ class Record:
         """Return whether a controller acts on unit i's states and delay states."""
         n, m, _ = self.layout.shapes[i]
         size = n + self.delay * m
-        if isinstance(controller, CertifiedGain) and controller.P.shape != (size, size):
-            return False
+        if isinstance(controller, CertifiedGain):
+            stored = size + bool(self.scenario.design.line_time_constant)  # the line filter's state
+            if controller.P.shape not in ((size, size), (stored, stored)):
+                return False
         model = controller.linear_model()
         return model is None or model.D.shape == (m, size)
 
@@ -286,6 +289,9 @@ class Record:
         for i in limited:
             content = self.controllers[i].content if i in self.controllers else None
             briefing = briefing_writer.briefing(i)
+            own = OwnController(self.controllers[i].controller) if content else None
+            if not needs_limiter(briefing, own):
+                continue
             if limiter := compatibility.recorded_limiter(briefing, content, self.scenario):
                 limiters[i] = limiter
         return limiters

@@ -17,6 +17,7 @@ from coordinator.plant.factory import make_plant
 from coordinator.recording.recorder import Entry, Recorder
 from passigrid.analysis import own_gains
 from passigrid.analysis.unit_designs import design_all
+from passigrid.running.compiling import why_not_compiled
 from passigrid.running.local_fleet import LocalFleet
 from passigrid.running.replay import ReplayScript
 from passigrid.support.progress import Progress, no_progress
@@ -44,8 +45,9 @@ def run_in_process(
 ) -> RunEnding:
     """Run a scenario into a folder that has been claimed for it.
 
-    `observe` is called with each entry of the journal. A `fast` run needs numba.
+    `observe` is called with each entry of the journal. Without numba, no run is `fast`.
     """
+    fast = fast and not why_not_compiled()
     plant = make_plant(scenario)
     own_gains.keep(folder, agent_setup.overrides)
     header = {

@@ -6,13 +6,12 @@ from functools import partial
 from typing import Literal
 
 from agents.agent import Agent, kept
-from agents.certificate.gain import CertifiedGain
 from agents.certificate.outcome import Outcome
 from agents.control.group import FEW, ControllerGroup
 from agents.control.limiter import Limiter
 from agents.control.limiter_design import limiter_for
 from agents.controller import Controller
-from agents.design.overrides import DesignOverride
+from agents.design.overrides import DesignOverride, OwnController
 from agents.folder import Folder
 from agents.log_text import summary_period
 from coordinator.communication.network import CommunicationNetwork
@@ -80,15 +79,19 @@ class LocalFleet:
         self._agents: dict[int, Agent] = {}
         self._prepared: dict[int, Outcome] = {}  # first designs that no agent has taken yet
         self._has_begun = False
+        self._may_fail = [  # the units that run their owners' code
+            i for i, unit in enumerate(self._ids) if isinstance(overrides.get(unit), OwnController)
+        ]
+
+    def _override(self, unit: str) -> DesignOverride | None:
+        return self._script.gains.stand_in(unit) or self._overrides.get(unit)
 
     def _decide(self, i: int, briefing: Briefing, held: Controller | None) -> Outcome:
-        override = self._overrides.get(briefing.unit)
-        gain = held if isinstance(held, CertifiedGain) else None
-        recalled = self._script.gains.recall(self._recorder.step, briefing, gain, override)
+        recalled = self._script.gains.recall(self._recorder.step, briefing, held)
         if isinstance(recalled, Outcome):
             return recalled
         outcome = kept(briefing, held if recalled else None) or self._prepared.pop(i, None)
-        return outcome or design_one(briefing, override)
+        return outcome or design_one(briefing, self._override(briefing.unit))
 
     def _limiter(self, i: int, briefing: Briefing) -> Limiter | None:
         return self._script.limiters.get(i) or limiter_for(briefing)
@@ -107,6 +110,7 @@ class LocalFleet:
             decide=partial(self._decide, i),
             install=partial(self.controllers.install, i),
             choose_limiter=partial(self._limiter, i),
+            override=self._override(unit),
         )
         return self._ask(i, briefing)
 
@@ -152,9 +156,25 @@ class LocalFleet:
         if communication:
             received, sent = communication.received, communication.sent
             self.controllers.share(x, received, sent, communication.correction)
-        self.controllers.step(x, v, u)
+        if self._may_fail:
+            losses |= self._step_with_failures(step, x, v, u)
+        else:
+            self.controllers.step(x, v, u)
         if step % self._summary_period == 0 or step == self._steps - 1:
             self.summarise(step, x, v, u, communication)
+        return losses
+
+    def _step_with_failures(self, step: int, x: Array, v: Array, u: Array) -> dict[int, Loss]:
+        """Step the laws, and lose each agent whose own code fails. Its last command stays."""
+        before = u.copy()
+        self.controllers.step(x, v, u)
+        losses = {}
+        for i in self._may_fail:
+            if i in self._agents and (cause := self._agents[i].log_failure(step)):
+                inputs = self.controllers.slices[i].u
+                u[inputs] = before[inputs]
+                losses[i] = Loss(f"its controller failed: {cause}")
+                self.kill(i)
         return losses
 
     def next_summary(self, step: int) -> int:

@@ -7,7 +7,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
@@ -16,7 +15,7 @@ from agents.control import law
 from coordinator.integration import collocation
 from gridmodels import loads
 from gridmodels.arrays import Array, Indices, Mask
-from passigrid.running.fast import dynamics
+from passigrid.running.fast import code_cache, dynamics
 from passigrid.running.fast.dynamics import Workspace, advance, copy, multiply, settle
 from passigrid.running.fast.inlining import CALLED, jitable
 from passigrid.running.fast.laws import Laws, answer
@@ -172,10 +171,7 @@ def _fingerprint() -> str:
 def compiled() -> Any:
     """Return the loop. Its first call compiles it, into a cache beside this file or the user's."""
     _steps.__qualname__ = f"steps_{_fingerprint()}"  # which names the files of the cache
-    try:
-        return numba.njit(_steps, cache=True, **CALLED)
-    except RuntimeError:  # no folder can be written
-        return numba.njit(_steps, **CALLED)
+    return code_cache.cached(_steps, **CALLED)
 
 
 class _PassListener(event.Listener):
@@ -197,4 +193,4 @@ def compile_for(
     """
     while_waiting()
     with event.install_listener("numba:run_pass", _PassListener(while_waiting)):
-        compiled()(segment, empty_chunk)
+        code_cache.compile_and_keep(compiled(), segment, empty_chunk)

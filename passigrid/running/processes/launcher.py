@@ -7,7 +7,7 @@ import shutil
 import signal
 import socket
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -64,8 +64,14 @@ class Launcher:
         with suppress(BrokenPipeError):
             orders.write(data)
 
-    def start(self, folder: Path, deadlines: "Deadlines", run_options: "RunOptions") -> None:
-        """Run the scenario in a claimed folder."""
+    def start(
+        self,
+        folder: Path,
+        deadlines: "Deadlines",
+        run_options: "RunOptions",
+        controllers: Mapping[str, str] | None = None,
+    ) -> None:
+        """Run the scenario in a claimed folder. `controllers` names some units' Python classes."""
         self._private = _private_folder()
         order = {
             "folder": str(folder.resolve()),
@@ -74,6 +80,8 @@ class Launcher:
             "deadlines": asdict(deadlines),
             "pace": run_options.pace,
             "require_all": run_options.require_all,
+            "allow_uncertified": run_options.allow_uncertified,
+            "controllers": controllers or {},
         }
         self._send(json.dumps(order).encode() + b"\n")
 

@@ -55,7 +55,10 @@ def _run(order: dict[str, Any], fork_server: ForkServer) -> dict[str, Any]:
     from scenarios.builder import build
 
     options = RunOptions(
-        order["pace"], order["require_all"], progress=lambda steps: _report(progress=steps)
+        order["pace"],
+        order["require_all"],
+        progress=lambda steps: _report(progress=steps),
+        allow_uncertified=order["allow_uncertified"],
     )
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: setattr(options.halt, "reason", "interrupted"))
@@ -75,6 +78,7 @@ def _run(order: dict[str, Any], fork_server: ForkServer) -> dict[str, Any]:
                 "out": str(folder / "agents" / unit),
                 "key": str(private / f"{unit}.key") if is_tcp else None,
                 "timeout": _AGENT_TIMEOUT,
+                "controller": order["controllers"].get(unit),
             }
             fork_server.start(unit)
         deadlines = Deadlines(**order["deadlines"])

@@ -1,0 +1,87 @@
+"""The verdict on a controller that its owner brings: it is certified as it is, or said not to be."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from agents.certificate.outcome import Outcome, certified
+from agents.certificate.unit import UnitModel, corners_of
+from agents.control.linear import LinearController
+from agents.control.pi import CascadedPi
+from agents.controller import Controller
+from agents.design import NUMERICAL_ERRORS
+from agents.design.exact import given_controller
+from agents.design.exact.given_controller import Families
+from agents.design.exact.passivity_index import with_passivity_index
+from agents.design.retuning import nearest_retuning
+from agents.margins.worst_case import Parasitics, worst_case_loads
+from gridmodels.linear import StateSpace
+from protocol.messages import Briefing, Verdict
+
+
+@np.errstate(all="ignore")
+def judge(briefing: Briefing, controller: Controller, advise: bool = True) -> Outcome:
+    """Return the outcome for this controller with the briefing's links. It is never infeasible.
+
+    A certificate that the controller holds is tried first. With `advise`, the verdict on a PI that
+    fails has the nearest retuning that passes.
+    """
+    if not isinstance(controller, CascadedPi | LinearController) or briefing.exact is None:
+        return Outcome(Verdict(status="uncertified"), controller)
+    model = controller.linear_model()
+    families = controller.families(briefing) if isinstance(controller, CascadedPi) else []
+    outcome = None
+    if controller.proof and given_controller.is_proof_of(controller.proof, model, families):
+        outcome = certified(briefing, controller.proof)
+    outcome = outcome or given_controller.certify(briefing, model, families)
+    if outcome:
+        proof: Any = outcome.controller
+        if proof is not controller.proof:
+            controller = replace(controller, proof=proof)
+        return replace(with_passivity_index(briefing, outcome), controller=controller)
+
+    verdict = _failure(briefing, model, families)
+    is_advised = advise and isinstance(controller, CascadedPi)
+    if is_advised and (retuning := nearest_retuning(briefing, controller)):
+        factors = dict(
+            zip(("workable_voltage_loop", "workable_current_loop"), retuning, strict=True)
+        )
+        verdict = verdict.model_copy(update=factors)
+    return Outcome(verdict, replace(controller, proof=None) if controller.proof else controller)
+
+
+def _failure(briefing: Briefing, model: StateSpace, families: Families) -> Verdict:
+    """Return the verdict of a controller with no certificate, with the frequency at which it fails.
+
+    The cause is "proved" if the unit is unstable under a load that the certificate would cover.
+    """
+    assert briefing.exact is not None
+    try:
+        pole = _least_stable_pole(briefing, model, families)
+        if abs(pole) >= 1:
+            frequency = abs(np.angle(pole)) / (2 * math.pi * briefing.exact.sample_time)
+            return Verdict(status="uncertified", cause="proved", frequency=_rounded(frequency))
+        weakest = given_controller.weakest_frequency(briefing, model, families)
+    except NUMERICAL_ERRORS:  # gains so large that the loop overflows
+        weakest = None
+    return Verdict(status="uncertified", cause="solver", frequency=weakest and _rounded(weakest))
+
+
+def _least_stable_pole(briefing: Briefing, model: StateSpace, families: Families) -> complex:
+    """Return the largest pole of the unit's own loop, under its worst loads and at its corners."""
+    cases = [(UnitModel.of(briefing), model)]
+    for family in families or [[model]]:
+        cases += [(unit, family[k % len(family)]) for k, unit in enumerate(corners_of(briefing))]
+    poles = [
+        np.linalg.eigvals(loaded.impedance(controller).A)
+        for unit, controller in cases
+        for loaded in worst_case_loads(unit, Parasitics())
+    ]
+    return complex(max(np.concatenate(poles), key=abs))
+
+
+def _rounded(frequency: float) -> float:
+    """Round to three digits, so that a verdict discloses no more of the gains than it must."""
+    return float(f"{frequency:.2e}")
