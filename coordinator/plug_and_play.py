@@ -6,12 +6,14 @@ answered. So a change that one unit cannot certify leaves every controller as it
 """
 
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 from coordinator.fleet import Loss
 from coordinator.membership import Membership
 from coordinator.plant.base import Mode
 from protocol.messages import Decision, Proposal, Verdict
+from scenarios.design_rules import exceeds_time_constant
 from scenarios.events import SWITCHES, Part
 from scenarios.schema import Event
 
@@ -74,7 +76,12 @@ class NetworkChange:
             members.note("ignored", text, **self._entry)
             return
         self._flags[self._selected] = self._switch.on
-        obstacle = self._absent_agent() or self._enlist_new_unit() or self._ask_affected_units()
+        obstacle = (
+            self._line_beyond_bound()
+            or self._absent_agent()
+            or self._enlist_new_unit()
+            or self._ask_affected_units()
+        )
         self._send_decision(commit=not obstacle)
         if obstacle:
             self._flags[self._selected] = before
@@ -85,7 +92,15 @@ class NetworkChange:
         for i, loss in self._losses.items():
             members.lose(i, loss.reason, "propose")
 
-    # Each of the next four returns what stands in the way of the change, if anything does.
+    # Each of the next five returns what stands in the way of the change, if anything does.
+
+    def _line_beyond_bound(self) -> str | None:
+        scenario, wiring = self._members.plant.scenario, self._members.plant.wiring
+        if not (self._switch.on and scenario.design.line_time_constant):
+            return None
+        conducts = wiring.closed & wiring.present[wiring.source] & wiring.present[wiring.sink]
+        lines = compress(scenario.line, conducts)
+        return next(filter(None, (exceeds_time_constant(scenario, line) for line in lines)), None)
 
     def _absent_agent(self) -> str | None:
         members = self._members

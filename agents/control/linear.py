@@ -54,7 +54,7 @@ class LinearController:
 
 
 def unproved(K: Array, outputs: int) -> CertifiedGain:
-    """Return the gain of a unit with so many outputs, with a storage of zero: no check passes it."""
+    """Return the gain of a unit with so many outputs, and a zero storage that no check passes."""
     N = K.shape[1]
     return CertifiedGain(K, np.zeros((N, N)), np.zeros((N, N)), np.zeros((outputs, outputs)), 0.0)
 

@@ -1,4 +1,4 @@
-"""The verdict on a controller that its owner brings: it is certified as it is, or said not to be."""
+"""The verdict on an owner's controller, which is certified as it is or said not to be."""
 
 import math
 from dataclasses import replace

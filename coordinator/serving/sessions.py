@@ -31,7 +31,7 @@ from protocol.messages import (
     numbers,
     printable,
 )
-from protocol.revisions import briefing_for, split_routing_id
+from protocol.revisions import briefing_for, split_routing_id, why_it_may_leave
 from protocol.states import Role, State, after
 from protocol.transport import ROUTING_ID_BYTES
 
@@ -51,6 +51,7 @@ class Session:
     hello: Hello
     state: State = State.GREETING
     sharing: SharingData | None = None  # as it was briefed
+    may_leave_because: str = ""  # a clause, if it may be too old for its briefing
     step: int = -1  # the sample whose input is due
     answer: Any = None  # the latest verdict, or the numbers of the latest input
 
@@ -75,6 +76,10 @@ class Session:
     def peer_count(self) -> int:
         """With how many other agents it shares load."""
         return len(self.sharing.peers) if self.sharing else 0
+
+    def with_likely_cause(self, reason: str) -> str:
+        """Return the reason for its loss, with what may have kept it from answering a briefing."""
+        return reason + self.may_leave_because if self.state is State.DESIGNING else reason
 
 
 class Sessions:
@@ -124,6 +129,7 @@ class Sessions:
             self._refuse(session, str(error))
             return
         session.sharing = briefing.sharing
+        session.may_leave_because = why_it_may_leave(session.revision, briefing)
         self.send(session, briefing)
 
     def probe(self, session: Session) -> None:
@@ -135,10 +141,11 @@ class Sessions:
     def hang_up(self, session: Session) -> None:
         """End a session whose peer is gone."""
         session.is_gone = True
-        self.end(session, "its connection closed")
+        self.end(session, session.with_likely_cause("its connection closed"))
 
     def time_out(self, session: Session, reason: str) -> None:
         """End a session that has missed its deadline, unless its peer turns out to be gone."""
+        reason = session.with_likely_cause(reason)
         self.send(session, Wait())
         session.is_late = not session.is_gone
         self.end(session, reason)

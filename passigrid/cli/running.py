@@ -206,10 +206,10 @@ def replay(folder: options.RunFolder, out: options.Out = None) -> None:
         remark(f"the run was fast, but {cause}: the replay will round otherwise", err=True)
     agent_setup = AgentSetup(overrides=overrides, script=script)
     again, reason = _in_process(scenario, out, run_options, agent_setup, fast=fast)
-    lacks = f"{folder / 'agents'} lacks a controller of the run"
+    gains, lacks = script.gains, f"{folder / 'agents'} lacks a controller of the run"
     remarks = {
-        f"designed again: {lacks}": script.gains.designed_again,
-        f"played its recorded inputs: {lacks}, or holds one that fails the check": script.gains.played,
+        f"designed again: {lacks}": gains.designed_again,
+        f"played its recorded inputs: {lacks}, or holds one that fails the check": gains.played,
     }
     for text, units in remarks.items():
         if names := [scenario.label(unit) for unit in record.ids if unit in units]:

@@ -1,8 +1,8 @@
 """Lets a run in process repeat an earlier run, and compares the two.
 
-A replay takes from the run's folder whatever the scenario does not fix: the controllers, the losses and
-returns of agents, and where the run ended. The promise is that it equals the run bit for bit on the
-version that made the run, and to within 1e-4 of each signal's size on a later one.
+A replay takes from the run's folder whatever the scenario does not fix: the controllers, the losses
+and returns of agents, and where the run ended. The promise is that it equals the run bit for bit on
+the version that made the run, and to within 1e-4 of each signal's size on a later one.
 """
 
 from collections import defaultdict, deque
