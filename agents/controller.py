@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Protocol, Self
 
+from gridmodels.arrays import Array
 from gridmodels.converters.base import OperatingPoint
 from gridmodels.linear import StateSpace
 from protocol.messages import Briefing, Target
@@ -24,6 +25,9 @@ class NonlinearLaw(Protocol):
 
     def linearise(self, point: OperatingPoint, at_current_limit: bool = False) -> StateSpace:
         """Return its model at this point. The inputs are z, and then its reference in V."""
+
+    def point_of(self, A: Any, B: Any, F: Any) -> OperatingPoint:
+        """Return the operating point at which its converter has these continuous matrices."""
 
 
 class LinearisedModel(StateSpace):
@@ -44,10 +48,10 @@ def with_fixed_reference(model: StateSpace) -> StateSpace:
     return StateSpace(model.A, model.B[:, :-1], model.C, model.D[:, :-1])
 
 
-def model_at(model: StateSpace, point: OperatingPoint) -> StateSpace:
-    """Return a controller's linear model as it is at this operating point of its converter."""
+def model_for(model: StateSpace, A: Array, B: Array, F: Array) -> StateSpace:
+    """Return a controller's linear model where its unit has these continuous matrices."""
     if isinstance(model, LinearisedModel):
-        return with_fixed_reference(model.law.linearise(point))
+        return with_fixed_reference(model.law.linearise(model.law.point_of(A, B, F)))
     return model
 
 

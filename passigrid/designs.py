@@ -9,13 +9,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from agents.certificate.gain import MATRICES
+from agents.certificate.gain import CertifiedGain
 from agents.certificate.outcome import Outcome
-from agents.design.overrides import CustomCost, DesignOverride
+from agents.control.linear import LinearController
+from agents.design.overrides import CustomCost, DesignOverride, OwnGain
 from coordinator.briefing import BriefingWriter, admission
 from coordinator.coverage.scope import covers_bus_power, nominal, scope_keys
 from coordinator.plant.factory import make_plant
-from coordinator.verdict import lacking
+from coordinator.verdict import finding, lacking
 from gridmodels.arrays import Array
 from passigrid.analysis import own_gains
 from passigrid.analysis.bus_power import bus_power
@@ -30,7 +31,13 @@ from passigrid.analysis.tolerance import ToleranceClaim
 from passigrid.analysis.unit_designs import MOST_ADVISED, design_all
 from passigrid.designing import systems
 from passigrid.designing.judgement import DesignJudgement
-from passigrid.designing.units import UnitDesign, UnitsByName
+from passigrid.designing.units import (
+    UnitDesign,
+    UnitsByName,
+    controller_keys,
+    other_droop,
+    unit_design,
+)
 from passigrid.networks import Network, scenario_of
 from passigrid.results.notebook import notebook_html
 from passigrid.support.progress import Progress, no_progress
@@ -116,26 +123,31 @@ class Design:
             text += self._advice[i].text
         if self._exact_offer and self._needs_advice(i):
             text += f". {self._exact_offer.removesuffix('.')}"
-        if controller is not None and not controller.optimal:
+        if isinstance(controller, CertifiedGain) and not controller.optimal:
             text += "; the solver could not minimise the cost, so this is just a certified gain"
         has_margin_goals = verdict.status == "certified" and is_exact(self._scenario)
         if has_margin_goals and (shortfall := self._assessment.shortfall(i)):
             text += f"; its margins fall short, with {shortfall}"
         return text
 
-    def _unit(self, i: int) -> UnitDesign:
-        verdict, controller = self._outcomes[i].verdict, self._outcomes[i].controller
-        certificate: dict[str, Any] = {"capacity": verdict.capacity}
-        if controller and verdict.status == "uncertified":
-            certificate = {"capacity": None, "K": controller.K}
-        elif controller:
-            certificate |= {name: getattr(controller, name) for name in ("eps0", *MATRICES)}
-        links = self._briefings[i].neighbours
-        return UnitDesign(verdict.status, self._explanation(i), degree(links), **certificate)
+    @cached_property
+    def _other_droops(self) -> dict[int, str]:
+        """A clause for each linear controller that does not hold its DGU's droop line."""
+        clauses = {
+            i: other_droop(self._assessment.impedance(i), dgu.droop or 0.0)
+            for i, dgu in enumerate(self._scenario.dgu)
+            if isinstance(self._outcomes[i].controller, LinearController)
+        }
+        return {i: clause for i, clause in clauses.items() if clause}
 
     @cached_property
     def _units(self) -> UnitsByName:
-        units = {briefing.unit: self._unit(i) for i, briefing in self._briefings.items()}
+        units = {
+            briefing.unit: unit_design(
+                self._outcomes[i], self._explanation(i), degree(briefing.neighbours)
+            )
+            for i, briefing in self._briefings.items()
+        }
         return UnitsByName(self._scenario, units)
 
     @property
@@ -175,7 +187,7 @@ class Design:
 
     @cached_property
     def _history(self) -> RunHistory | None:
-        if not self._has_closed_loop:
+        if any(self._outcomes[i].controller is None for i in self._plant.wiring.present_units()):
             return None
         return planned_history(self._scenario, self._outcomes, self._overrides)
 
@@ -190,9 +202,13 @@ class Design:
         judgement = DesignJudgement(
             scenario, self._history, self._outcomes, self._overrides, self._progress
         )
+        elsewhere = [
+            finding("unchecked", f"unit {scenario.label(scenario.ids[i])}: {clause}")
+            for i, clause in self._other_droops.items()
+        ]
         keys = judgement.keys(
             self.spectral_radius,
-            self._tolerance.findings + lacking(statuses),
+            self._tolerance.findings + lacking(statuses) + elsewhere,
             self._tolerance.warnings,
         )
         advice = exact_offer(scenario) if keys["verdict"] == "unstable" else self._exact_offer
@@ -205,7 +221,8 @@ class Design:
 
     def _require_closed_loop(self) -> None:
         if not self._has_closed_loop:
-            name, unit = next((name, unit) for name, unit in self._units.items() if unit.K is None)
+            units = enumerate(self._units.items())
+            name, unit = next(named for i, named in units if i not in self._models)
             raise ValueError(f"there is no closed loop: unit {name}: {unit.explanation}")
 
     def closed_loop_matrix(self, model: Literal["exact", "lm"] = "exact") -> Array:
@@ -344,7 +361,7 @@ class Design:
         }
         keys |= self._outcomes[i].verdict.model_dump(include=_VERDICT_KEYS)
         keys["workable_sample_time"] = self._advice[i].sample_time if i in self._advice else None
-        keys |= self._assessment.unit_json(i)
+        keys |= controller_keys(self._outcomes[i]) | self._assessment.unit_json(i)
         keys["tolerance"] = self._tolerance.unit_json(i)
         if self._scenario.dgu:
             K, dgu = self._units[name].K, self._scenario.dgu[i]
@@ -424,6 +441,7 @@ def design(
     cost: str | CustomCost | Mapping[Any, CustomCost] | None = None,
     eps0: float | None = None,
     gains: Mapping[Any, Any] | None = None,
+    controllers: Mapping[Any, Any] | None = None,
     executor: Executor | None = None,
 ) -> Design:
     """Design and certify each unit's controller, from that unit's own data and links alone.
@@ -443,6 +461,10 @@ def design(
         The least rate of dissipation: a lower bound on Gamma.
     gains : mapping, optional
         From some ids to a K of your own, which is then certified as it is, or said not to be.
+    controllers : mapping, optional
+        From some ids to a python-control system from the unit's x to its u, which is certified in
+        the same way; or to an object with `start` and `step`, which is uncertified. See
+        docs/your-controller.md.
     executor : concurrent.futures.Executor, optional
         Designs the units in parallel, with the same results.
 
@@ -459,4 +481,7 @@ def design(
     cost_name = None if callable(cost) or isinstance(cost, Mapping) else cost
     scenario = scenario_of(network.replace(certificate=certificate, cost=cost_name, eps0=eps0))
     overrides = _custom_costs(scenario, cost) | own_gains.checked(scenario, gains or {})
-    return Design(scenario, overrides, executor)
+    own = own_gains.controllers(scenario, controllers or {})
+    if both := [unit for unit in own if isinstance(overrides.get(unit), OwnGain)]:
+        raise ValueError(f"unit {scenario.label(both[0])} is in both `gains` and `controllers`")
+    return Design(scenario, overrides | own, executor)

@@ -22,7 +22,7 @@ from agents.controller import LinearisedModel, with_fixed_reference
 from gridmodels.arrays import Array
 from gridmodels.converters.base import STATES, OperatingPoint
 from gridmodels.linear import StateSpace
-from protocol.messages import Briefing, ConverterData, Model, PiData
+from protocol.messages import Briefing, ConverterData, PiData
 
 
 class PiTerms(NamedTuple):
@@ -91,10 +91,6 @@ class CascadedPi:
         slope = self._coupling * source / self._assumed_drive(point) ** 2
         return self._model(point, slope, at_current_limit)
 
-    def model_at(self, point: OperatingPoint) -> StateSpace:
-        """Return its model from z to the command, at this point."""
-        return with_fixed_reference(self.linearise(point))
-
     def _model(
         self, point: OperatingPoint, feedforward_slope: float, at_current_limit: bool = False
     ) -> StateSpace:
@@ -151,13 +147,12 @@ class CascadedPi:
         error = self.converter.source_voltage - self._source_at(point)
         return point.drive + self.converter.model().p.slope * error
 
-    def point_of(self, model: Model) -> OperatingPoint:
-        """Return the operating point at which its converter has this continuous model."""
-        converter = self.converter.model()
-        (output_per_duty,), (current_per_duty,), _ = model.B
-        C, L, q_slope = converter.capacitance, converter.inductance, converter.q.slope
-        current = output_per_duty * C / q_slope if q_slope else 0.0
-        return OperatingPoint(model.A[0][1] * C, current, current_per_duty * L)
+    def point_of(self, A: Any, B: Any, F: Any) -> OperatingPoint:
+        """Return the operating point at which its converter has these continuous matrices."""
+        q_slope = self.converter.model().q.slope
+        ratio = A[0][1] / F[0][0]
+        current = B[0][0] / F[0][0] / q_slope if q_slope else 0.0
+        return OperatingPoint(ratio, current, drive=-B[1][0] * ratio / A[1][0])
 
     def _slope_bounds(self, corners: list[OperatingPoint]) -> tuple[Array, Array]:
         """Return a lower and an upper bound on the slope of d_ff, at each corner of a box.
@@ -187,7 +182,7 @@ class CascadedPi:
         assert exact is not None
         moves = converter.is_bilinear() or (self.measures_source and self.gains.feedforward)
         if moves and exact.corners:
-            corners = [self.point_of(corner) for corner in exact.corners]
+            corners = [self.point_of(corner.A, corner.B, corner.F) for corner in exact.corners]
             bounds = self._slope_bounds(corners) if self.gains.feedforward else [[0] * len(corners)]
             distinct = dict.fromkeys(map(tuple, bounds))
             return [
@@ -197,7 +192,8 @@ class CascadedPi:
         if moves and exact.tolerance:  # a buck, whose only range is that tolerance of its source
             point = converter.operating_point(self.converter.reference)
             drives = (point.drive * (1 + side * exact.tolerance) for side in (1, -1))
-            return [[self.model_at(point._replace(drive=drive))] for drive in drives]
+            models = (self.linearise(point._replace(drive=drive)) for drive in drives)
+            return [[with_fixed_reference(model)] for model in models]
         return []
 
     def to_json(self) -> dict[str, Any]:

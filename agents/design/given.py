@@ -59,7 +59,7 @@ def _failure(briefing: Briefing, model: StateSpace, families: Families) -> Verdi
     """
     assert briefing.exact is not None
     try:
-        pole = _least_stable_pole(briefing, model, families)
+        pole = _least_stable_pole(briefing, model)
         if abs(pole) >= 1:
             frequency = abs(np.angle(pole)) / (2 * math.pi * briefing.exact.sample_time)
             return Verdict(status="uncertified", cause="proved", frequency=_rounded(frequency))
@@ -69,14 +69,11 @@ def _failure(briefing: Briefing, model: StateSpace, families: Families) -> Verdi
     return Verdict(status="uncertified", cause="solver", frequency=weakest and _rounded(weakest))
 
 
-def _least_stable_pole(briefing: Briefing, model: StateSpace, families: Families) -> complex:
+def _least_stable_pole(briefing: Briefing, model: StateSpace) -> complex:
     """Return the largest pole of the unit's own loop, under its worst loads and at its corners."""
-    cases = [(UnitModel.of(briefing), model)]
-    for family in families or [[model]]:
-        cases += [(unit, family[k % len(family)]) for k, unit in enumerate(corners_of(briefing))]
     poles = [
-        np.linalg.eigvals(loaded.impedance(controller).A)
-        for unit, controller in cases
+        np.linalg.eigvals(loaded.impedance(model).A)
+        for unit in [UnitModel.of(briefing), *corners_of(briefing)]
         for loaded in worst_case_loads(unit, Parasitics())
     ]
     return complex(max(np.concatenate(poles), key=abs))

@@ -44,19 +44,12 @@ def _by_distance() -> Iterator[Retuning]:
 
 def _stable_retunings(briefing: Briefing, pi: CascadedPi) -> Iterator[Retuning]:
     """Yield those that are stable under the unit's worst loads, with its parasitics too."""
-    assert briefing.exact is not None
-    models = briefing.exact.corners or [briefing.exact.continuous]
     units = ranges_of(briefing) or [UnitModel.of(briefing)]
-    cases = [
-        (pi.point_of(model), loaded)
-        for model, unit in zip(models, units, strict=True)
-        if model is not None
-        for loaded in worst_case_loads(unit, Parasitics.of(briefing))
-    ]
+    cases = [loaded for unit in units for loaded in worst_case_loads(unit, Parasitics.of(briefing))]
     for retuning in _by_distance():
-        retuned = pi.retuned(*retuning)
-        for k, (point, loaded) in enumerate(cases):
-            if not loaded.spectral_radius(retuned.model_at(point)) < 1:
+        model = pi.retuned(*retuning).linear_model()
+        for k, loaded in enumerate(cases):
+            if not loaded.spectral_radius(model) < 1:
                 cases.insert(0, cases.pop(k))  # the next one is likely to fail there too
                 break
         else:

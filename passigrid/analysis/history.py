@@ -10,12 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.certificate.gain import CertifiedGain
-from agents.certificate.outcome import Outcome, certified
+from agents.certificate.outcome import Outcome
 from agents.control.limiter import Limiter
 from agents.control.limiter_design import limiter_for
 from agents.controller import Controller
-from agents.design.overrides import DesignOverride
+from agents.design.overrides import DesignOverride, needs_limiter
 from coordinator.briefing import BriefingWriter
 from coordinator.communication.control_link import ControlLink
 from coordinator.fleet import Loss
@@ -64,22 +63,21 @@ class _PlannedAgents:
         first_designs: Mapping[int, Outcome],
         overrides: Mapping[str, DesignOverride],
     ) -> None:
-        self.installed: dict[int, list[tuple[int, CertifiedGain]]] = defaultdict(list)
+        self.installed: dict[int, list[tuple[int, Controller]]] = defaultdict(list)
         self._journal = journal
         self._first_designs = dict(first_designs)
         self._overrides = overrides
         self._briefings: dict[int, Briefing] = {}
-        self._offers: dict[int, CertifiedGain | None] = {}
+        self._offers: dict[int, Controller | None] = {}
 
     def _answer(self, i: int, briefing: Briefing) -> Verdict:
-        """Keep the unit's controller if that is still certified, or else design one."""
-        from agents.design.exact.passivity_index import with_passivity_index
+        """Keep the unit's controller if an agent would, or else design one."""
+        from agents.agent import kept
 
         outcome = None
         if i in self.installed:
             _, held = self.installed[i][-1]
-            if kept := certified(briefing, held, reused=True):
-                outcome = with_passivity_index(briefing, kept)
+            outcome = kept(briefing, held)
         if outcome is None:
             outcome = self._first_designs.pop(i, None)
         if outcome is None:
@@ -125,11 +123,14 @@ class _PlannedAgents:
         pass
 
 
-def _planned_limiters(plant: Plant) -> dict[int, Limiter]:
+def _planned_limiters(plant: Plant, overrides: Mapping[str, DesignOverride]) -> dict[int, Limiter]:
     briefing_writer = BriefingWriter(plant)
     limiters = {}
     for i, dgu in enumerate(plant.scenario.dgu):
-        if dgu.current_limit and (limiter := limiter_for(briefing_writer.briefing(i))):
+        if not (dgu.current_limit or dgu.available_power is not None):
+            continue
+        briefing = briefing_writer.briefing(i)
+        if needs_limiter(briefing, overrides.get(dgu.id)) and (limiter := limiter_for(briefing)):
             limiters[i] = limiter
     return limiters
 
@@ -155,7 +156,7 @@ def planned_history(
     ]
     first_designs = {i: outcome for i, outcome in outcomes.items() if scenario.units[i].present}
     plant = make_plant(scenario)
-    limiters = _planned_limiters(plant)
+    limiters = _planned_limiters(plant, overrides)
     if not (events or scenario.bus):  # then no journal is needed, which saves the briefings
         installed = {i: [(0, outcome.controller)] for i, outcome in first_designs.items()}
         return RunHistory(scenario, scenario.steps, (), installed, limiters)

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from agents.control.linear import reads
 from agents.control.sharing import sharing_terms
-from agents.controller import Controller
+from agents.controller import Controller, LinearisedModel, with_fixed_reference
 from agents.margins.loop import Loop
 from coordinator.briefing import BriefingWriter, design_model
 from coordinator.plant.base import Mode, Plant, SampledMap
@@ -67,16 +68,16 @@ def _stacked(plant: Plant, models: ControllerModels, delay: int) -> tuple[StateS
     owners: list[int] = []
     for i in controlled_units(plant):
         model = models[i]
-        reads = list(range(layout.x[i].start, layout.x[i].stop))
+        read = list(range(layout.x[i].start, layout.x[i].stop))
         commands = range(layout.u[i].start, layout.u[i].stop)
-        oldest = (model.D.shape[1] - len(reads)) // len(commands)
-        reads += [width - age * layout.inputs + k for age in range(oldest, 0, -1) for k in commands]
+        oldest = (model.D.shape[1] - len(read)) // len(commands)
+        read += [width - age * layout.inputs + k for age in range(oldest, 0, -1) for k in commands]
         states = range(len(owners), len(owners) + len(model.A))
         owners += [i] * len(states)
         A.append((model.A, states, states))
-        B.append((model.B, states, reads))
+        B.append((model.B, states, read))
         C.append((model.C, commands, states))
-        D.append((model.D, commands, reads))
+        D.append((model.D, commands, read))
     order = len(owners)
     stacked = StateSpace(
         _sparse(A, (order, order)),
@@ -89,6 +90,39 @@ def _stacked(plant: Plant, models: ControllerModels, delay: int) -> tuple[StateS
 
 def _dense(system: Any) -> StateSpace:
     return StateSpace(*(matrix.toarray() for matrix in system))
+
+
+def _integrates_itself(model: StateSpace, s: int) -> bool:
+    """Return whether the controller has states, and does not read the plant's integrator s."""
+    return len(model.A) > 0 and not reads(model, s)
+
+
+def _at_equilibrium(
+    plant: Plant,
+    models: ControllerModels,
+    equilibrium: Equilibrium | None,
+    saturated: Collection[int],
+) -> tuple[ControllerModels, ControllerModels]:
+    """Return the models at the plant's equilibrium, and those of a reference's way into them.
+
+    Only a controller that integrates by itself has the second. For the others, a correction of the
+    reference is in the plant's integrator s.
+    """
+    at_point, by_reference = dict(models), {}
+    s = plant.scenario.kind.integrator
+    if s is None or not isinstance(plant, Microgrid):
+        return at_point, by_reference
+    for i in controlled_units(plant):
+        model = models[i]
+        if isinstance(model, LinearisedModel):
+            equilibrium = equilibrium or plant.equilibrium()
+            V, output = float(equilibrium.voltage[i]), float(equilibrium.output[i])
+            whole = model.law.linearise(plant.circuit.converter(i).operating_point(V, output))
+            at_point[i] = with_fixed_reference(whole)
+            by_reference[i] = whole._replace(B=whole.B[:, -1:], D=whole.D[:, -1:])
+        elif _integrates_itself(model, s) and i not in saturated:
+            by_reference[i] = model._replace(B=-model.B[:, :1], D=-model.D[:, :1])
+    return at_point, by_reference
 
 
 def _without_unread_integrators(
@@ -106,8 +140,7 @@ def _without_unread_integrators(
         return moving
     moving = moving.copy()
     for i, model in models.items():
-        is_unread = len(model.A) > 0 and not (model.B[:, s].any() or model.D[:, s].any())
-        if is_unread or i in saturated:
+        if _integrates_itself(model, s) or i in saturated:
             moving[plant.layout.x[i].start + s] = False
     return moving
 
@@ -138,11 +171,19 @@ class PrimaryLoop:
         saturated: Collection[int] = (),
     ) -> None:
         self.linear = plant.linearise(equilibrium)
+        models, by_reference = _at_equilibrium(plant, models, equilibrium, saturated)
         self.kept = _without_unread_integrators(plant, self.linear.moving, models, saturated)
         self._inputs = plant.layout.inputs
         self._delay = plant.scenario.plant.input_delay
         self._controller, controller_owners = _stacked(plant, models, self._delay)
         self._sensors = _sensor_matrix(plant, self.kept)
+        # From the units' references to [the commands; the controllers' next state].
+        blocks: list[_Block] = []
+        for i, (_, B, _, D) in by_reference.items():
+            states = self._inputs + np.flatnonzero(controller_owners == i)
+            blocks += [(D, [i], [i]), (B, states.tolist(), [i])]
+        shape = self._inputs + len(controller_owners), len(plant.modes)
+        self._by_reference = _sparse(blocks, shape)
 
         input_owners = np.repeat(range(len(plant.modes)), [m for _, m, _ in plant.layout.shapes])
         self.owners = np.concatenate(  # the node of each state, or -1 for a line
@@ -198,8 +239,24 @@ class PrimaryLoop:
 
         The arguments are real vectors, or matrices with a column for each case.
         """
+        return self._advance(state, self._feedback @ state, error)
+
+    def response_to_references(self, references: Array) -> tuple[Array, Array]:
+        """Return what these changes of the references add to the next state and to the commands.
+
+        That is their way through the controllers' own states, and not through the integrators s.
+        """
+        feedback = self._by_reference @ references
+        at_rest = np.zeros((self.size, references.shape[1]))
+        response = self._advance(at_rest, feedback) if self._by_reference.nnz else at_rest
+        return response, feedback[: self._inputs]
+
+    def key(self) -> bytes:
+        """Return the numbers of the controllers, some of which move with the operating point."""
+        return b"".join(matrix.data.tobytes() for matrix in self._controller)
+
+    def _advance(self, state: Array, feedback: Array, error: Array | float = 0.0) -> Array:
         n, m = self.plant_states, self._inputs
-        feedback = self._feedback @ state
         queue = np.concatenate([state[n : n + self._delay * m], feedback[:m]])
         z: Array = np.zeros((len(self.kept), *state.shape[1:]))
         z[self.kept] = state[:n]
@@ -212,7 +269,7 @@ class NetworkLoop:
 
     `at_limits` gives each saturated unit the model that acts in place of its controller's. Such a
     unit still passes its neighbours' shares on. A correction of a reference enters through the
-    plant's integrator s.
+    plant's integrator s, or directly where a controller integrates by itself.
     """
 
     def __init__(
@@ -245,21 +302,20 @@ class NetworkLoop:
         B = scipy.sparse.csr_array(linear.B)
         arrays = A.data, A.indices, B.data, linear.moving, self._plant.driven
         sharing = self._sharing.key() if self._sharing else b""
-        return (sharing, *(array.tobytes() for array in arrays))
+        return (sharing, self.primary.key(), *(array.tobytes() for array in arrays))
 
     def _with_sharing(self, state: Array, next_primary: Array, added: Array | float = 0.0) -> Array:
         """Return the next state, given the PrimaryLoop's. Each has a column for each case."""
         assert self._sharing
         primary_state, sharing_state = np.vsplit(state, [self.primary.size])
         x = self.primary.measured(primary_state)
-        command = self.primary.command(primary_state) + added
-        next_sharing, correction = self._sharing.step(
-            sharing_state, x[VOLTAGES], x[CURRENTS], command
-        )
+        next_sharing, correction = self._sharing.step(sharing_state, x[VOLTAGES], x[CURRENTS])
+        response, direct = self.primary.response_to_references(correction)
+        next_sharing[self._sharing.commands] = self.primary.command(primary_state) + added + direct
         kept = self.primary.kept
         shift = np.zeros((len(kept), state.shape[1]))
         shift[: len(x)][INTEGRALS] = correction
-        next_state = np.concatenate([next_primary, next_sharing])
+        next_state = np.concatenate([next_primary + response, next_sharing])
         next_state[: self.primary.plant_states] -= shift[kept]
         return next_state
 

@@ -77,6 +77,7 @@ class SharingLoop:
             [self._unit, range(units), np.tile(self._unit, self._sections)]
         )
         self.size = len(self.owners)
+        self.commands = slice(ends, ends + units)  # their place in the state
 
     def key(self) -> bytes:
         """Return a key that only equal loops share, for one scenario and one linearised plant."""
@@ -116,11 +117,12 @@ class SharingLoop:
         shares = (output + self._conductance * unmet) / self._rating
         return np.asarray(shares[self._unit])
 
-    def step(self, state: Array, V: Array, current: Array, command: Array) -> tuple[Array, Array]:
+    def step(self, state: Array, V: Array, current: Array) -> tuple[Array, Array]:
         """Return the next state and each unit's correction, in V.
 
         V and `current` are what the units measure. Each argument has a column for each case. What
-        circulates is dropped, which moves its eigenvalues from one to zero, and no other.
+        circulates is dropped, which moves its eigenvalues from one to zero, and no other. The caller
+        fills in the next state's `commands`, since those may depend on the corrections.
         """
         ends, other = len(self._unit), self._other
         theta, last_command, in_transit = np.split(state, [ends, ends + len(self._rating)])
@@ -146,4 +148,4 @@ class SharingLoop:
             next_sections.append(message - a * passed - (1 - a) * self._sync * circulating)
             message = passed
         correction = self._follows * (self._sum @ next_theta) / self._rating
-        return np.concatenate([next_theta - circulating, command, *next_sections]), correction
+        return np.concatenate([next_theta - circulating, last_command, *next_sections]), correction

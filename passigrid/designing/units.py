@@ -1,13 +1,19 @@
 """Each unit's result, as the user of a `Design` sees it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
-from agents.certificate.gain import MATRICES
+from agents.certificate.gain import MATRICES, CertifiedGain
+from agents.certificate.outcome import Outcome
+from agents.control.kinds import proof_of
+from agents.control.pi import CascadedPi
+from agents.control.python import PythonController
 from gridmodels.arrays import Array
+from gridmodels.linear import StateSpace
 from scenarios.schema import Scenario
 
 
@@ -16,11 +22,12 @@ class UnitDesign:
     """One unit's result.
 
     Its matrices are read-only. An infeasible unit has none, and an uncertified one has only K.
+    A controller that is no state feedback has no K, and its P and Gamma have its states last.
 
     Attributes
     ----------
     status : {"certified", "infeasible", "uncertified"}
-        Only a gain of your own can be "uncertified".
+        Only a controller of your own can be "uncertified".
     explanation : str
         The status in words, with design advice if the unit is infeasible.
     degree : float
@@ -62,6 +69,52 @@ class UnitDesign:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return UnitDesign, tuple(vars(self).values())  # so that a copy is read-only too
+
+
+def unit_design(outcome: Outcome, explanation: str, degree: float) -> UnitDesign:
+    """Return the result of a unit whose design had this outcome."""
+    verdict, controller = outcome.verdict, outcome.controller
+    keys: dict[str, Any] = {}
+    if verdict.status == "certified" and (proof := proof_of(controller)):
+        keys = {name: getattr(proof, name) for name in ("eps0", *MATRICES)}
+    keys["K"] = controller.K if isinstance(controller, CertifiedGain) else None
+    return UnitDesign(verdict.status, explanation, degree, verdict.capacity, **keys)
+
+
+def controller_keys(outcome: Outcome) -> dict[str, Any]:
+    """Return the keys of a unit's JSON that describe a controller of the user's own.
+
+    A PI and its `retuning` are in the form of the scenario's key `controller`.
+    """
+    verdict, controller = outcome.verdict, outcome.controller
+    if controller is None or isinstance(controller, CertifiedGain):
+        return {}
+    described: dict[str, Any] = {"kind": controller.kind}
+    retuning = None
+    if isinstance(controller, PythonController):
+        described["name"] = controller.name
+    if isinstance(controller, CascadedPi):
+        described = controller.gains.model_dump(exclude_none=True)
+        if verdict.workable_voltage_loop and verdict.workable_current_loop:
+            retuned = controller.retuned(
+                verdict.workable_voltage_loop, verdict.workable_current_loop
+            )
+            retuning = retuned.gains.model_dump(exclude_none=True)
+    return {"controller": described, "frequency": verdict.frequency, "retuning": retuning}
+
+
+def other_droop(impedance: StateSpace, droop: float) -> str | None:
+    """Return a clause if a DGU with this output impedance does not rest on its droop line."""
+    A, B, C, D = impedance
+    if not np.abs(np.linalg.eigvals(A)).max() < 1:
+        return None
+    resistance = float((C @ np.linalg.solve(np.eye(len(A)) - A, B) + D)[0, 0])
+    if math.isclose(resistance, droop, rel_tol=1e-3, abs_tol=1e-6):
+        return None
+    return (
+        f"in equilibrium its controller acts as {resistance:.3g} Ohm, and the operating points are"
+        f" worked out for its droop of {droop:g} Ohm, so only a run gives its voltages"
+    )
 
 
 class UnitsByName(dict[Any, UnitDesign]):
