@@ -1,10 +1,12 @@
 """An agent for one DGU that uses only pyzmq and msgpack, written from docs/protocol.md.
 
-    python minimal_agent.py tcp://127.0.0.1:5555 agent-1.key K1 K2 K3 [K4 ...] CAPACITY
+    python minimal_agent.py tcp://127.0.0.1:5555 agent-1.key K1 K2 K3 [K4 ...] uncertified
 
-It solves nothing. Give it a gain and a capacity that `passigrid design` has certified for its
-unit: the plant server cannot check a verdict, and takes the agent's word. Under `exact`, the gain
-has one more entry for each step of delay. This agent keeps no current limit.
+It solves and checks nothing, so it answers `uncertified`, which the plant server takes only with
+--allow-uncertified. If `passigrid design` has certified this very gain for its unit, write the
+capacity that it gave in place of the last word. The plant server cannot check a verdict, and takes
+the agent's word. Under `exact`, the gain has one more entry for each step of delay. This agent
+keeps no current limit.
 
 It states no revision of the protocol, so it is taken only for a converter of the first releases.
 """
@@ -18,7 +20,8 @@ import msgpack
 import zmq
 
 address, key = sys.argv[1], json.loads(Path(sys.argv[2]).read_text())
-*gain, capacity = map(float, sys.argv[3:])
+gain = [float(entry) for entry in sys.argv[3:-1]]
+capacity = None if sys.argv[-1] == "uncertified" else float(sys.argv[-1])
 
 socket = zmq.Context().socket(zmq.DEALER)
 socket.routing_id = secrets.token_hex(16).encode()
@@ -59,7 +62,9 @@ while True:
         bias = message["u"][0] - law(target, message["x"])  # take over without a bump
     elif kind in ("briefing", "proposal"):
         limits = message.get("limits", limits)
-        if sum(neighbour["l_ij"] for neighbour in message["neighbours"]) < capacity:
+        if capacity is None:
+            send("verdict", status="uncertified", reused=kind == "proposal")
+        elif sum(neighbour["l_ij"] for neighbour in message["neighbours"]) < capacity:
             send("verdict", status="certified", capacity=capacity, reused=kind == "proposal")
         else:
             send("verdict", status="infeasible", cause="solver")

@@ -67,8 +67,10 @@ def test_a_replay_says_which_gains_it_could_not_take(damage, cli, tmp_path):
     else:
         earlier.write_text(json.dumps((-np.array(json.loads(earlier.read_text()))).tolist()))
     result = cli("replay", folder, "--out", "again")
-    assert f"unit {'a, b, c' if damage == 'no folders' else 'a'} designed again" in result.err
-    assert story(passigrid.open_run("again")) == story(passigrid.open_run(folder))
+    assert f"unit {'a, b, c' if damage == 'no folders' else 'a'} played its" in result.err
+    again = passigrid.open_run("again")
+    assert again.verdict == "uncertified"
+    assert_within_the_replay_promise(table(again), table(passigrid.open_run(folder)))
 
 
 @pytest.mark.slow

@@ -121,8 +121,8 @@ class SharingLoop:
         """Return the next state and each unit's correction, in V.
 
         V and `current` are what the units measure. Each argument has a column for each case. What
-        circulates is dropped, which moves its eigenvalues from one to zero, and no other. The caller
-        fills in the next state's `commands`, since those may depend on the corrections.
+        circulates is dropped, which moves its eigenvalues from one to zero, and no other. The
+        caller fills in the next state's `commands`, since those may depend on the corrections.
         """
         ends, other = len(self._unit), self._other
         theta, last_command, in_transit = np.split(state, [ends, ends + len(self._rating)])

@@ -41,7 +41,7 @@ def test_an_equal_replay_is_said_to_be_so_on_any_version(folder, cli):
 @pytest.mark.parametrize("volts", [0.5, 1e-12])
 def test_on_the_same_version_any_difference_breaks_the_promise(folder, cli, volts):
     disturb(folder, volts)
-    expected = f"from step 17 on, by up to {volts}; {SAME_VERSION}, and it is NOT met"
+    expected = f"from 170 µs on, by up to {volts}; {SAME_VERSION}, and it is NOT met"
     assert expected in cli("replay", folder, "--out", "again").out
 
 
@@ -49,7 +49,7 @@ def test_on_the_same_version_any_difference_breaks_the_promise(folder, cli, volt
 def test_on_another_version_the_promise_is_a_tolerance(folder, cli, volts, outcome):
     forget_the_version(folder)
     disturb(folder, volts)
-    expected = f"from step 17 on, by up to {volts}; {OTHER_VERSION}, and {outcome}"
+    expected = f"from 170 µs on, by up to {volts}; {OTHER_VERSION}, and {outcome}"
     assert expected in cli("replay", folder, "--out", "again").out
 
 
