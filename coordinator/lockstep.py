@@ -87,7 +87,11 @@ def _describe_setting(scenario: Scenario, event: Event, at_load_bus: bool) -> st
     node = "bus" if at_load_bus else "unit"
     how = f"ramps over {event.ramp:g} s" if event.ramp else "set"
     symbol = SETTINGS[event.kind].symbol.replace("Ω", "Ohm")  # for any terminal
-    value = "open" if event.value == "open" else f"{event.value:g} {symbol}"
+    value = ", ".join(f"{number:g}" for number in event.vector) or "open"
+    if len(event.vector) > 1:
+        value = f"[{value}]"
+    if event.vector and scenario.dgu:
+        value += f" {symbol}"
     text = f"{setting} of {node} {scenario.label(event.unit or '')} {how} to {value}"
     return f"{text}, unmeasured" if event.measured is False else text
 
@@ -113,7 +117,7 @@ class LockStep:
         self._extra_signals = list(extras.values())
         self._states = plant.z[: plant.layout.states]
 
-        self._setting_changes = iter(plant.timeline.changes)
+        self._setting_changes = iter(plant.timeline.changes_by_event)
         self._started_at: float | None = None
         self._progress_shown_at = 0.0
         self.segment_runner: SegmentRunner | None = None
@@ -191,11 +195,12 @@ class LockStep:
         if event.kind not in SETTINGS:
             apply_switch(self._members, event)
             return
-        change = next(self._setting_changes)
-        self._plant.follow(change)
-        at_load_bus = change.node >= len(self._members.ids)
+        for change in next(self._setting_changes):
+            self._plant.follow(change)
+        at_load_bus = self._plant.wiring.index[event.unit or ""] >= len(self._members.ids)
         text = _describe_setting(self._plant.scenario, event, at_load_bus)
-        self._members.note(event.kind, text, unit=event.unit, value=event.value)
+        value = list(event.value) if isinstance(event.value, tuple) else event.value
+        self._members.note(event.kind, text, unit=event.unit, value=value)
 
     def _run_segment(self, runner: SegmentRunner, events: deque[Event], end: int) -> bool:
         """Offer the samples before the next event to the runner. Return whether it took any."""

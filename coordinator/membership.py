@@ -30,9 +30,11 @@ _ON_LOSS = {
     "trip": "the unit is tripped",
 }
 _PROTECTION = {
-    "load-shed": "the bus of unit {} is too low, and its load drops out",
-    "bus-dark": "no converter reaches bus {}, and its loads and sources switch off",
-    "bus-fed": "bus {} is energised again, and its loads and sources ramp up",
+    "load-shed": "{bus} is too low, and its load drops out",
+    "load-waits": "the load of {bus} stays off until the grid can carry it",
+    "load-restored": "the grid can carry the load of {bus}, which ramps up",
+    "bus-dark": "no converter reaches {bus}, and its loads and sources switch off",
+    "bus-fed": "{bus} is energised again, and its loads and sources ramp up",
 }
 
 
@@ -293,7 +295,9 @@ class Membership:
             self._admit_arrivals()
         for kind, i in plant.tick():
             node = plant.wiring.nodes[i]
-            self.note(kind, _PROTECTION[kind].format(plant.scenario.label(node)), unit=node)
+            noun = "the bus of unit" if i < len(self.ids) else "bus"
+            text = _PROTECTION[kind].format(bus=f"{noun} {plant.scenario.label(node)}")
+            self.note(kind, text, unit=node)
         if self._soft_starts:
             self._advance_soft_starts()
         if self._taking_over or plant.retargeted:

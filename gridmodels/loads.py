@@ -37,6 +37,11 @@ class Loads(NamedTuple):
     power: Array
     nominal: Array
 
+    def scaled(self, fraction: Any) -> "Loads":
+        """Return this fraction of each load."""
+        current, conductance, power, nominal = self
+        return Loads(fraction * current, fraction * conductance, fraction * power, nominal)
+
     def drawn(self, V: Array) -> Array:
         """Return the current that each load draws at the voltages V."""
         from_power = constant_power_current(self.power, V, KNEE * self.nominal)

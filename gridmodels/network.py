@@ -3,6 +3,7 @@
 scipy is imported only where it is needed, so that checking a simple scenario does not load it.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,9 +17,16 @@ def islands(count: int, a: ArrayLike, b: ArrayLike) -> Indices:
 
     Edge k joins the nodes a[k] and b[k].
     """
+    ends = np.asarray(a, dtype=np.int32), np.asarray(b, dtype=np.int32)
+    return _islands(count, ends[0].tobytes(), ends[1].tobytes()).copy()
+
+
+@lru_cache(maxsize=16)
+def _islands(count: int, a: bytes, b: bytes) -> Indices:
+    """A series of power flows asks about the same few graphs again and again."""
     import scipy.sparse.csgraph
 
-    ends = np.asarray(a, dtype=np.int32), np.asarray(b, dtype=np.int32)
+    ends = np.frombuffer(a, dtype=np.int32), np.frombuffer(b, dtype=np.int32)
     adjacency = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), shape=(count, count))
     _, island = scipy.sparse.csgraph.connected_components(adjacency, directed=False)
     return np.asarray(island)
@@ -52,6 +60,13 @@ class WeightedGraph(NamedTuple):
         values = np.concatenate([self.weight, -self.weight])
         return scipy.sparse.csr_array((values, (rows, columns)), shape=(self.size, self.size))
 
+    def dense_laplacian(self) -> Array:
+        """Return that matrix as an array, which for a small graph is far quicker."""
+        size = self.size
+        weights = np.bincount(self.sink * size + self.source, self.weight, size * size)
+        adjacency = weights.reshape(size, size)
+        return np.asarray(np.diag(adjacency.sum(axis=1)) - adjacency, dtype=float)
+
     def outflow(self, V: Array) -> Array:
         """Return the Laplacian times V: the current that leaves each node through its lines."""
         currents = self.weight * (V[self.sink] - V[self.source])
@@ -64,4 +79,6 @@ class WeightedGraph(NamedTuple):
     def connected_to(self, nodes: Indices) -> Mask:
         """Return whether some path joins each node to one of `nodes`."""
         island = self.islands()
-        return np.isin(island, island[nodes])
+        is_reached = np.zeros(self.size, dtype=bool)
+        is_reached[island[nodes]] = True
+        return is_reached[island]

@@ -20,12 +20,14 @@ class Setting:
     """
 
     key: str  # the key of a DGU that gives the value at the start
-    quantity: str  # what it moves in the plant: a field of gridmodels.loads.Loads, or "source"
+    quantity: str  # what it moves in the plant: a field of gridmodels.loads.Loads, or another
     symbol: str  # of the value's physical unit
     positive: bool = False  # whether the value must be above zero
     reciprocal: bool = False  # whether the quantity is 1 / value, so that "open" stands for zero
     at_load_buses: bool = False  # whether a bus with no converter takes it too
     measurable: bool = False  # whether it takes the key `measured`
+    of_dgus: bool = True
+    of_subsystems: bool = False  # whether a subsystem takes it, with a number for each output
 
 
 SETTINGS = {
@@ -34,8 +36,13 @@ SETTINGS = {
     "load-resistance": Setting(
         "load_resistance", "conductance", "Ω", positive=True, reciprocal=True, at_load_buses=True
     ),
-    "reference": Setting("reference", "nominal", "V", positive=True),
+    "reference": Setting("reference", "nominal", "V", positive=True, of_subsystems=True),
     "source": Setting("source_voltage", "source", "V", positive=True),
+    "available-power": Setting("available_power", "available_power", "W"),
+    "limit": Setting("current_limit", "upper_limit", "A"),  # and "lower_limit" with it
+    "disturbance": Setting(
+        "disturbance", "disturbance", "", measurable=True, of_dgus=False, of_subsystems=True
+    ),
 }
 
 
@@ -112,6 +119,8 @@ JOURNAL = {
     "cut": Effect(Part.CHANNEL, on=False, tone="bad"),
     "mended": Effect(Part.CHANNEL, on=True, tone="good"),
     "load-shed": Effect(Part.LOAD, on=False, tone="bad"),
+    "load-waits": Effect(Part.LOAD, on=False, tone="warn"),  # its supply is back, but too weak
+    "load-restored": Effect(Part.LOAD, on=True, tone="good"),
     "bus-dark": Effect(Part.LOAD, on=False, tone="bad"),  # a load bus is de-energised
     "bus-fed": Effect(Part.LOAD, on=True, tone="good"),  # and energised again
     "refused": Effect(rejected=True, tone="bad"),  # a plug-and-play change

@@ -167,26 +167,26 @@ class Plant(ABC):
     def target(self, i: int) -> Target:
         """Return unit i's present set-point and feed-forward."""
 
+    @abstractmethod
     def controller_limits(self, i: int, scenario: Scenario | None = None) -> Limits | None:
         """Return the limits that unit i's controller must keep, here or in another `scenario`."""
-        return None
 
+    @abstractmethod
     def signals(self) -> dict[str, Array]:
         """Return the signals to record besides x, u and v. The arrays change in place."""
-        return {}
 
     # One sample
 
+    @abstractmethod
     def follow(self, change: SettingChange) -> None:
         """Begin the timeline's next change, in the sample in which it is due."""
-        raise ValueError(f"a {change.kind} event is for DGUs only")
 
+    @abstractmethod
     def tick(self) -> Sequence[tuple[str, int]]:
         """Move the ramps on, and switch the loads that have lost or regained their supply.
 
         Return the kind of the journal's entry and the node for each load that is switched.
         """
-        return ()
 
     @abstractmethod
     def measure(self) -> tuple[Array, Array]:
@@ -202,25 +202,27 @@ class Plant(ABC):
 
     # For compiled code, which takes many samples at once
 
+    @abstractmethod
     def steady_until(self, step: int) -> float:
         """Return the first sample from `step` on with a corner of a ramp, or a load to switch."""
-        return np.inf
 
+    @abstractmethod
     def is_ramping(self) -> bool:
-        """Return whether some load, reference or source moves from sample to sample."""
-        return False
+        """Return whether some setting moves from sample to sample."""
 
-    def seek(self, step: int) -> None:  # noqa: B027 - a plant with no ramps has nothing to do
+    @abstractmethod
+    def seek(self, step: int) -> None:
         """Put the ramps that are under way where `tick` would have them in this sample."""
 
-    def skip(self, count: int) -> None:  # noqa: B027
+    @abstractmethod
+    def skip(self, count: int) -> None:
         """Take note that compiled code has advanced z by `count` samples."""
 
     # For analysis
 
+    @abstractmethod
     def jump(self, step: int) -> Self:
-        """Take the loads, references and sources of any sample. The switches and z stay."""
-        return self
+        """Take the settings of any sample. The switches and z stay."""
 
     def owners(self) -> Indices:
         """Return the node that each entry of z belongs to, or -1 for a line's current."""

@@ -12,6 +12,7 @@ from coordinator.plant.microgrid import Microgrid
 from coordinator.plant.resimulation import Extremes, Samples
 from gridmodels.arrays import Array
 from gridmodels.loads import Loads
+from scenarios.grid.limits import CurrentLimits
 from scenarios.kinds import CURRENTS, VOLTAGES
 
 __all__ = ["Extremes", "between_samples", "between_states"]
@@ -21,19 +22,21 @@ def _held(values: Array, count: int) -> Array:
     return np.broadcast_to(values, (count, len(values)))
 
 
-def _extremes(grid: Microgrid, z: Array, duty: Array, sources: Array, loads: Loads) -> Extremes:
-    """Each array has a row for each sample."""
-    running, has_diode = grid.running(), grid.circuit.has_diode
-    least = np.where(has_diode & ~running, 0.0, -np.inf)
+def _extremes(
+    grid: Microgrid, z: Array, duty: Array, sources: Array, loads: Loads, limits: CurrentLimits
+) -> Extremes:
+    """Each array has a row for each sample, but the limits may have just one."""
+    running = grid.running()
+    least, most = (np.broadcast_to(each, duty.shape) for each in grid.open_currents(limits))
     samples = Samples(
         z=z.T,
         duty=(duty * running).T,
         source=sources.T,
         loads=Loads(*(values.T for values in loads)),
-        least_current=_held(least, len(z)).T,
-        most_current=_held(np.full(len(least), np.inf), len(z)).T,
+        least_current=least.T,
+        most_current=most.T,
     )
-    return grid.resimulation.extremes(samples, running | has_diode)
+    return grid.resimulation.extremes(samples, running | grid.circuit.has_diode)
 
 
 def between_states(grid: Microgrid, z: Array, duty: Array) -> Extremes:
@@ -42,7 +45,7 @@ def between_states(grid: Microgrid, z: Array, duty: Array) -> Extremes:
     Row k of `z` is the grid's whole state in sample k, and that of `duty` is what it then applied.
     """
     loads = Loads(*(_held(values, len(z)) for values in grid.loads()))
-    return _extremes(grid, z, duty, _held(grid.circuit.source, len(z)), loads)
+    return _extremes(grid, z, duty, _held(grid.circuit.source, len(z)), loads, grid.current_limits)
 
 
 def between_samples(
@@ -73,4 +76,7 @@ def between_samples(
     z = np.zeros((grid.circuit.size, count)).T
     lines = rows.get("line", x[:, :0])
     grid.circuit.fill_state(z, V, x[:, CURRENTS], lines, before * grid.running(), loads)
-    return _extremes(grid, z, duty, timeline.values("source", first, count)[:, :units], loads)
+    sources = timeline.values("source", first, count)[:, :units]
+    may_block = (timeline.tells_range | timeline.tells_power).any()
+    limits = timeline.limits(np.arange(first, first + count)) if may_block else grid.current_limits
+    return _extremes(grid, z, duty, sources, loads, limits)

@@ -9,6 +9,8 @@ A converter that does not run is not in the linear equations at all. If it has a
 converter at d = 0 for as long as that conducts, and all of its equations are added here.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -30,14 +32,15 @@ class BilinearTerms:
     linear equations lack.
     """
 
-    def __init__(self, circuit: Circuit, running: Mask, controlled: Mask) -> None:
+    def __init__(self, circuit: Circuit, running: Mask, controlled: Mask, on_diode: Mask) -> None:
+        """`on_diode` marks the converters that are off, and whose diode can conduct."""
         units = circuit.bilinear
         L, C, R = circuit.L[units], circuit.C[units], circuit.R[units]
         running, nominal = running[units], circuit.nominal_ratio[units]
         self._circuit, self._units = circuit, units
         self._voltages = circuit.voltage_index[units]
         self._currents = circuit.current_index[units]
-        self._on_diode = circuit.has_diode[units] & ~running
+        self._on_diode = on_diode[units]
         self.diodes = self._currents[self._on_diode]  # where z holds the diodes' currents
 
         self._diode_ratio = np.where(self._on_diode, np.take(circuit.q.constant, units), 0.0)
@@ -72,8 +75,15 @@ class BilinearTerms:
             columns.append(column[present])
             factors.append(factor[present])
         self._owners, self._factors = np.concatenate(owners), np.concatenate(factors)
+        self._unblocked_factors = self._factors
         self.rows: Indices = np.concatenate(rows)
         self.columns: Indices = np.concatenate(columns)
+
+    def block(self, currents: Sequence[int]) -> None:
+        """Leave out the terms that move the currents at these places in z, and no others."""
+        self._factors = self._unblocked_factors.copy()
+        for current in currents:
+            self._factors[self.rows == current] = 0.0
 
     def _diode_sources(self) -> Array:
         """Return p(0) V_in, the voltage that drives each diode's current."""

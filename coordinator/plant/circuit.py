@@ -27,15 +27,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from coordinator.integration.diodes import Diode
 from coordinator.integration.discretisation import compact
 from coordinator.integration.equations import Constrained, Equations
 from coordinator.plant.wiring import Wiring
 from gridmodels.arrays import Array, Indices, Mask
 from gridmodels.converters.base import STATES, Affine, Converter
 from gridmodels.loads import Loads
+from scenarios.grid.limits import CurrentLimits
 from scenarios.grid.models import converter
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
 from scenarios.schema import Bus, Dgu, Scenario
+
+_LEAST_CURRENT = 1e-9  # A; a diode stays blocked if less than this would build up in a sample
 
 
 class SampleInterval(NamedTuple):
@@ -135,6 +139,30 @@ class Circuit:
         if self._converters[i].source_voltage != self.source[i]:
             self._converters[i] = replace(self._converters[i], source_voltage=float(self.source[i]))
         return self._converters[i]
+
+    def diodes(self, running: Mask, limits: CurrentLimits, nominal: Array) -> list[Diode]:
+        """Return the diodes of the running converters that have a limit of zero."""
+        may_feed, may_absorb = limits.may_feed, limits.may_absorb
+        return [
+            Diode(
+                unit=i,
+                current=int(self.current_index[i]),
+                voltage=int(self.voltage_index[i]),
+                pull=float(self._converters[i].q.constant / self.L[i]),
+                pull_per_duty=float(self._converters[i].q.slope / self.L[i]),
+                may_feed=bool(may_feed[i]),
+                may_absorb=bool(may_absorb[i]),
+                least_rate=_LEAST_CURRENT / self.T,
+                voltage_per_charge=float(1 / (self.C[i] * nominal[i])),
+            )
+            for i in np.flatnonzero(running & ~(may_feed & may_absorb)).tolist()
+        ]
+
+    def charge(self, z: Array, node: int, V: float) -> None:
+        """Bring a node's capacitor to the voltage at which its terminals have V."""
+        change = V - z[self.voltage_index[node]]
+        z[self.voltage_index[node]] = V
+        z[self.capacitors][self.with_esr == node] += change
 
     def duty(self, z: Array, u: Array, waiting: Indices) -> Array:
         """Return the duty cycles that act while the DGUs `waiting` have not received u yet."""

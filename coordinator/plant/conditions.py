@@ -1,4 +1,4 @@
-"""The loads, references and sources that are in force in a running microgrid.
+"""The loads, references, sources and limits that are in force in a running microgrid.
 
 Events, ramps, soft starts and load protection all act on the grid by changing these. They enter
 the circuit's equations E dz/dt = A z + b through b, which is kept up to date here:
@@ -11,15 +11,18 @@ Resistive and constant-power loads are the integrator's to apply. Flags tell whe
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from coordinator.plant.circuit import Circuit
-from gridmodels.arrays import Mask
+from gridmodels.arrays import Array, Mask
 from gridmodels.loads import Loads
+from scenarios.grid.limits import CurrentLimits
 from scenarios.grid.models import converter
-from scenarios.grid.timeline import SettingChange, Timeline
+from scenarios.grid.powerflow import shedding_voltages
+from scenarios.grid.timeline import LIMITS, SettingChange, Timeline
 from scenarios.kinds import CURRENTS
 
 
@@ -44,9 +47,12 @@ class OperatingConditions:
         self.nominal_voltage = self.settings.nominal
         self.load_fraction = present.astype(float)  # of the load that is switched on
         self._measured_current = self.settings.current.copy()
+        self.shed_below = shedding_voltages(timeline.scenario.dgu, timeline.scenario.bus)
 
         # By DGU.
         self.reference = self.nominal_voltage[:units].copy()
+        self.current_limits = timeline.limits(-1)
+        self._by_limit = dict(zip(LIMITS, self.current_limits, strict=True))
         self.starting: set[int] = set()  # in a soft start, which moves their references
         self.measured_load = np.zeros(units)  # the load current that the agent knows of, in A
         self.retargeted: dict[int, bool] = {}  # whether a set-point that moved did so by a ramp
@@ -61,17 +67,13 @@ class OperatingConditions:
         self.load_changed = True  # in any way
         self.conductance_changed = True
         self.power_changed = True  # or its knee voltage
+        self.blocking_changed = False  # some limit has become zero, or has left it
+        self.version = 0  # counts the changes of the settings
         self._update_offsets()
 
     def loads(self) -> Loads:
         """Return the loads that are switched on."""
-        fraction, settings = self.load_fraction, self.settings
-        return Loads(
-            current=fraction * settings.current,
-            conductance=fraction * settings.conductance,
-            power=fraction * settings.power,
-            nominal=settings.nominal,
-        )
+        return self.settings.scaled(self.load_fraction)
 
     def set_modes(self, running: Mask, controlled: Mask) -> None:
         """Work b out anew, for the converters that switch and those whose controllers run."""
@@ -109,7 +111,10 @@ class OperatingConditions:
         if self._controlled[i]:
             self.forcing[circuit.integral_index[i]] = -reference / circuit.T
         if before != (reference, self.measured_load[i]):
-            self.retargeted[i] = ramp and self.retargeted.get(i, True)
+            self._retarget(i, ramp)
+
+    def _retarget(self, i: int, ramp: bool) -> None:
+        self.retargeted[i] = ramp and self.retargeted.get(i, True)
 
     def _update_offset(self, i: int) -> None:
         """An agent sees its inductor's current less that which would carry its own load."""
@@ -131,9 +136,18 @@ class OperatingConditions:
 
     def _apply(self, change: SettingChange, value: float, ramp: bool) -> None:
         node, quantity = change.node, change.quantity
-        if quantity == "source":  # no agent learns of it
+        self.version += 1
+        if quantity == "source":
             self._circuit.source[node] = value
             self._update_sources()
+            if self._timeline.tells_source[node]:
+                self._retarget(node, ramp)
+            return
+        if quantity in LIMITS:
+            limit = self._by_limit[quantity]
+            self.blocking_changed |= bool(limit[node]) != bool(value)
+            limit[node] = value
+            self._retarget(node, ramp)
             return
         getattr(self.settings, quantity)[node] = value
         if quantity == "current" and change.measured:
@@ -194,10 +208,14 @@ class OperatingConditions:
     def jump(self, step: int) -> None:
         """Take the timeline's values in any sample, and end the ramps. Call `set_modes` next."""
         timeline = self._timeline
-        for setting, values in zip(self.settings, timeline.at(step), strict=True):
-            setting[:] = values
         self._measured_current[:] = timeline.measured(step)
+        self.adopt(timeline.at(step), timeline.sources(step), timeline.limits(step))
+
+    def adopt(self, loads: Loads, sources: Sequence[float] | Array, limits: CurrentLimits) -> None:
+        """Take these settings, and end the ramps. Call `set_modes` next."""
+        for old, new in zip((*self.settings, *self.current_limits), (*loads, *limits), strict=True):
+            old[:] = new
         self.reference[:] = self.nominal_voltage[: self._units]
-        self._circuit.source[:] = timeline.sources(step)
+        self._circuit.source[:] = sources
         self._update_offsets()
         self._ramps.clear()

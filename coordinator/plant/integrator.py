@@ -6,12 +6,18 @@ is drawn as a load, like a constant power. When the ramp ends, the equations are
 
 A large network that is not stiff is integrated by a series. It has no exponentials to keep, so its
 equations follow the resistances at once.
+
+Each set of converters that are blocked at a limit of zero has equations of its own. An interval in
+which that set changes is halved until the moment of the change no longer matters.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
+from coordinator.integration.diodes import Diode, blocks, has_reversed, opening_rate
 from coordinator.integration.equations import Constrained, Equations
 from coordinator.integration.stepper import Stepper
 from coordinator.plant.bilinear import BilinearTerms
@@ -20,6 +26,10 @@ from gridmodels.arrays import Array
 
 _MOST_DRIFT = 0.05  # the fraction of its voltage that the drift may take from a node in a sample
 _SLICES = 128  # into which an interval is cut if a diode commutates in it
+_NEGLIGIBLE = 1e-7  # of the nominal voltage: what a diode that commutates late may leave
+_MOST_BLOCKED_SETS = 64  # whose equations are kept
+
+Blocked = tuple[int, ...]  # where z holds the currents that are blocked
 
 
 class Integrator:
@@ -35,28 +45,55 @@ class Integrator:
         charging = circuit.T / circuit.row_capacitance + circuit.esr
         self._impedance = np.where(circuit.C > 0, charging, 1e300)
 
-    def rewire(self, unloaded: Any, conductance: Array, bilinear: BilinearTerms | None) -> None:
+    def rewire(
+        self,
+        unloaded: Any,
+        conductance: Array,
+        bilinear: BilinearTerms | None,
+        diodes: Sequence[Diode],
+    ) -> None:
         """Take a new system matrix, which lacks the loads' `conductance`. Call `power` next."""
-        self._unloaded, self._bilinear = unloaded, bilinear
+        self._unloaded, self._bilinear, self.diodes = unloaded, bilinear, diodes
+        self.blocked: Blocked = ()
         self._make_exact(conductance)
 
     def _make_exact(self, conductance: Array) -> None:
         self._base_conductance = self._conductance = conductance
         self._drift = None
         self._base_equations = self._circuit.equations(self._unloaded, conductance)
-        self._use(self._base_equations)
+        self._by_blocked: dict[Blocked, Equations] = {(): self._base_equations}
+        self._use(decay=None)
 
-    def _use(self, equations: Equations) -> None:
-        self._equations = equations
-        self._steppers: dict[float, Stepper] = {}
+    def _use(self, decay: Array | None) -> None:
+        """Begin again with the base equations, less these rates on their diagonal."""
+        self._decay = decay
+        self._steppers: dict[tuple[float, Blocked], Stepper] = {}
+        self._informed: dict[tuple[float, Blocked], Stepper] = {}  # those that know the loads
+
+    def _equations(self) -> Equations:
+        if self.blocked not in self._by_blocked:
+            if len(self._by_blocked) > _MOST_BLOCKED_SETS:
+                self._by_blocked.clear()
+                self._use(self._decay)
+            is_free = np.ones(self._circuit.size)
+            is_free[list(self.blocked)] = 0.0
+            unloaded = scipy.sparse.diags_array(is_free, format="csr") @ self._unloaded
+            equations = self._circuit.equations(unloaded, self._base_conductance)
+            self._by_blocked[self.blocked] = equations
+        equations = self._by_blocked[self.blocked]
+        return equations if self._decay is None else equations.with_decay(self._decay)
 
     def _stepper(self, duration: float) -> Stepper:
-        if duration not in self._steppers:
+        key = duration, self.blocked
+        stepper = self._informed.get(key)
+        if stepper is None:
             voltages = self._circuit.voltage_index
-            stepper = Stepper(self._equations, duration, voltages, self._bilinear)
+            stepper = self._steppers.get(key) or Stepper(
+                self._equations(), duration, voltages, self._bilinear
+            )
             stepper.set_loads(self._power, self._knee, self._drift)
-            self._steppers[duration] = stepper
-        return self._steppers[duration]
+            self._steppers[key] = self._informed[key] = stepper
+        return stepper
 
     def _is_small(self, difference: Array) -> bool:
         """Return whether this difference in conductance may be left out of the equations."""
@@ -75,15 +112,14 @@ class Integrator:
         if self.stays_exact:
             rates = np.zeros(circuit.size)
             rates[circuit.voltage_index] = drift
-            self._use(self._base_equations.with_decay(rates))
+            self._use(rates)
         else:
             self._drift = drift
 
     def power(self, power: Array, knee: Array) -> None:
         """Take each node's constant power over its capacitance, in W/F, and its knee, in V."""
         self._power, self._knee = power, knee
-        for stepper in self._steppers.values():
-            stepper.set_loads(power, knee, self._drift)
+        self._informed.clear()
 
     def _end_drift(self) -> None:
         if self._changed_at < self._sample:
@@ -121,8 +157,8 @@ class Integrator:
         self._sample += count
         if resistances_ramp:
             self._changed_at += count
-        for stepper in self._steppers.values():
-            stepper.age += count
+        for duration in (interval.duration for interval in self._circuit.intervals):
+            self._stepper(duration).age += count
 
     def stranded(self) -> list[int]:
         """Return the junctions that carry a constant power. No voltage is stable there."""
@@ -150,13 +186,56 @@ class Integrator:
             np.multiply(gain, duty, source_rates)
             if self._has_bias:
                 source_rates += bias
-            if self._bilinear:
-                self._advance_bilinear(self._bilinear, z, forcing, duty, duration)
+            if self.diodes:
+                self._advance_one_way(z, forcing, duty, source_rates.tolist(), duration, _SLICES)
             else:
-                self._stepper(duration).advance(z, forcing)
+                self._advance_interval(z, forcing, duty, duration)
         if len(circuit.delayed):
             z[circuit.duties] = u[circuit.delayed]
         self._sample += 1
+
+    def _advance_interval(self, z: Array, forcing: Array, duty: Array, duration: float) -> None:
+        if self._bilinear:
+            self._advance_bilinear(self._bilinear, z, forcing, duty, duration)
+        else:
+            self._stepper(duration).advance(z, forcing)
+
+    def _advance_one_way(
+        self,
+        z: Array,
+        forcing: Array,
+        duty: Array,
+        source_rates: list[float],
+        duration: float,
+        most_slices: int,
+    ) -> None:
+        """Advance z through one interval. If a diode commutates in it, take it again in halves."""
+        inputs = [(diode, duty[diode.unit], source_rates[diode.unit]) for diode in self.diodes]
+        blocked = tuple(diode.current for diode, d, rate in inputs if blocks(diode, z, d, rate))
+        if self._bilinear and blocked != self.blocked:
+            self._bilinear.block(blocked)
+        self.blocked = blocked
+        for diode, _, rate in inputs:
+            forcing[diode.current] = 0.0 if diode.current in blocked else rate
+        start = z.copy()
+        self._advance_interval(z, forcing, duty, duration)
+
+        error = 0.0  # of a voltage, from the current that a diode has let through or has missed
+        for diode, d, rate in inputs:
+            if diode.current in blocked:
+                stray = opening_rate(diode, z, d, rate) * duration
+            elif has_reversed(diode, z):
+                stray = abs(z[diode.current])
+            else:
+                continue
+            z[diode.current] = 0.0
+            error = max(error, stray * duration * diode.voltage_per_charge)
+        if error > _NEGLIGIBLE and most_slices > 1:
+            z[:] = start
+            for _ in range(2):
+                self._advance_one_way(
+                    z, forcing, duty, source_rates, duration / 2, most_slices // 2
+                )
 
     def _advance_bilinear(
         self, terms: BilinearTerms, z: Array, forcing: Array, duty: Array, duration: float

@@ -11,7 +11,7 @@ from coordinator.integration.equations import Equations
 from coordinator.plant.base import LinearPlant, SampledMap
 from coordinator.plant.circuit import Circuit
 from gridmodels.arrays import Array, Mask
-from scenarios.grid.powerflow import Equilibrium, PowerFlow
+from scenarios.grid.equilibria import Equilibrium, PowerFlow
 
 _ROUNDING = 1e-9  # relative; a diode with no more reverse voltage than this conducts
 
@@ -19,17 +19,19 @@ _ROUNDING = 1e-9  # relative; a diode with no more reverse voltage than this con
 def linearise(circuit: Circuit, flow: PowerFlow, running: Mask, point: Equilibrium) -> LinearPlant:
     """Return the circuit in deviations from `point`, with the switches and loads of `flow`.
 
-    `running` marks the converters that switch, under control or at a held duty cycle.
+    `running` marks the converters that switch, under control or at a held duty cycle. One that is
+    blocked at a limit of zero has no current, and its controller does not act.
     """
-    switching = running.copy()
+    switching = running & ~point.blocked
+    regulating = flow.regulating & ~point.blocked
     for i in flow.diodes:
         open_circuit_voltage, _ = flow.converters[i].at_fixed_duty(0.0)
         switching[i] = point.voltage[i] <= open_circuit_voltage * (1 + _ROUNDING)
     ratio = circuit.q(np.where(running, point.duty, 0.0))
-    unloaded = circuit.system_matrix(switching, flow.regulating, ratio)
+    unloaded = circuit.system_matrix(switching, regulating, ratio)
     equations = circuit.equations(unloaded, flow.loads.slope(point.voltage))
-    B = _input_matrix(circuit, flow.regulating, point)
-    moving = circuit.moving_states(flow.energised, switching, flow.regulating)
+    B = _input_matrix(circuit, regulating, point)
+    moving = circuit.moving_states(flow.energised & (point.voltage != 0), switching, regulating)
     return LinearPlant(equations.A, B, partial(_sampled, circuit, equations, B), moving)
 
 

@@ -3,14 +3,15 @@
 It joins these parts, none of which knows of it:
 
     Circuit               the parameters, the layout of z, and the matrices
-    OperatingConditions   the loads, references and sources in force, and their ramps
+    OperatingConditions   the loads, references, sources and limits in force, and their ramps
     Integrator            the numerical integration over one sample
     SoftStart, LoadProtection, CollapseDetector   what acts on the grid besides its agents
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -28,13 +29,20 @@ from gridmodels.arrays import Array, Indices, Mask
 from gridmodels.loads import KNEE, Loads
 from gridmodels.network import islands
 from protocol.messages import NO_LIMIT, CurrentLimit, Limits, Target
-from scenarios.grid import powerflow
+from scenarios.grid.equilibria import UPPER, ActiveLimit, Equilibrium, PowerFlow
+from scenarios.grid.limits import CurrentLimits
 from scenarios.grid.models import inductor_step, set_point
-from scenarios.grid.powerflow import Equilibrium, PowerFlow
+from scenarios.grid.powerflow import first_state
 from scenarios.grid.sharing import SharingUnits, ratings
+from scenarios.grid.steady_state import with_shedding
 from scenarios.grid.timeline import SettingChange
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
 from scenarios.schema import Scenario
+
+
+def _on_the_wire(limit: float) -> float:
+    """Return a limit as a message holds it, which is never infinite."""
+    return float(min(max(limit, -NO_LIMIT), NO_LIMIT))
 
 
 class Microgrid(Plant):
@@ -59,6 +67,7 @@ class Microgrid(Plant):
         self.conditions = OperatingConditions(self.timeline, circuit, self.wiring.present)
         self.nominal_voltage = self.conditions.nominal_voltage
         self.reference = self.conditions.reference
+        self.current_limits = self.conditions.current_limits
         self.load_fraction = self.conditions.load_fraction
         self.starting = self.conditions.starting
         self.retargeted = self.conditions.retargeted
@@ -66,14 +75,19 @@ class Microgrid(Plant):
 
         self.integrator = Integrator(circuit)
         ramp_steps = scenario.ramp_steps or RAMP_STEPS
-        self.protection = LoadProtection(circuit, self.conditions, self.z, ramp_steps)
+        self.protection = LoadProtection(
+            circuit, self.conditions, self.z, ramp_steps, self.power_flow, self.epoch
+        )
         self._protection_epoch: tuple[int, int] | None = None
         self._collapse = CollapseDetector(
             self.timeline, circuit.period, self._is_regulated, self.equilibrium
         )
 
         upper = scenario.modelling.upper_start
-        start = powerflow.equilibrium(scenario.dgu, scenario.line, scenario.bus, upper)
+        start, state = first_state(scenario.dgu, scenario.line, scenario.bus, upper)
+        for node in np.flatnonzero(state.shed).tolist():
+            self.protection.hold(node)
+        self.retargeted.clear()
         self.set_state(start.voltage, start.current, None, start.duty)
 
     # What the agents and the recorder see
@@ -94,23 +108,30 @@ class Microgrid(Plant):
         scenario = scenario or self.scenario
         dgu = scenario.dgu[i]
         duty_limits = scenario.duty_limits(dgu)
-        if not (duty_limits or dgu.current_limit):
+        is_limited = self.timeline.is_limited[i]
+        if not (duty_limits or is_limited):
             return None
         low, high = duty_limits or (-NO_LIMIT, NO_LIMIT)
         current = None
-        if dgu.current_limit:
+        if is_limited:
+            limit = _on_the_wire(self.timeline.largest_current(i, dgu))
             a, b, c = inductor_step(dgu, scenario.sample_time)
-            delay = scenario.plant.input_delay
-            current = CurrentLimit(limit=dgu.current_limit, a=a, b=b, c=c, delay=delay)
+            current = CurrentLimit(limit=limit, a=a, b=b, c=c, delay=scenario.plant.input_delay)
         return Limits(low=low, high=high, current=current)
 
     def target(self, i: int) -> Target:
-        dgu = self.scenario.dgu[i]
+        dgu, timeline, limits = self.scenario.dgu[i], self.timeline, self.current_limits
         V, duty = set_point(dgu, float(self.reference[i]), float(self.conditions.measured_load[i]))
-        offset = None
-        if dgu.current_limit or self.timeline.corrections[i]:  # these need the whole current
-            offset = float(self.state_offset[CURRENTS][i])
-        return Target(reference=[V, 0.0, 0.0], feedforward=[duty], load_current=offset)
+        more: dict[str, Any] = {}
+        if timeline.tells_current[i]:
+            more["load_current"] = float(self.state_offset[CURRENTS][i])
+        if timeline.tells_source[i]:
+            more["source_voltage"] = float(self.circuit.source[i])
+        if timeline.tells_range[i]:
+            more["current_range"] = [_on_the_wire(limits.low[i]), _on_the_wire(limits.high[i])]
+        if timeline.tells_power[i]:
+            more["available_power"] = _on_the_wire(limits.power[i])
+        return Target(reference=[V, 0.0, 0.0], feedforward=[duty], **more)
 
     # The converters' modes
 
@@ -118,9 +139,13 @@ class Microgrid(Plant):
         """Return whether each converter switches, under control or at a held duty cycle."""
         return self.in_mode(Mode.CONTROLLED, Mode.HOLD)
 
+    def on_diode(self) -> Mask:
+        """Return whether each converter is off, but its source can feed its bus through a diode."""
+        return np.asarray(self.circuit.has_diode & self.current_limits.may_feed & ~self.running())
+
     def _feeding_through_diode(self) -> Mask:
         """An isolated converter has its diode too, but feeds nobody."""
-        return np.asarray(self.circuit.has_diode & self.in_mode(Mode.TRIP))
+        return np.asarray(self.on_diode() & self.in_mode(Mode.TRIP))
 
     def energised(self) -> Mask:
         """Return whether live lines join each node to a converter that runs, or to a diode."""
@@ -139,6 +164,8 @@ class Microgrid(Plant):
             self.protection.tripped.add(i)
         else:
             self.protection.tripped.discard(i)
+        if mode is Mode.OFF:
+            self.protection.forget(i)
         load_fraction = 0.0 if mode is Mode.OFF else self.load_fraction[i]
         self.conditions.set_operating_point(i, self.nominal_voltage[i], load_fraction)
 
@@ -157,7 +184,9 @@ class Microgrid(Plant):
         if not was_running:
             self._idle(i)
             self._idling.add(i)
-        start = SoftStart(i, self.scenario, circuit, self.wiring, self.conditions, self.z)
+        start = SoftStart(
+            i, self.scenario, circuit, self.wiring, self.conditions, self.protection, self.z
+        )
         return start.begin(self.u[i], close_lines=partial(self.attach, i))
 
     # Loads, references and sources
@@ -174,18 +203,60 @@ class Microgrid(Plant):
         self.conditions.begin(change)
 
     def tick(self) -> Sequence[tuple[str, int]]:
+        self._follow_blocking()
         if self._has_buses and self.epoch() != self._protection_epoch:
             self._protection_epoch = self.epoch()
             self.protection.set_energised(self.energised())
         switched = self.protection.tick()
         if self.conditions.is_ramping():
             self.conditions.move_ramps()
+            self._follow_blocking()
         return switched
+
+    def _follow_blocking(self) -> None:
+        """Cut each current whose direction has just been blocked, and put the diodes in."""
+        if self.conditions.blocking_changed:
+            self.conditions.blocking_changed = False
+            np.clip(self.I, *self.open_currents(self.current_limits), out=self.I)
+            self.stale = True
+
+    def open_currents(self, limits: CurrentLimits) -> tuple[Array, Array]:
+        """Return the least and the greatest current that the plant lets each converter carry.
+
+        Each is zero or infinite. The other limits are the controllers' to keep.
+        """
+        running = self.running()
+        may_feed = limits.may_feed & (running | self.circuit.has_diode)
+        return np.where(limits.may_absorb & running, -np.inf, 0.0), np.where(may_feed, np.inf, 0.0)
 
     def jump(self, step: int) -> Self:
         self.conditions.jump(step)
         self.stale = True
         return self
+
+    def adopt(self, flow: PowerFlow) -> Self:
+        """Take a power flow's loads, references, sources and current limits, for analysis."""
+        sources = [unit.source_voltage for unit in flow.converters]
+        self.load_fraction[:] = self.wiring.attached | self.load_fraction.astype(bool)
+        self.conditions.adopt(flow.loads, sources, flow.limits)
+        self.stale = True
+        return self
+
+    def shed_at_rest(self) -> Mask:
+        """Switch the loads with `shed_below` as they come to rest, and return those that are off.
+
+        This is for the analysis of a plant that is not stepped.
+        """
+        may_shed = (self.conditions.shed_below > 0) & self.wiring.attached & self.energised()
+        if not may_shed.any():
+            return may_shed
+        flow = self.power_flow()
+        loads = self.conditions.settings.scaled(np.where(may_shed, 1.0, self.load_fraction))
+        shed = with_shedding(replace(flow, loads=loads, shed_below=flow.shed_below * may_shed)).shed
+        for node in np.flatnonzero(may_shed).tolist():
+            self.protection.switch(node, 0.0 if shed[node] else 1.0)
+        self.stale = True
+        return shed
 
     # One sample
 
@@ -206,9 +277,10 @@ class Microgrid(Plant):
         self._unloaded = circuit.system_matrix(running, controlled, circuit.nominal_ratio)
         self.coupling = circuit.coupling_matrix()
         self.conditions.set_modes(running, controlled)
+        self._diodes = circuit.diodes(running, self.current_limits, self.nominal_voltage)
         self.bilinear: BilinearTerms | None = None
         if len(circuit.bilinear):
-            self.bilinear = BilinearTerms(circuit, running, controlled)
+            self.bilinear = BilinearTerms(circuit, running, controlled, self.on_diode())
             self.bilinear.set(self.z, self._last_duty, self.conditions.forcing)
         self.stale = False
         self._rewired = True
@@ -220,7 +292,7 @@ class Microgrid(Plant):
         if self._rewired or conditions.conductance_changed:
             conductance = self.load_fraction * conditions.settings.conductance
             if self._rewired:
-                integrator.rewire(self._unloaded, conductance, self.bilinear)
+                integrator.rewire(self._unloaded, conductance, self.bilinear, self._diodes)
             else:
                 integrator.resist(conductance)
             self._rewired = conditions.conductance_changed = False
@@ -286,9 +358,9 @@ class Microgrid(Plant):
         # A resistance that has just stopped ramping is about to enter the equations.
         has_moved = conditions.conductance_changed or self.integrator.drifts
         is_settling = has_moved and not conditions.is_ramping("conductance")
-        if self._idling or is_settling or self.protection.picking_up:
+        if self._idling or is_settling:
             return step
-        return conditions.next_corner(step)
+        return min(conditions.next_corner(step), self.protection.steady_until(step))
 
     def is_ramping(self) -> bool:
         return self.conditions.is_ramping() or bool(self.protection.picking_up)
@@ -299,6 +371,7 @@ class Microgrid(Plant):
     def skip(self, count: int) -> None:
         self.integrator.skip(count, self.conditions.is_ramping("conductance"))
         self._collapse.skip(count)
+        self.protection.skip(count)
 
     def uneventful_range(self) -> tuple[Array, Array]:
         """Return the bounds on z within which no load switches and no collapse is suspected."""
@@ -345,15 +418,28 @@ class Microgrid(Plant):
             virtual_resistance=droop + 0.5 / degree,
         )
 
-    def _power_flow(self) -> PowerFlow:
-        units = len(self.V)
+    @cached_property
+    def _duty_limits(self) -> Array:
+        scenario = self.scenario
+        return np.array([scenario.duty_limits(dgu) or (-np.inf, np.inf) for dgu in scenario.dgu]).T
+
+    def power_flow(self) -> PowerFlow:
+        """Return the grid with its switches, loads and limits as they are now."""
+        units, limits, loads = len(self.V), self.current_limits, self.loads()
         return PowerFlow(
             lines=self.wiring.graph(self.wiring.live()),
-            loads=self.loads(),
+            loads=loads._replace(nominal=loads.nominal.copy()),
+            shed_below=self.conditions.shed_below,
             energised=self.energised(),
             converters=[self.circuit.converter(i) for i in range(units)],
             regulating=self.in_mode(Mode.CONTROLLED),
             isolated=~self.wiring.attached[:units] & ~self.running(),
+            current_low=limits.low.copy(),
+            current_high=limits.high.copy(),
+            available_power=limits.power.copy(),
+            duty_low=self._duty_limits[0],
+            duty_high=self._duty_limits[1],
+            held={i: float(self.u[i]) for i in np.flatnonzero(self.in_mode(Mode.HOLD)).tolist()},
             diodes=np.flatnonzero(self._feeding_through_diode()).tolist(),
             sharing=self.sharing_units(),
         )
@@ -365,9 +451,10 @@ class Microgrid(Plant):
 
         No limit acts, but the DGUs that are named stay at that inductor `current` or `duty` cycle.
         """
-        held = {i: self.u[i] for i in np.flatnonzero(self.in_mode(Mode.HOLD)).tolist()}
-        return self._power_flow().solve(current or {}, held | dict(duty or {}))
+        fixed = {i: ActiveLimit("current", UPPER, value) for i, value in (current or {}).items()}
+        fixed |= {i: ActiveLimit("duty", UPPER, value) for i, value in (duty or {}).items()}
+        return self.power_flow().solve(fixed)
 
     def linearise(self, equilibrium: Equilibrium | None = None) -> LinearPlant:
         point = equilibrium or self.equilibrium()
-        return linearise(self.circuit, self._power_flow(), self.running(), point)
+        return linearise(self.circuit, self.power_flow(), self.running(), point)

@@ -108,7 +108,9 @@ class _Pass:
         self._loads = loads._replace(conductance=loads.conductance - linear.slope[:, None])
         self._loads_are_linear = not (self._loads.conductance.any() or loads.power.any())
         self._bilinear = circuit.bilinear[conducting[circuit.bilinear]]
-        self._has_diodes = not (samples.least_current.all() and samples.most_current.all())
+        self._has_diodes = not (
+            samples.least_current[conducting].all() and samples.most_current[conducting].all()
+        )
 
     def _hold(self, duty: Array) -> None:
         """Set the terms that are constant while these duty cycles act."""

@@ -57,11 +57,15 @@ class OperatingPoint(NamedTuple):
 
 
 class CurrentSource(NamedTuple):
-    """A source that feeds I_out = current + power / (V + offset) into a bus at the voltage V."""
+    """A source that feeds I_out = current + J into a bus at the voltage V.
+
+    J is the current of a constant power behind a resistance: (V + offset + series J) J = power.
+    """
 
     current: float
     power: float
     offset: float
+    series: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -145,6 +149,18 @@ class Converter(ABC):
             return CurrentSource(self.q.constant * current, 0.0, 0.0)
         E, offset = self.as_step_up()
         return CurrentSource(0.0, (E - self.resistance * current) * current, offset)
+
+    def at_fixed_power(self, power: float) -> CurrentSource:
+        """Return the source that it is while it takes this power from its own source.
+
+        With a p(d) + b q(d) = 1 for every d, the inductor's current is a P / V_in + b I_out. The
+        bus gets the power less the inductor's loss.
+        """
+        p, q, R = self.p, self.q, self.resistance
+        determinant = p.slope * q.constant - p.constant * q.slope
+        fixed = -q.slope / determinant * power / self.source_voltage
+        b = p.slope / determinant
+        return CurrentSource(0.0, power - R * fixed**2, 2 * R * b * fixed, R * b**2)
 
     def operating_point(self, V: float, output_current: float = 0.0) -> OperatingPoint:
         """Return the operating point at which it feeds `output_current` into a bus at V."""

@@ -3,10 +3,12 @@
 Where a function takes `dgu`, that replaces the scenario's own entry for DGU i.
 """
 
+import math
 from itertools import product
 
 from gridmodels.converters.base import Box, Matrices, Range
 from gridmodels.loads import KNEE
+from scenarios.grid.limits import battery_voltages
 from scenarios.grid.models import converter
 from scenarios.grid.timeline import Timeline
 from scenarios.schema import Dgu
@@ -38,7 +40,7 @@ def load_bounds(timeline: Timeline, i: int, low_voltage: float) -> tuple[float, 
 
 
 def source_range(timeline: Timeline, i: int, dgu: Dgu | None = None) -> Range:
-    """Return DGU i's `source_range`, or else the range of its source voltage and its events.
+    """Return DGU i's `source_range`, or else the range of its source, events and battery.
 
     An `actual` source voltage does not count, because the agent does not know it.
     """
@@ -50,7 +52,7 @@ def source_range(timeline: Timeline, i: int, dgu: Dgu | None = None) -> Range:
         later = [change.goal for change in changes]
     else:
         later = list(timeline.source_bounds(i))
-    voltages = [dgu.source_voltage, *later]
+    voltages = [dgu.source_voltage, *later, *battery_voltages(dgu)]
     return min(voltages), max(voltages)
 
 
@@ -67,7 +69,8 @@ def box(timeline: Timeline, i: int, dgu: Dgu | None = None) -> Box:
     low, high = timeline.bounds
     correction = float(timeline.corrections[i])
     references = float(low.nominal[i]) - correction, float(high.nominal[i]) + correction
-    return converter(dgu).box(sources, references, dgu.current_limit or 0.0)
+    limit = timeline.largest_current(i, dgu)
+    return converter(dgu).box(sources, references, limit if limit < math.inf else 0.0)
 
 
 def corners(

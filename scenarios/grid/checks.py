@@ -6,9 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from gridmodels.loads import KNEE
 from scenarios.events import SETTINGS
+from scenarios.grid.limits import battery_voltages
 from scenarios.grid.models import converter
-from scenarios.grid.powerflow import NoPowerFlow, equilibrium, initial_loads, line_graph
+from scenarios.grid.powerflow import (
+    NoPowerFlow,
+    equilibrium,
+    first_state,
+    initial_loads,
+    line_graph,
+)
 from scenarios.schema import Dgu, Event, Settings
 
 Entries = Mapping[str, list[tuple[str, Any]]]  # by kind, each with its place in the user's files
@@ -22,6 +30,7 @@ def problems(entries: Entries, settings: Settings, whole: bool) -> list[str]:
     messages = [
         *_initial_power_flow(entries, settings.saturation, whole),
         *_parasitics(entries, settings.sample_time),
+        *_shedding(entries),
     ]
     if whole and not messages:
         messages += _junctions(entries)
@@ -40,18 +49,19 @@ def _events_of(entries: Entries, quantity: str) -> list[tuple[str, Event]]:
 
 
 def _initial_power_flow(entries: Entries, saturation: bool, whole: bool) -> Iterator[str]:
-    """A run starts in equilibrium, so one must exist, and be within the converters' limits."""
+    """A run starts in equilibrium, so one must exist, with every duty cycle within its limits."""
     dgus: list[Dgu] = _without_places(entries, "dgu")
     lines = _without_places(entries, "line") if whole else []
     buses = _without_places(entries, "bus") if whole else []
     places = [place for place, _ in entries["dgu"] + entries["bus"]]
     try:
-        start = equilibrium(dgus, lines, buses)
+        start, state = first_state(dgus, lines, buses)
     except NoPowerFlow as error:
         if whole:
             yield f"{places[error.node]}: the grid has no power flow: {error}"
         return
-    for place, dgu, current, duty in zip(places, dgus, start.current, start.duty, strict=False):
+    for i, (place, dgu) in enumerate(entries["dgu"]):
+        duty = start.duty[i]
         low, high = dgu.duty_limits or ((0, 1) if saturation else (-math.inf, math.inf))
         is_reported = saturation and _why_unreachable(dgu, dgu.reference)  # by _converter_ranges
         if dgu.present and not low <= duty <= high and not is_reported:
@@ -62,10 +72,23 @@ def _initial_power_flow(entries: Entries, saturation: bool, whole: bool) -> Iter
             if dgu.duty_limits:
                 message += f", outside its limits of {low:g} and {high:g}"
             yield message
-        if whole and abs(current) > (dgu.current_limit or math.inf):
+    if whole and state.active:
+        nominal = initial_loads(dgus, lines, buses).nominal
+        for node in np.flatnonzero(state.energised & (start.voltage < KNEE * nominal))[:1]:
             yield (
-                f"{place}: current_limit: the first power flow needs {current:.4g} A of it;"
-                " start with less load, and bring the rest in by an event"
+                f"{places[node]}: with the converters at their current_limit, the first power flow"
+                f" leaves {start.voltage[node]:.3g} V here; start with less load, and bring the"
+                " rest in by an event"
+            )
+
+
+def _shedding(entries: Entries) -> Iterator[str]:
+    highest = max(dgu.reference for _, dgu in entries["dgu"])
+    for place, node in entries["dgu"] + entries["bus"]:
+        if (node.shed_below or 0.0) >= highest:
+            yield (
+                f"{place}: shed_below: must be under the highest reference, {highest:g} V, or the"
+                " load is never on"
             )
 
 
@@ -128,6 +151,14 @@ def _converter_ranges(entries: Entries, saturation: bool) -> Iterator[str]:
             yield f"{place}: source_range: must rise, and include its {dgu.source_voltage:g} V"
         elif is_bounded and (cause := _why_unreachable(dgu, dgu.reference, (low, high))):
             yield f"{place}: source_range: {cause}"
+        elif charged := battery_voltages(dgu):
+            if is_bounded and (cause := _why_unreachable(dgu, dgu.reference, charged)):
+                yield f"{place}: battery: voltage: {cause}"
+            elif dgu.source_range and not low <= min(charged) <= max(charged) <= high:
+                yield (
+                    f"{place}: source_range: must include its battery's {min(charged):g} to"
+                    f" {max(charged):g} V"
+                )
         if dgu.topology.is_bilinear() and not dgu.current_limit:
             yield (
                 f"{place}: current_limit: is missing: a {dgu.topology.name}'s gain is certified for"

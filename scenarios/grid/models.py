@@ -1,12 +1,15 @@
 """The equations that a scenario's units stand for."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from gridmodels.arrays import Array
 from gridmodels.converters.base import Converter, Matrices
 from scenarios.schema import Dgu, Subsystem
 
+_ROUNDING = 1e-11  # relative
 _PARAMETERS = ("resistance", "inductance", "capacitance", "source_voltage")
 
 
@@ -29,6 +32,30 @@ def matrices(unit: Dgu | Subsystem, sample_time: float) -> Matrices:
         return Matrices(np.array(unit.A), np.array(unit.B), np.array(unit.F), np.array(unit.C))
     nominal = converter(unit)
     return nominal.linearise(nominal.operating_point(unit.reference), sample_time)
+
+
+def set_point_map(unit: Subsystem, is_discrete: bool) -> Array:
+    """Return the matrix from [y; v] to the [x; u] at which a subsystem rests with that y and v.
+
+    Of several such equilibria it gives the smallest. If there is none, it gives the one under that
+    v whose output is nearest to y.
+    """
+    A, B, F, C = matrices(unit, sample_time=0.0)
+    at_rest = np.hstack([A - is_discrete * np.eye(len(A)), B])
+    output = np.hstack([C, np.zeros((len(C), B.shape[1]))])
+    inverse = np.linalg.pinv(at_rest)
+    by_v = -inverse @ F
+    output_at_rest = output - output @ inverse @ at_rest
+    scale = np.linalg.norm(output_at_rest, 2)
+    noise = _ROUNDING * np.linalg.norm(output, 2)
+    by_y = np.linalg.pinv(output_at_rest, noise / scale) if scale > noise else 0.0 * output.T
+    return np.hstack([by_y, by_v - by_y @ output @ by_v])
+
+
+def can_rest_at(unit: Subsystem, is_discrete: bool, y: Sequence[float]) -> bool:
+    """Return whether a subsystem, by itself, has an equilibrium with this output."""
+    x = set_point_map(unit, is_discrete)[: len(unit.A), : len(y)] @ np.array(y)
+    return bool(np.allclose(np.array(unit.C) @ x, y, rtol=0.0, atol=1e-6 * np.abs(y).max()))
 
 
 def set_point(dgu: Dgu, reference: float, load_current: float) -> tuple[float, float]:

@@ -1,26 +1,29 @@
-"""The equilibrium of a microgrid. Its nodes are the DGUs' own buses, and then the load buses.
+"""The state in which a microgrid starts. Its nodes are the DGUs' buses, and then the load buses."""
 
-`PowerFlow` solves it for any state of the switches and limits. `equilibrium` sets that up for the
-start of a scenario, and a running plant sets it up for the present moment.
-"""
-
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from gridmodels.arrays import Array, Mask
-from gridmodels.converters.base import Converter
+from gridmodels.arrays import Array
 from gridmodels.loads import Loads
 from gridmodels.network import WeightedGraph
+from scenarios.grid.equilibria import Equilibrium, PowerFlow
+from scenarios.grid.limits import initial_limits
 from scenarios.grid.models import converter
-from scenarios.grid.node_equations import NodeEquations, NodeSources
-from scenarios.grid.sharing import SharingEquations, SharingUnits
+from scenarios.grid.steady_state import SteadyState, with_shedding
 from scenarios.schema import Bus, Dgu, Line
 
-_LEAKAGE = 1e-9  # S to ground at a de-energised node, so that its voltage is defined
-_LEAST_RESISTANCE = 1e-9  # ohms, of an inductor that shorts its source
-_REVERSE_CURRENT = 1e-6  # A; less than this through a diode is rounding
+__all__ = [
+    "Equilibrium",
+    "NoPowerFlow",
+    "NominalVoltages",
+    "equilibrium",
+    "first_state",
+    "initial_loads",
+    "line_graph",
+    "shedding_voltages",
+]
 
 
 class NoPowerFlow(ValueError):
@@ -29,107 +32,6 @@ class NoPowerFlow(ValueError):
     def __init__(self, node: int, cause: str) -> None:
         super().__init__(cause)
         self.node = node
-
-
-@dataclass(frozen=True)
-class Equilibrium:
-    """The steady state of a microgrid. `voltage` is by node, and the other arrays by DGU."""
-
-    voltage: Array
-    current: Array  # of the inductor
-    duty: Array
-    output: Array  # the current that the converter feeds into its bus
-    correction: Array  # of the reference, by current sharing, in V
-    exists: bool = True  # if not, the loads cannot be carried, and the arrays are only estimates
-
-
-@dataclass(frozen=True)
-class PowerFlow:
-    """A microgrid with its switches and loads in one state.
-
-    A converter that regulates is its reference behind its droop. The references are the DGUs'
-    entries of `loads.nominal`.
-    """
-
-    lines: WeightedGraph  # those that conduct
-    loads: Loads
-    energised: Mask  # by node; the loads of the others draw nothing
-    converters: Sequence[Converter]
-    regulating: Mask  # by DGU
-    isolated: Mask  # by DGU: it is off, with its lines open, and is reported at its reference
-    diodes: Sequence[int] = ()  # the DGUs that are off, but can feed their bus through a diode
-    sharing: SharingUnits | None = None
-
-    def solve(
-        self, current: Mapping[int, float], duty: Mapping[int, float], upper: bool = True
-    ) -> Equilibrium:
-        """Return the equilibrium with the named DGUs at a fixed inductor current or duty cycle.
-
-        A diode is its converter at d = 0. One that would carry current backwards is taken out,
-        which only raises the voltages. `upper` is as for `NodeEquations.solve`.
-        """
-        conducting = list(self.diodes)
-        while True:
-            result = self._solve_with(current, {**dict.fromkeys(conducting, 0.0), **duty}, upper)
-            blocked = {i for i in conducting if result.output[i] < -_REVERSE_CURRENT}
-            if not blocked:
-                return result
-            conducting = [i for i in conducting if i not in blocked]
-
-    def _sources(self, current: Mapping[int, float], duty: Mapping[int, float]) -> NodeSources:
-        size = self.lines.size
-        sources = NodeSources(
-            voltage=self.loads.nominal.copy(),
-            resistance=np.full(size, np.inf),
-            current=np.zeros(size),
-            power=np.zeros(size),
-            offset=np.zeros(size),
-        )
-        for i in np.flatnonzero(self.regulating).tolist():
-            sources.resistance[i] = self.converters[i].droop
-        sources.resistance[np.flatnonzero(self.isolated)] = 0.0
-        for i, value in duty.items():
-            sources.voltage[i], sources.resistance[i] = self.converters[i].at_fixed_duty(value)
-        for i, value in current.items():
-            source = self.converters[i].at_fixed_current(value)
-            sources.current[i], sources.power[i], sources.offset[i] = source
-            sources.resistance[i] = np.inf
-        return sources
-
-    def _solve_with(
-        self, current: Mapping[int, float], duty: Mapping[int, float], upper: bool
-    ) -> Equilibrium:
-        units = len(self.converters)
-        loads = self.loads._replace(
-            current=self.loads.current * self.energised,
-            conductance=self.loads.conductance * self.energised,
-            power=self.loads.power * self.energised,
-        )
-        leaking = loads._replace(conductance=np.where(self.energised, loads.conductance, _LEAKAGE))
-        equations = NodeEquations(self.lines, leaking, self._sources(current, duty))
-        V, converged = equations.solve(upper)
-        correction = np.zeros(units)
-        if self.sharing:
-            with_sharing = SharingEquations(equations, self.sharing, at_limit={*current, *duty})
-            V, correction[self.sharing.units], converged = with_sharing.solve(V)
-
-        output = (loads.drawn(V) + self.lines.outflow(V))[:units]
-        currents, duties = np.zeros((2, units))
-        for i, unit in enumerate(self.converters):
-            if i in duty:
-                currents[i] = _current_at_fixed_duty(unit, duty[i], output[i])
-                duties[i] = duty[i]
-            else:
-                currents[i], duties[i] = unit.equilibrium(V[i], output[i])
-        exists = converged and not loads.any_under_knee(V)
-        return Equilibrium(V, currents, duties, output, correction, exists)
-
-
-def _current_at_fixed_duty(unit: Converter, duty: float, output: float) -> float:
-    """Return the inductor's current. Unlike that of `equilibrium`, it may be past peak power."""
-    if unit.q(duty) > 0:
-        return float(output / unit.q(duty))
-    return float(unit.p(duty) * unit.source_voltage / max(unit.resistance, _LEAST_RESISTANCE))
 
 
 def line_graph(nodes: Sequence[Dgu | Bus], lines: Sequence[Line]) -> WeightedGraph:
@@ -173,14 +75,16 @@ def initial_loads(dgus: Sequence[Dgu], lines: Sequence[Line], buses: Sequence[Bu
     )
 
 
-def equilibrium(
-    dgus: Sequence[Dgu], lines: Sequence[Line], buses: Sequence[Bus], upper: bool = True
-) -> Equilibrium:
-    """Return the state in which a run starts: that of the real hardware, before any sharing.
+def shedding_voltages(dgus: Sequence[Dgu], buses: Sequence[Bus]) -> Array:
+    """Return the voltage under which each node's load is shed, or zero."""
+    nodes: list[Dgu | Bus] = [*dgus, *buses]
+    return np.array([node.shed_below or 0.0 for node in nodes])
 
-    An absent unit is discharged, unless a diode has charged its capacitor from its source.
-    Raises NoPowerFlow.
-    """
+
+def _first_power_flow(
+    dgus: Sequence[Dgu], lines: Sequence[Line], buses: Sequence[Bus], upper: bool
+) -> PowerFlow:
+    """A duty cycle beyond its limits is an error of the scenario, unless the converter blocks."""
     present = np.array([dgu.present for dgu in dgus], dtype=bool)
     absent_ids = {dgu.id for dgu in dgus if not dgu.present}
     live = [line for line in lines if line.closed and absent_ids.isdisjoint(line.between)]
@@ -189,17 +93,72 @@ def equilibrium(
         node = len(dgus) + int(np.argmin(connected))
         raise NoPowerFlow(node, "no closed line joins this bus to a converter that is present")
 
-    loads = initial_loads(dgus, lines, buses)
-    energised = np.append(present, np.ones(len(buses), dtype=bool))
-    converters = [converter(dgu, real=True) for dgu in dgus]
-    flow = PowerFlow(graph, loads, energised, converters, regulating=present, isolated=~present)
-    result = flow.solve(current={}, duty={}, upper=upper)
-    if not result.exists or (result.voltage <= 0).any():
-        raise NoPowerFlow(
-            int(np.argmin(result.voltage / loads.nominal)),
-            "the converters cannot carry the load of this bus through their droop and lines",
-        )
-    for i in np.flatnonzero(~present).tolist():
-        result.voltage[i] = converters[i].at_fixed_duty(0.0)[0] if converters[i].has_diode else 0.0
-        result.duty[i] = 0.0
-    return result
+    limits = initial_limits(dgus)
+    duty_limits = np.array([dgu.duty_limits or (0.0, 1.0) for dgu in dgus]).reshape(-1, 2)
+    duty_limits[limits.may_feed & limits.may_absorb] = -np.inf, np.inf
+    return PowerFlow(
+        lines=graph,
+        loads=initial_loads(dgus, lines, buses),
+        shed_below=shedding_voltages(dgus, buses),
+        energised=np.append(present, np.ones(len(buses), dtype=bool)),
+        converters=[converter(dgu, real=True) for dgu in dgus],
+        regulating=present,
+        isolated=~present,
+        current_low=limits.low,
+        current_high=limits.high,
+        available_power=limits.power,
+        duty_low=duty_limits[:, 0],
+        duty_high=duty_limits[:, 1],
+        held={},
+        upper=upper,
+    )
+
+
+def _why_none(flow: PowerFlow, state: SteadyState) -> NoPowerFlow:
+    if (unsupplied := flow.energised & ~state.energised).any():
+        cause = "every converter that reaches this bus is blocked towards it"
+        return NoPowerFlow(int(np.argmax(unsupplied)), cause)
+    flow = replace(flow, loads=flow.loads.scaled(~state.shed))
+    unlimited = flow.solve({})
+    lowest = int(np.argmin(unlimited.voltage / flow.loads.nominal))
+    if not unlimited.exists or (unlimited.voltage <= 0).any():
+        cause = "the converters cannot carry the load of this bus through their droop and lines"
+        return NoPowerFlow(lowest, cause)
+    if unlimited.output.sum() < 0:
+        highest = int(np.argmax(unlimited.voltage / flow.loads.nominal))
+        cause = "within their current_limit, the converters cannot take up what is generated here"
+        return NoPowerFlow(highest, cause)
+    cause = (
+        "within their current_limit and available_power, the converters cannot carry the load;"
+        " start with less, or give a load shed_below"
+    )
+    return NoPowerFlow(lowest, cause)
+
+
+def first_state(
+    dgus: Sequence[Dgu], lines: Sequence[Line], buses: Sequence[Bus], upper: bool = True
+) -> tuple[Equilibrium, SteadyState]:
+    """Return the state in which a run starts: that of the real hardware, before any sharing.
+
+    Converters may rest at their limits, and loads may be shed. An absent unit is discharged, unless
+    a diode has charged its capacitor from its source. Raises NoPowerFlow.
+    """
+    flow = _first_power_flow(dgus, lines, buses, upper)
+    state = with_shedding(flow)
+    point = state.equilibrium
+    if point is None or (flow.energised & ~state.energised).any():
+        raise _why_none(flow, state)
+    for i in np.flatnonzero(flow.isolated).tolist():
+        unit = flow.converters[i]
+        is_charged = unit.has_diode and flow.limits.may_feed[i]
+        point.voltage[i] = unit.at_fixed_duty(0.0)[0] if is_charged else 0.0
+        point.duty[i] = 0.0
+    return point, state
+
+
+def equilibrium(
+    dgus: Sequence[Dgu], lines: Sequence[Line], buses: Sequence[Bus], upper: bool = True
+) -> Equilibrium:
+    """Return the voltages and currents of `first_state`."""
+    point, _ = first_state(dgus, lines, buses, upper)
+    return point

@@ -1,4 +1,4 @@
-"""Which loads, references and sources are in force in each sample of a scenario.
+"""Which loads, references, sources and limits are in force in each sample of a scenario.
 
 An event takes effect in its own sample. A ramp starts there from the value in force, moves in equal
 parts, and is cut short by the next event of its kind at its node. A resistor ramps in conductance.
@@ -15,14 +15,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridmodels.arrays import Array, Indices
+from gridmodels.arrays import Array, Indices, Mask
 from gridmodels.loads import Loads
 from scenarios.events import SETTINGS
 from scenarios.grid import sharing
+from scenarios.grid.limits import CurrentLimits, closed_by_charge, initial_limits
 from scenarios.grid.powerflow import NominalVoltages, initial_loads
-from scenarios.schema import Event, Scenario
+from scenarios.schema import Dgu, Event, Scenario
 
 _NEVER = 2**40  # a step beyond any run
+LIMITS = "lower_limit", "upper_limit", "available_power"  # the quantities of CurrentLimits
 _CHUNK_NUMBERS = 500_000  # steps times nodes, of the settings that are held in memory at once
 
 
@@ -31,20 +33,16 @@ def _on_ramp(step: Any, first: Any, length: Any, start: Any, goal: Any) -> Any:
 
 
 class SettingChange(NamedTuple):
-    """What one event does to one setting of one node."""
+    """What one event does to one number of one node."""
 
     kind: str  # of the event
-    node: int
+    quantity: str  # that it moves: a field of `Loads`, "source", a limit or "disturbance"
+    node: int  # for subsystems, the place among their stacked outputs
     step: int
     length: int  # of its ramp, in samples; zero for a step change
     start: float
     goal: float
-    measured: bool  # whether the node's agent learns of it, if it is a load current
-
-    @property
-    def quantity(self) -> str:
-        """What it moves: a field of `Loads`, or "source"."""
-        return SETTINGS[self.kind].quantity
+    measured: bool  # whether the node's agent learns of it, if it is a load or a disturbance
 
     def at(self, step: int) -> float:
         """Return the value at a step from its own on, if nothing cuts it short."""
@@ -65,7 +63,7 @@ class _Schedule:
         self._changing = np.unique(np.array([change.node for change in changes], dtype=int))
         starts = [
             SettingChange(
-                "", i, step=-1, length=0, start=initial[i], goal=initial[i], measured=True
+                "", "", i, step=-1, length=0, start=initial[i], goal=initial[i], measured=True
             )
             for i in self._changing.tolist()
         ]
@@ -85,7 +83,8 @@ class _Schedule:
         column = np.asarray(steps)[:, None]
         k = np.searchsorted(self._keys, self._changing * _NEVER + column, "right") - 1
         first, length, goal = self.first[k], self.length[k], self._goal[k]
-        ramping = _on_ramp(column, first, np.maximum(length, 1), self._start[k], goal)
+        with np.errstate(invalid="ignore"):  # a limit may be infinite, but then does not ramp
+            ramping = _on_ramp(column, first, np.maximum(length, 1), self._start[k], goal)
         values = np.tile(self._initial, (len(column), 1))
         values[:, self._changing] = np.where(column >= first + length, goal, ramping)
         return values
@@ -107,15 +106,20 @@ class _Schedule:
 
 def _initial_values(scenario: Scenario) -> dict[str, Array]:
     """Return each quantity by node, before any event."""
-    sources = [dgu.real("source_voltage") for dgu in scenario.dgu] + [0.0] * len(scenario.bus)
-    loads = initial_loads(scenario.dgu, scenario.line, scenario.bus)
-    return loads._asdict() | {"source": np.array(sources)}
+    dgus = scenario.dgu
+    sources = np.array([dgu.real("source_voltage") for dgu in dgus])
+    by_dgu = {"source": sources} | dict(zip(LIMITS, initial_limits(dgus), strict=True))
+    values = initial_loads(dgus, scenario.line, scenario.bus)._asdict()
+    values |= {name: np.pad(array, (0, len(scenario.bus))) for name, array in by_dgu.items()}
+    outputs = sum(len(unit.C) for unit in scenario.subsystem)
+    return values | {name: np.zeros(outputs) for name in ("disturbance", "output")}
 
 
 class Timeline:
     """A scenario's settings over time. Nodes are the DGUs and then the load buses.
 
-    A DGU's nominal voltage is its reference. A network of subsystems has no settings.
+    A DGU's nominal voltage is its reference. The settings of subsystems are the disturbances and
+    the references of their stacked outputs.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -126,28 +130,46 @@ class Timeline:
         if scenario.bus and scenario.modelling.moving_nominal:
             self._nominal_voltages = NominalVoltages(scenario.dgu, scenario.line, scenario.bus)
 
-        self.changes: list[
-            SettingChange
-        ] = []  # one for each event that is a setting, in their order
-        latest: dict[tuple[str, int], SettingChange] = {}
-        for event in scenario.event:
-            if event.kind in SETTINGS:
-                key = event.kind, self.index[event.unit or ""]
-                latest[key] = self._change(event, latest.get(key))
-                self.changes.append(latest[key])
+        self._latest: dict[tuple[str, int], SettingChange] = {}  # by quantity and node
+        self.changes_by_event = [  # for each event that is a setting, in their order
+            [self._change(event, *goal) for goal in self._goals(event)]
+            for event in scenario.event
+            if event.kind in SETTINGS
+        ]
+        self.changes = list(chain.from_iterable(self.changes_by_event))
 
-    def _change(self, event: Event, previous: SettingChange | None) -> SettingChange:
-        setting, node, step = SETTINGS[event.kind], self.index[event.unit or ""], event.step or 0
-        value = math.inf if event.value == "open" else float(event.value or 0.0)
-        return SettingChange(
+    def _goals(self, event: Event) -> list[tuple[str, int, float]]:
+        """Return the quantity, the node and the new value of each number that an event moves."""
+        setting, node = SETTINGS[event.kind], self.index[event.unit or ""]
+        if self.scenario.subsystem:
+            quantity, values = self._quantity(event.kind), event.vector
+            return [(quantity, node * len(values) + k, value) for k, value in enumerate(values)]
+        if setting.quantity == "upper_limit":
+            low, high = closed_by_charge(*event.current_range, self.scenario.dgu[node].battery)
+            return [("lower_limit", node, low), ("upper_limit", node, high)]
+        value = math.inf if event.value == "open" else event.vector[0]
+        return [(setting.quantity, node, 1 / value if setting.reciprocal else value)]
+
+    def _quantity(self, kind: str) -> str:
+        is_of_output = kind == "reference" and self.scenario.subsystem
+        return "output" if is_of_output else SETTINGS[kind].quantity
+
+    def _change(self, event: Event, quantity: str, node: int, goal: float) -> SettingChange:
+        """No ramp can start from a limit that is not there, so such a limit comes at once."""
+        step, previous = event.step or 0, self._latest.get((quantity, node))
+        start = previous.at(step) if previous else float(self._initial[quantity][node])
+        ramp = event.ramp if event.ramp and math.isfinite(start) else 0.0
+        change = self._latest[quantity, node] = SettingChange(
             kind=event.kind,
+            quantity=quantity,
             node=node,
             step=step,
-            length=round((event.ramp or 0.0) / self.scenario.sample_time),
-            start=previous.at(step) if previous else float(self._initial[setting.quantity][node]),
-            goal=1 / value if setting.reciprocal else value,
-            measured=event.measured is not False,
+            length=round(ramp / self.scenario.sample_time),
+            start=start,
+            goal=goal,
+            measured=bool(self.scenario.dgu) if event.measured is None else event.measured,
         )
+        return change
 
     @cached_property
     def _schedules(self) -> dict[str, _Schedule]:
@@ -171,7 +193,9 @@ class Timeline:
 
     def values(self, kind: str, first: int, count: int) -> Array:
         """Return what this kind of event sets, by node, in `count` steps from the `first` on."""
-        quantity = SETTINGS[kind].quantity
+        return self._series(self._quantity(kind), first, count)
+
+    def _series(self, quantity: str, first: int, count: int) -> Array:
         schedule = self._schedules[quantity]
         if ((schedule.first < first + count) & (schedule.stop > first)).any():
             return self._values(quantity, np.arange(first, first + count))
@@ -188,22 +212,33 @@ class Timeline:
         """Return the real voltage of each DGU's source."""
         return np.asarray(self._values("source", [step])[0, : len(self.scenario.dgu)])
 
+    def limits(self, steps: ArrayLike) -> CurrentLimits:
+        """Return the DGUs' limits after a step's events; for many steps, a row each."""
+        units = len(self.scenario.dgu)
+        by_step = (self._values(name, np.ravel(steps))[:, :units] for name in LIMITS)
+        return CurrentLimits(*(values.reshape(*np.shape(steps), units) for values in by_step))
+
+    def of_outputs(self, step: int) -> tuple[Array, Array]:
+        """Return the references of the subsystems' stacked outputs, and their disturbances."""
+        return self._values("output", [step])[0], self._values("disturbance", [step])[0]
+
     def measured(self, step: int) -> Array:
-        """Return each node's load current as its agent knows it."""
-        return np.asarray(self._measured_currents.at([step])[0])
+        """Return each node's load current, or each disturbance, as the agents know it."""
+        return np.asarray(self._measured.at([step])[0])
 
     @cached_property
-    def _measured_currents(self) -> _Schedule:
+    def _measured(self) -> _Schedule:
         """An event that is not measured leaves the known load where it was just then."""
+        quantity = "current" if self.scenario.dgu else "disturbance"
         latest: dict[int, SettingChange] = {}
         changes = []
         for change in self.changes:
-            if change.quantity == "current":
+            if change.quantity == quantity:
                 i = change.node
                 known = latest[i].at(change.step) if i in latest else change.start
                 latest[i] = change if change.measured else change._replace(length=0, goal=known)
                 changes.append(latest[i])
-        return _Schedule(self._initial["current"], changes)
+        return _Schedule(self._initial[quantity], changes)
 
     # Their ranges
 
@@ -227,6 +262,66 @@ class Timeline:
         """Return the least and the greatest real voltage of DGU i's source."""
         low, high = self._bounds["source"][:, i].tolist()
         return low, high
+
+    def largest_current(self, i: int, dgu: Dgu | None = None) -> float:
+        """Return the largest magnitude that DGU i's current limit ever has, in A, or infinity.
+
+        A battery's charge does not count. `dgu` replaces the scenario's own entry.
+        """
+        first = (dgu or self.scenario.dgu[i]).largest_current or math.inf
+        return max(first, self._largest_later_limits.get(i, 0.0))
+
+    @cached_property
+    def _largest_later_limits(self) -> dict[int, float]:
+        largest: dict[int, float] = {}
+        for event in self.scenario.event:
+            if event.kind == "limit":
+                i = self.index[event.unit or ""]
+                largest[i] = max(largest.get(i, 0.0), *map(abs, event.vector))
+        return largest
+
+    @cached_property
+    def largest_currents(self) -> Array:
+        """The `largest_current` of each DGU."""
+        return np.array([self.largest_current(i) for i in range(len(self.scenario.dgu))])
+
+    # What each DGU's agent is told in its targets, besides the set-point
+
+    @cached_property
+    def tells_range(self) -> Mask:
+        """Whether its limits differ in the two directions, or can change."""
+        return np.array(
+            [
+                isinstance(dgu.current_limit, tuple)
+                or dgu.battery is not None
+                or i in self._largest_later_limits
+                for i, dgu in enumerate(self.scenario.dgu)
+            ],
+            dtype=bool,
+        )
+
+    @cached_property
+    def tells_power(self) -> Mask:
+        """Whether its source ever has an available power."""
+        least, _ = self._bounds["available_power"]
+        return np.asarray(np.isfinite(least[: len(self.scenario.dgu)]))
+
+    @cached_property
+    def tells_source(self) -> Mask:
+        """Whether it measures its source's voltage, as a maximum-power tracker does too."""
+        measures = [bool(dgu.measures_source) for dgu in self.scenario.dgu]
+        return np.asarray(self.tells_power | np.array(measures, dtype=bool))
+
+    @cached_property
+    def is_limited(self) -> Mask:
+        """Whether its controller has to keep any limit on its current."""
+        return np.asarray(np.isfinite(self.largest_currents) | self.tells_range | self.tells_power)
+
+    @cached_property
+    def tells_current(self) -> Mask:
+        """Whether it needs its whole current: for a limit, for sharing or for its own PI."""
+        is_given = np.array([dgu.controller is not None for dgu in self.scenario.dgu], dtype=bool)
+        return np.asarray(self.is_limited | (self.corrections > 0) | is_given)
 
     @cached_property
     def corrections(self) -> Array:
@@ -279,6 +374,8 @@ class Timeline:
         steps = self.turning_points(end)
         if len(steps) <= most:
             return steps
+        if self.scenario.subsystem:  # they are linear, so no setting asks more than another
+            return steps[:most]
         in_turn = chain.from_iterable(zip_longest(*self._rankings(np.array(steps))))
         distinct = dict.fromkeys(step for step in in_turn if step is not None)
         return sorted(islice(distinct, most))
@@ -296,11 +393,12 @@ class Timeline:
             power = (
                 loads.current + loads.conductance * loads.nominal
             ) * loads.nominal + loads.power
-            sums.append(np.sum([negative, power, loads.nominal, self._values("source", chunk)], 2))
+            totals = np.sum([negative, power, loads.nominal, self._values("source", chunk)], 2)
+            sums.append(np.vstack([totals, self._headroom(chunk, loads.nominal)]))
             is_higher = negative.max(axis=0) > peak
             peak[is_higher] = negative.max(axis=0)[is_higher]
             peak_step[is_higher] = chunk[negative.argmax(axis=0)][is_higher]
-        negative, power, references, sources = np.hstack(sums)
+        negative, power, references, sources, to_feed, to_absorb = np.hstack(sums)
 
         def ranked(stress: Array) -> list[int]:
             return _worst_first(steps, stress) if np.ptp(stress) else []
@@ -310,7 +408,17 @@ class Timeline:
         yield _worst_first(peak_step[peak > initial], peak[peak > initial])
         for stress in (-power, references, -references, -sources, sources):
             yield ranked(stress)
+        if np.ptp(to_feed) or np.ptp(to_absorb):
+            for stress in (power - to_feed, to_feed - power, -power - to_absorb):
+                yield ranked(stress)
         yield [int(steps[-1])]
+
+    def _headroom(self, steps: Indices, nominal: Array) -> Array:
+        """Return about how much power the limited converters may feed, and absorb, at each step."""
+        limits = self.limits(steps)
+        V = nominal[:, : len(self.scenario.dgu)]
+        most = np.array([np.minimum(limits.high * V, limits.power), -limits.low * V])
+        return np.asarray(np.where(np.isfinite(most), most, 0.0).sum(axis=2))
 
 
 def _negative_conductance(loads: Loads) -> Array:

@@ -43,7 +43,7 @@ class CollapseDetector:
         self._scenario = timeline.scenario
         self._is_regulated = is_regulated
         self._equilibrium = equilibrium
-        self._may_charge = any(dgu.current_limit for dgu in dgus)
+        self._may_charge = bool(timeline.is_limited.any())
         highest = max(max(dgu.real("source_voltage"), dgu.reference) for dgu in dgus)
         self._diverged_error = _DIVERGED * highest
 

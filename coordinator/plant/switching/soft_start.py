@@ -5,7 +5,9 @@
 3. Its lines close once the two voltages match. If the grid has moved on, it goes back to 2.
 4. It ramps to its own reference.
 
-A DGU whose lines never opened skips 2 and 3.
+A DGU whose lines never opened skips 2 and 3. In 2, one that is blocked in the direction that it
+needs has its capacitor charged or discharged by an ideal pre-charge circuit. A load that the grid
+cannot carry in 4, or that has `shed_below`, is left to the load protection.
 """
 
 import math
@@ -17,6 +19,7 @@ import numpy as np
 from coordinator.plant.base import RAMP_STEPS
 from coordinator.plant.circuit import Circuit
 from coordinator.plant.conditions import OperatingConditions
+from coordinator.plant.switching.protection import LoadProtection
 from coordinator.plant.wiring import Wiring
 from gridmodels.arrays import Array
 from gridmodels.converters.base import Range
@@ -47,6 +50,7 @@ class SoftStart:
         circuit: Circuit,
         wiring: Wiring,
         conditions: OperatingConditions,
+        protection: LoadProtection,
         z: Array,
     ) -> None:
         self._i = i
@@ -54,6 +58,7 @@ class SoftStart:
         self._circuit = circuit
         self._wiring = wiring
         self._conditions = conditions
+        self._protection = protection
         self._z = z
         self._samples = scenario.ramp_steps or max(RAMP_STEPS, math.ceil(2 * circuit.period[i]))
         self._may_track = scenario.modelling.tracking_start
@@ -68,6 +73,9 @@ class SoftStart:
         current = self._z[circuit.sensed_current_index[i]]
         drop = circuit.droop[i] * circuit.converter(i).output_current(current, duty)
         self._conditions.starting.add(i)
+        is_off = self._conditions.load_fraction[i] < 1
+        if is_off and (self._conditions.shed_below[i] or self._protection.holds(i)):
+            self._protection.hold(i)
         self._set_reference(self._voltage(i) + float(drop))
         return self._sequence(close_lines)
 
@@ -88,12 +96,16 @@ class SoftStart:
                     break
                 if tracking:
                     self._set_reference(self._goal_alone().reference)
+                self._precharge()
                 previous = V
                 yield False
             tracking = self._may_track
+        is_off = conditions.load_fraction[i] < 1 and not self._protection.holds(i)
+        if is_off and not self._protection.can_carry([i]):
+            self._protection.hold(i)
         yield from self._ramp(self._final_goal, tracking=True)
         conditions.starting.discard(i)
-        conditions.set_operating_point(i, self._final_goal().reference, 1.0, ramp=False)
+        self._steer(*self._final_goal(), ramp=False)
 
     def _ramp(self, find_goal: Callable[[], _Goal], tracking: bool) -> Iterator[bool]:
         """Ramp the reference to the goal's, and in the second half the load too."""
@@ -104,12 +116,28 @@ class SoftStart:
             if tracking:
                 reference = find_goal().reference
             progress = sample / self._samples
-            conditions.set_operating_point(
-                i,
+            self._steer(
                 reference + (start.reference - reference) * (1 - _smooth_step(progress)),
                 load + (start.load_fraction - load) * (1 - _smooth_step(2 * progress - 1)),
             )
+            self._precharge()
             yield False
+
+    def _steer(self, reference: float, load_fraction: float, ramp: bool = True) -> None:
+        i, conditions = self._i, self._conditions
+        if self._protection.holds(i):
+            load_fraction = float(conditions.load_fraction[i])
+        conditions.set_operating_point(i, reference, load_fraction, ramp)
+
+    def _precharge(self) -> None:
+        """Take the capacitor to the reference, if the unit is alone and its converter cannot."""
+        i, limits = self._i, self._conditions.current_limits
+        if self._wiring.attached[i] or self._z[self._circuit.current_index[i]]:
+            return
+        reference = float(self._conditions.reference[i])
+        is_open = limits.may_feed if self._voltage(i) < reference else limits.may_absorb
+        if not is_open[i]:
+            self._circuit.charge(self._z, i, reference)
 
     def _set_reference(self, reference: float) -> None:
         load_fraction = float(self._conditions.load_fraction[self._i])
@@ -138,17 +166,25 @@ class SoftStart:
     def _goal_alone(self) -> _Goal:
         """Return the reference at which the unit, alone, settles at the grid's voltage.
 
-        A load that is too much for it stays off until its neighbours, if it has any, can help.
+        A load that is too much for it stays off until its neighbours can help. With none to
+        help, it takes on all that it can carry.
         """
         i, circuit, wiring = self._i, self._circuit, self._wiring
         lowest, highest = self._voltage_range()
         V = min(max(self._grid_voltage(), lowest), highest)
         load = float(self._conditions.settings.drawn(np.array(V))[i])
-        current, _ = circuit.converter(i).equilibrium(V, load)
-        limit = self._dgu.current_limit or math.inf
-        if abs(current) > _MOST_LOAD * limit and wiring.links(i, wiring.attached):
+        most = _MOST_LOAD if wiring.links(i, wiring.attached) else 1.0
+        if self._protection.holds(i) or not self._is_within(most, V, load):
             return _Goal(V, load_fraction=0.0)
         return _Goal(V + float(circuit.droop[i]) * load, load_fraction=1.0)
+
+    def _is_within(self, share: float, V: float, load: float) -> bool:
+        """Return whether the converter carries this load within that share of its limits."""
+        unit = self._circuit.converter(self._i)
+        low, high, power = (share * limit[self._i] for limit in self._conditions.current_limits)
+        current, duty = unit.equilibrium(V, load)
+        drawn = unit.p(duty) * unit.source_voltage * current
+        return bool(low <= current <= high and drawn <= power)
 
     def _final_goal(self) -> _Goal:
         return _Goal(float(self._conditions.nominal_voltage[self._i]), load_fraction=1.0)

@@ -10,6 +10,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from coordinator.integration.collocation import MOST_ITERATIONS, RESIDUAL, TOLERANCE
+from coordinator.integration.diodes import blocks, has_reversed, opening_rate
 from coordinator.integration.stepper import SETTLE_ITERATIONS, SETTLE_TOLERANCE, load_rate
 from gridmodels.arrays import Array
 from gridmodels.loads import constant_power_current
@@ -18,6 +19,9 @@ from passigrid.running.fast.plant_arrays import PlantSettings, PlantStructure, S
 
 jitable(constant_power_current)
 jitable(load_rate)
+jitable(opening_rate)
+jitable(blocks)
+jitable(has_reversed)
 
 
 class Workspace(NamedTuple):
@@ -28,6 +32,7 @@ class Workspace(NamedTuple):
     rate: Array
     move: Array
     duty: Array
+    source_rates: Array  # of the converters with a diode
     slopes: Array  # of the bilinear terms, as the last interval left them
     # Of collocation.
     y: Array
@@ -49,6 +54,7 @@ class Workspace(NamedTuple):
         lengths = dict.fromkeys(cls._fields, states)
         lengths |= dict.fromkeys(("y", "linear_y", "previous_y"), len(plant.outputs))
         lengths["duty"] = plant.delayed_inputs.shape[1]
+        lengths["source_rates"] = len(plant.diodes)
         lengths["slopes"] = len(plant.bilinear)
         lengths["terms"] = plant.z_by_terms.shape[1]
         return cls(**{name: np.zeros(length) for name, length in lengths.items()})
@@ -78,6 +84,14 @@ def multiply(out: Array, matrix: SparseMatrix, x: Array) -> None:
     """Set out = matrix x."""
     _clear(out)
     _add_sparse(out, matrix, x, 1.0)
+
+
+@jitable
+def set_couplings(v: Array, plant: PlantStructure, now: PlantSettings, z: Array) -> None:
+    """Set v from the state and the disturbances."""
+    multiply(v, plant.coupling, z)
+    for k in range(len(now.disturbance)):
+        v[k] += now.disturbance[k]
 
 
 @jitable
@@ -263,6 +277,11 @@ def _apply_inputs(plant: PlantStructure, now: PlantSettings, work: Workspace) ->
     copy(work.b, now.forcing)
     for k in range(len(plant.input_rows)):
         work.b[plant.input_rows[k]] += now.input_gains[k] * work.duty[plant.input_columns[k]]
+    for k in range(len(plant.diodes)):
+        diode = plant.diodes[k]
+        work.source_rates[k] = work.b[diode["current"]]
+        if diode["is_blocked"]:
+            work.b[diode["current"]] = 0.0
     rate = 0.0
     for k in range(len(work.slopes)):
         term = plant.bilinear[k]
@@ -270,6 +289,17 @@ def _apply_inputs(plant: PlantStructure, now: PlantSettings, work: Workspace) ->
         work.slopes[k] = ratio * term["factor"]
         rate = max(rate, abs(ratio) * term["rate"])
     return rate
+
+
+@jitable
+def _diodes_stay(plant: PlantStructure, work: Workspace) -> bool:
+    """Return whether, at `work.z`, every diode is in the state that the structure is for."""
+    stay = True
+    for k in range(len(plant.diodes)):
+        diode = plant.diodes[k]
+        is_blocked = blocks(diode, work.z, work.duty[diode["unit"]], work.source_rates[k])
+        stay &= is_blocked == diode["is_blocked"] and not has_reversed(diode, work.z)
+    return stay
 
 
 @jitable
@@ -281,6 +311,8 @@ def advance(plant: PlantStructure, now: PlantSettings, work: Workspace, z: Array
             delayed = plant.delayed_inputs[interval, j]
             work.duty[j] = u[j] if delayed < 0 else z[delayed]
         bilinear_rate = _apply_inputs(plant, now, work)
+        if not _diodes_stay(plant, work):
+            return False
         if plant.substeps[interval, 0]:
             _in_substeps(plant, now, work, interval)
         else:
@@ -290,11 +322,14 @@ def advance(plant: PlantStructure, now: PlantSettings, work: Workspace, z: Array
                 if not _collocate(plant, now, work, interval, bilinear_rate):
                     return False
                 _add_dense(work.move, plant.z_by_terms[interval], work.terms)
+        for k in range(len(plant.diodes)):
+            if plant.diodes[k]["is_blocked"]:
+                work.move[plant.diodes[k]["current"]] = 0.0
         within_bounds = True
         for i in range(len(z)):
             work.z[i] += work.move[i]
             within_bounds &= (now.low[i] <= work.z[i]) & (work.z[i] <= now.high[i])
-        if not within_bounds:
+        if not (within_bounds and _diodes_stay(plant, work)):
             return False
     copy(z, work.z)
     for j in range(len(u)):

@@ -4,12 +4,13 @@ The arrays hold the very matrices that the plant's own step uses, so the two dif
 rounding. coordinator/integration has the equations, E dz/dt = A z + b + g(z), and the methods.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_type_hints
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from coordinator.integration.diodes import Diode
 from coordinator.integration.discretisation import DENSE_UP_TO, Flow, Series
 from coordinator.integration.equations import Constrained
 from coordinator.integration.stepper import WARM_UP, Stepper
@@ -21,6 +22,7 @@ from gridmodels.arrays import Array, Indices
 from gridmodels.loads import KNEE
 
 _SERIES = np.dtype([("count", int), ("terms", int), ("h", float)])  # as in Series
+_DIODE = np.dtype([*get_type_hints(Diode).items(), ("is_blocked", bool)], align=True)
 _NO_NUMBERS, _NO_INDICES = np.zeros(0), np.zeros(0, dtype=int)
 
 
@@ -65,6 +67,8 @@ class PlantStructure(NamedTuple):
     nodes: Indices = _NO_INDICES  # that may have a load in g
     bilinear: NDArray[np.void] = np.zeros(0, TERM)
 
+    diodes: NDArray[np.void] = np.zeros(0, _DIODE)
+
     # As in Collocation. The matrices are by interval.
     outputs: Indices = _NO_INDICES
     reads: Indices = _NO_INDICES
@@ -90,6 +94,7 @@ class PlantSettings(NamedTuple):
     knee: Array = _NO_NUMBERS
     drift: Array = _NO_NUMBERS
     decay: Array = _NO_NUMBERS  # in the place of the drift, where A follows the resistances
+    disturbance: Array = _NO_NUMBERS  # that adds to v
 
 
 def _transposed(matrices: Any) -> Array:
@@ -141,9 +146,13 @@ class SubsystemArrays:
         return self._structure
 
     def settings(self) -> PlantSettings:
-        """Return the settings, which no ramp moves."""
-        zeros, bound = np.zeros(len(self._plant.z)), self._plant.bound
-        return PlantSettings(zeros, self._input_gains, zeros, zeros - bound, zeros + bound)
+        """Return the settings where the ramps now stand."""
+        plant = self._plant
+        zeros = np.zeros(len(plant.z))
+        low, high = zeros - plant.bound, zeros + plant.bound
+        return PlantSettings(
+            plant.forcing(), self._input_gains, zeros, low, high, disturbance=plant.disturbance
+        )
 
 
 def _method_fields(steppers: list[Stepper]) -> dict[str, Any]:
@@ -211,6 +220,8 @@ class MicrogridArrays:
         fields |= _collocation_fields(steppers, len(circuit.voltage_index))
         if plant.bilinear:
             fields["bilinear"] = plant.bilinear.table(self._conducting)
+        diodes, blocked = plant.integrator.diodes, plant.integrator.blocked
+        fields["diodes"] = np.array([(*each, each.current in blocked) for each in diodes], _DIODE)
         if isinstance(equations, Constrained):
             fields |= _constraint_fields(equations)
         delayed_inputs = np.full((len(circuit.intervals), len(plant.u)), -1)

@@ -157,7 +157,6 @@ def test_a_buck_has_corners_only_if_its_source_moves():
         (grid(source_range=[25]), "must be the lowest and the highest"),
         (grid(current_limit=None), "current_limit: is missing"),
         (grid(current_limit=300), "current_limit: must be under 240 A"),
-        (grid(load_current=40), "the first power flow needs"),
         (grid() | {"format": 1}, 'a boost needs "exact"'),
         (grid([event(1, "source", "b", 3)]), "it takes only load events"),
     ],

@@ -212,7 +212,7 @@ def test_one_ramp_can_follow_another_or_cut_it_short():
         (lambda: edited(common(), "bus", 0, load_current=5e3), "cannot carry the load of this bus"),
         (lambda: edited(common(), "line", 3, closed=False), "no closed line joins this bus"),
         (lambda: edited(common(), "bus", 0, id="large"), "duplicate"),
-        (lambda: edited(common(), "bus", 0, load_power=5e4), "current_limit: the first power flow"),
+        (lambda: edited(common(), "bus", 0, load_power=5e4), "within their current_limit"),
         (lambda: edited(common(), "dgu", 0, duty_limits=[0.1, 0.5]), "outside its limits"),
         (lambda: edited(common(), "dgu", 0, duty_limits=[0.9, 0.1]), "a low and a high"),
         (lambda: edited(common(), "dgu", 0, droop=-1), "must not be negative"),
