@@ -14,6 +14,7 @@ import numpy as np
 
 from agents.certificate.augmented import AugmentedUnit, line_filter_of
 from agents.certificate.unit import UnitModel, ranges_of
+from agents.controller import model_for
 from agents.design.exact.proved_disk import proved_disk
 from agents.margins.goals import sensor_noise
 from agents.margins.loop import Loop, Margins
@@ -196,11 +197,15 @@ class Assessment:
         region = self._regions.get(i) or self._around(i)
         return region.loop, region.inputs[i]
 
+    def _model_in(self, i: int, unit: UnitModel) -> StateSpace:
+        """Return the model of unit i's controller at the operating point that `unit` is for."""
+        return model_for(self._models[i], unit.A, unit.B, unit.F)
+
     def impedance(self, i: int, load: float = 0.0) -> StateSpace:
         """Return unit i alone with a `load` in S, from a held v to the mean of y over a sample."""
         briefing = self._briefing_at_equilibrium(i)
-        loaded = LoadedUnit.of(UnitModel.of(briefing), load, Parasitics.of(briefing))
-        return loaded.impedance(self._models[i])
+        unit = UnitModel.of(briefing)
+        return LoadedUnit.of(unit, load, Parasitics.of(briefing)).impedance(self._model_in(i, unit))
 
     def certified_impedance(self, i: int, load: float = 0.0) -> StateSpace:
         """Return the response whose real part the certificate bounds.
@@ -214,7 +219,7 @@ class Assessment:
         unit = AugmentedUnit.of(briefing).nominal
         unfiltered_load = load - (briefing.exact.power_conductance or 0.0)  # A has that part
         unit = replace(unit, A=unit.A - unfiltered_load * unit.power_F @ unit.C)
-        A, B, C, D = self._models[i]
+        A, B, C, D = self._model_in(i, UnitModel.of(briefing))
         unread = len(unit.A) - 1  # the filter's state
         model = StateSpace(
             A, np.insert(B, unread, 0.0, axis=1), C, np.insert(D, unread, 0.0, axis=1)
@@ -279,11 +284,11 @@ class Assessment:
 
     def _worst_trial(self, i: int) -> str:
         """Return, in words, the worst-case load under which unit i has its least disk margin."""
-        briefing, model = self.briefing(i), self._models[i]
-        inputs = range(len(model.D))
+        briefing = self.briefing(i)
+        inputs = range(len(self._models[i].D))
         disks = [
             [
-                loaded.loop(model, noise_of(briefing)).margins(inputs).disk
+                loaded.loop(self._model_in(i, unit), noise_of(briefing)).margins(inputs).disk
                 for loaded in worst_case_loads(unit, Parasitics.of(briefing))
             ]
             for unit in ranges_of(briefing) or [UnitModel.of(briefing)]
@@ -305,13 +310,18 @@ class Assessment:
         worst, *others = sorted(missed, key=lambda i: self.own[i].disk)
         with np.errstate(all="ignore"):
             trial = self._worst_trial(worst)
-        self._progress("looking for advice on thin margins", 0, None)
-        advice = margin_advice(self._writer, self.plant.scenario, worst)
         return (
-            f"Thin margins: unit {self.names[worst]} has {missed[worst]}. That is not in this"
-            f" network, but under its worst-case loads; the worst is the unit {trial}."
-            f"{self._also_thin(others)} {advice}"
+            f"Thin margins: unit {self.names[worst]} has {missed[worst]}. Its worst trial is not"
+            f" this network, but the unit {trial}.{self._also_thin(others)} {self._advice(worst)}"
         )
+
+    def _advice(self, i: int) -> str:
+        if len(self._models[i].A):
+            return (
+                "A controller of your own is taken as it is: `study compare` shows ours beside it."
+            )
+        self._progress("looking for advice on thin margins", 0, None)
+        return margin_advice(self._writer, self.plant.scenario, i)
 
     def _warning_in_network(self, missed: dict[int, str]) -> str:
         worst, *others = sorted(missed, key=lambda i: self.measured[i].disk)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypedDict
 from agents.certificate.gain import CertifiedGain
 from agents.certificate.outcome import Outcome
 from agents.certificate.unit import degrees
+from agents.control.kinds import proof_of
 from coordinator.briefing import BriefingWriter
 from coordinator.coverage.scope import Caveat
 from coordinator.verdict import Finding, finding
@@ -90,9 +91,8 @@ def _services(history: RunHistory) -> tuple[list[_Service], bool]:
         needed = claims.needed_indices(plant, {i: units[i].get("reserve") for i in units})
         is_covered &= needed is not None
         for i in units:
-            briefing, gain = writer.briefing(i), controllers.get(i)
-            certified = gain if isinstance(gain, CertifiedGain) else None
-            service = services.setdefault((i, id(gain)), _Service(i, certified, step, briefing))
+            briefing, gain = writer.briefing(i), proof_of(controllers.get(i))
+            service = services.setdefault((i, id(gain)), _Service(i, gain, step, briefing))
             if degrees(briefing.neighbours) > degrees(service.briefing.neighbours):
                 service.briefing = briefing
             service.index = max(service.index, (needed or {}).get(i, 0.0))
@@ -135,7 +135,7 @@ class ToleranceClaim:
         in_force, is_covered = _services(history) if history else ([], True)
         serving = {service.unit for service in in_force}
         idle = [
-            _Service(i, outcomes[i].controller, 0, briefing)
+            _Service(i, proof_of(outcomes[i].controller), 0, briefing)
             for i, briefing in briefings.items()
             if i not in serving
         ]

@@ -12,7 +12,7 @@ from coordinator.briefing import BriefingWriter
 from coordinator.plant.factory import make_plant
 from coordinator.recording.recorder import SUMMARY
 from coordinator.verdict import exit_status
-from passigrid.cli.terminal import Bar, say
+from passigrid.cli.terminal import MOST_ROWS, Bar, say
 from passigrid.cli.verdicts import show_proofs, show_verdict
 from passigrid.errors import RunError
 from passigrid.results.audit.reading import log_records
@@ -47,11 +47,17 @@ def _explain_refusals(record: Record) -> None:
         else:
             more = _logged_crash(record, i)
         say(f"unit {names[i]}: {verdicts[i]['explanation']}{more}.", err=True)
-    for name, verdict in zip(names, verdicts, strict=True):
-        if verdict.get("status") == "uncertified" and not record.steps:
-            say(f"unit {name}: {verdict['explanation']}; --allow-uncertified runs it.", err=True)
     if advisable and (offer := exact_offer(scenario, advisable)):
         say(offer, err=True)
+
+
+def _explain_uncertified(record: Record) -> None:
+    """Say why controllers of the user's own have no certificate, and what would have one."""
+    hint = "" if record.steps else "; --allow-uncertified runs it"
+    verdicts = {unit: record.summary["units"][unit].get("verdict", {}) for unit in record.ids}
+    uncertified = [unit for unit in verdicts if verdicts[unit].get("status") == "uncertified"]
+    for unit in uncertified[:MOST_ROWS]:
+        say(f"unit {record.scenario.label(unit)}: {verdicts[unit]['explanation']}{hint}.", err=True)
 
 
 def _duration(record: Record) -> str:
@@ -73,6 +79,7 @@ def print_and_exit(record: Record, summary: dict[str, Any], files: str) -> NoRet
         say(f"Completed {record.steps:,} steps ({_duration(record)}), at {rate}.")
     say(f"Results are in {record.folder}: {files}")
     status = exit_status(summary["verdict"], ran=True)
+    _explain_uncertified(record)
     if summary["reason"]:
         _explain_refusals(record)
         _say_aborted(record, summary["reason"])

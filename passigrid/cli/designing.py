@@ -2,38 +2,13 @@
 
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
 from coordinator.verdict import exit_status
 from passigrid.cli import options
-from passigrid.cli.terminal import MOST_ROWS, Bar, print_json, say, table
-from passigrid.results.sentences.quantities import coupling_words, quantity
-
-if TYPE_CHECKING:
-    from scenarios.schema import Scenario
-
-
-def _gain_cell(K: list[list[float]] | None) -> str:
-    if not K:
-        return "-"
-    return "; ".join(" ".join(f"{entry:.3g}" for entry in row) for row in K)
-
-
-def _show_certificates(units: dict[str, Any], scenario: "Scenario") -> None:
-    title, symbol = coupling_words(scenario)
-    rows = [
-        [
-            name,
-            quantity(unit["degree"], symbol),
-            quantity(unit["capacity"], symbol),
-            _gain_cell(unit["K"]),
-        ]
-        for name, unit in units.items()
-    ]
-    say()
-    table(["unit", title, "certified up to", "gain K"], rows)
+from passigrid.cli.terminal import MOST_ROWS, Bar, print_json, say
 
 
 def design(
@@ -49,7 +24,7 @@ def design(
     ] = None,
 ) -> None:
     """Solve and check every unit's program, and check the exact plant's closed loop."""
-    from passigrid.cli.verdicts import show_proofs, show_verdict
+    from passigrid.cli.verdicts import show_controllers, show_proofs, show_verdict
     from passigrid.designs import Design, assessed
     from passigrid.results.sentences.remarks import headline, reasons, warnings
     from passigrid.support.parallel import workers
@@ -78,8 +53,8 @@ def design(
         print_json(result)
     else:
         show_verdict(result, loaded)
+        show_controllers(result)
         show_proofs(result, loaded)
-        _show_certificates(result["units"], loaded)
     if out:
         say(f"Wrote {page}.", err=as_json)
 

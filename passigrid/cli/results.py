@@ -26,7 +26,7 @@ def export(
         verdict for entry in record.entries for verdict in entry.get("verdicts", {}).values()
     )
     if record.steps and any(verdict["status"] == "uncertified" for verdict in verdicts):
-        say("warning: this run had gains that are NOT CERTIFIED", err=True)
+        say("warning: this run had controllers that are NOT CERTIFIED", err=True)
 
 
 def report(folder: options.RunFolder) -> None:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from agents.certificate.gain import CertifiedGain
+from agents.control.python import PythonController
 from passigrid.analysis.bus_power import bus_power
 from passigrid.analysis.linear_loop import linear_models
 from passigrid.analysis.margins import Assessment
@@ -24,6 +26,14 @@ def _add_margins(record: Record, summary: dict[str, Any], progress: Progress) ->
         summary["units"][unit] = summary["units"][unit] | margins.unit_json(i)
 
 
+def _name_controllers(record: Record, summary: dict[str, Any]) -> None:
+    """Give each unit that has no state feedback the key "controller", with none of its gains."""
+    for i, (controller, _) in record.controllers.items():
+        if not isinstance(controller, CertifiedGain):
+            named = {"name": controller.name} if isinstance(controller, PythonController) else {}
+            summary["units"][record.ids[i]]["controller"] = {"kind": controller.kind, **named}
+
+
 def complete(
     record: Record, progress: Progress = no_progress
 ) -> tuple[dict[str, Any], list[Transient]]:
@@ -31,6 +41,7 @@ def complete(
     summary, transients = analyse(record, progress)
     summary["units"] = dict(summary["units"])  # it may be the record's own
     _add_margins(record, summary, progress)
+    _name_controllers(record, summary)
     return summary, transients
 
 

@@ -31,6 +31,7 @@ from passigrid.results.sentences.remarks import (
     proof_remarks,
     reasons,
 )
+from passigrid.results.sentences.unit_tables import controller_name
 from protocol.durable import replacing
 from scenarios.moments import moment
 from scenarios.schema import Scenario
@@ -69,6 +70,7 @@ _FILTERS: Mapping[str, Callable[..., Any]] = {
     "quantity": quantity,
     "percent": percent,
     "settling": settling,
+    "controller_name": controller_name,
     "peak_current": peak_current,
 }
 

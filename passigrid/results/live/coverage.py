@@ -50,7 +50,7 @@ def coverage_claim(
 
     is_live = run.phase in ("starting", "running")
     gaps = sentence("No certified design", nodes_in(Condition.INFEASIBLE))
-    gaps += sentence("A gain that is not certified", nodes_in(Condition.UNCERTIFIED))
+    gaps += sentence("A controller that is not certified", nodes_in(Condition.UNCERTIFIED))
     if not run.record.steps:
         words = "Nothing is covered yet" if is_live else "No step was made"
         return CoverageClaim("bad" if gaps else "idle", words, gaps)

@@ -8,6 +8,7 @@ from passigrid.analysis import modes
 from passigrid.analysis.margins import Assessment
 from passigrid.results.pages import styled, svg, write_page
 from passigrid.results.review.plots import modes_figure, unit_figure
+from passigrid.results.sentences.controllers import controller_note, controller_table
 from passigrid.results.sentences.remarks import warnings
 
 REVIEW = "design.html"
@@ -49,6 +50,10 @@ def write_review(assessment: Assessment, result: dict[str, Any], folder: Path) -
         whole=assessment.is_whole,
         tone="warn" if tone == "good" and warnings(result) else tone,
         units=rows[:_MOST_ROWS],
+        controllers=controller_table(
+            result | {"units": {row["id"]: row for row in rows[:_MOST_ROWS]}}
+        ),
+        controller_note=controller_note(result),
         drawn=drawn,
         modes=[mode.to_json(assessment.names) for mode in listed_modes],
         overview=overview,

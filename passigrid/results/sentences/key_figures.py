@@ -59,8 +59,9 @@ def _recovery(figure: Figure) -> tuple[str, str]:
 
 
 def _phase(figure: Figure) -> tuple[str, str]:
-    value = phase_margin(figure["phase"]) if figure["phase"] else "none"
-    return value, _place(_node(figure), figure["when"])
+    if not figure["phase"]:
+        return "none", _place("the network is unstable", figure["when"])
+    return phase_margin(figure["phase"]), _place(_node(figure), figure["when"])
 
 
 class _Row(NamedTuple):

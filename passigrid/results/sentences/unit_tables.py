@@ -9,12 +9,21 @@ from passigrid.results.sentences.remarks import Result, is_run
 from passigrid.results.view.status import UnitStatus
 from scenarios.schema import Scenario
 
+_KINDS = {"pi": "PI", "linear": "linear system", "recorded": "recorded inputs"}
+
 
 class Table(NamedTuple):
     """A table of words."""
 
     header: list[str]
     rows: list[list[str]]
+
+
+def controller_name(own: Mapping[str, Any] | None) -> str:
+    """Return what to call a unit's controller, given its key "controller" if it has one."""
+    if not own:
+        return "state feedback"
+    return str(own.get("name") or _KINDS.get(own["kind"], own["kind"]))
 
 
 def _design_row(scenario: Scenario, name: str, unit: Mapping[str, Any]) -> dict[str, str]:
@@ -49,4 +58,8 @@ def unit_table(result: Result, scenario: Scenario) -> Table:
     elif "buses" in result:
         nodes = [*result["units"].items(), *result["buses"].items()]
         rows = [_run_row(scenario, key, node) for key, node in nodes]
+        if any(unit.get("controller") for unit in result["units"].values()):
+            for row, (key, node) in zip(rows, nodes, strict=True):
+                is_unit = key in result["units"]
+                row["controller"] = controller_name(node.get("controller")) if is_unit else "-"
     return Table(list(rows[0]) if rows else [], [list(row.values()) for row in rows])
