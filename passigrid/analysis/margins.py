@@ -69,7 +69,7 @@ def _sensor_noise(plant: Plant) -> Array:
     if not isinstance(plant, Microgrid):
         return np.zeros((plant.layout.states, 0))
     dgus = zip(plant.scenario.dgu, plant.nominal_voltage.tolist(), strict=False)
-    return np.diag(np.ravel([sensor_noise(V, dgu.current_limit) for dgu, V in dgus]))
+    return np.diag(np.ravel([sensor_noise(V, dgu.largest_current) for dgu, V in dgus]))
 
 
 def _region(

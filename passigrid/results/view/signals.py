@@ -95,7 +95,7 @@ def voltage_error(record: Record, rows: Signals) -> Array:
 
 
 def _percent_of_limit(record: Record, rows: Signals) -> Array:
-    limits = np.array([dgu.current_limit or np.nan for dgu in record.scenario.dgu])
+    limits = np.array([dgu.largest_current or np.nan for dgu in record.scenario.dgu])
     return np.asarray(100 * np.abs(rows["x"][:, CURRENTS]) / limits)
 
 
