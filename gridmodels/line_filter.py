@@ -7,8 +7,10 @@ use the same one, so its rule is fixed: to change it is to change the protocol.
 import math
 from typing import NamedTuple, Self
 
-_LEAST_TAU = 0.5  # samples; a shorter one gains nothing, and makes the lifting stiff
-_RATIO = 4.0
+_LEAST_TAU = 2.0  # samples; a shorter filter would act above the frequencies where the delay harms
+# A larger ratio lets the capacitor pay for more, but it also magnifies what sampling folds down
+# from high frequencies, by ratio^2 / (ratio - 1). The gains are quickest between 2 and 2.5.
+_RATIO = 2.25
 
 
 class LineFilter(NamedTuple):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from agents.certificate.unit import UnitModel, ranges_of
+from agents.controller import model_for
 from agents.margins.goals import Goals, sensor_noise
 from agents.margins.loop import Loop, Margins, worst_margins
 from gridmodels.arrays import Array
@@ -144,11 +145,13 @@ class LoadedUnit:
 
     def loop(self, controller: StateSpace, noise: Array) -> Loop:
         """Return the closed loop, broken at the actuators. `noise` is as `noise_of` gives it."""
+        controller = model_for(controller, self.unit.A, self.unit.B, self.unit.F)
         A, B, C, _ = self._as_used_by(controller).control_channel
         return Loop.of(A, B, C, noise, self.unit.delay, controller)
 
     def impedance(self, controller: StateSpace) -> StateSpace:
         """Return the closed loop from a held v to the mean of y over each sample."""
+        controller = model_for(controller, self.unit.A, self.unit.B, self.unit.F)
         n, m = self.unit.B.shape
         p, delay = len(self.unit.C), self.unit.delay
         delayed = with_input_delay(self._as_used_by(controller).plant, delay, commands=m)
