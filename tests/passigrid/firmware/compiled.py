@@ -51,6 +51,11 @@ class Compiled:
     def __reduce__(self):
         return Compiled, self._made_from
 
+    def __deepcopy__(self, memo):
+        twin = Compiled(*self._made_from)
+        twin.state[:] = self.state
+        return twin
+
     def init(self, sample, duty):
         self._code.controller_init(self.state, (self._real * 6)(*sample), self._real(duty))
 
@@ -75,6 +80,12 @@ class Compiled:
         heard, said = ((self._real * len(heard))(*heard) for _ in range(2))
         getattr(self._code, function)(self.state, (self._real * 6)(*sample), heard, said)
         return list(said)
+
+
+def compile_source(source, out, *flags):
+    if not out.exists():
+        write(generate(source), out)
+    return Compiled(out, *flags)
 
 
 def compile_run(run, out, *flags, units=None):
