@@ -86,7 +86,7 @@ class Bench:
         """Let the controllers take over at the duty cycles with which no current starts to flow."""
         duties = []
         for i, dgu in enumerate(self.dgus):
-            (p0, q0), (p1, q1) = map(P_AND_Q[dgu.get("converter", "buck")], (0.0, 1.0))
+            (p0, q0), (p1, q1) = map(P_AND_Q[dgu["converter"] or "buck"], (0.0, 1.0))
             at_0, at_1 = (p * self.sources[i] - q * self.V[i] for p, q in ((p0, q0), (p1, q1)))
             duties.append(min(at_0 / (at_0 - at_1), 1.0))
             self.controllers[i].init(self._sample(i), duties[i])
@@ -99,7 +99,7 @@ class Bench:
         rates = np.zeros((2 * n + 1, 2 * n + 1))
         total = n * g + 1 / self.ohms
         for i, dgu in enumerate(self.dgus):
-            p, q = P_AND_Q[dgu.get("converter", "buck")](duties[i])
+            p, q = P_AND_Q[dgu["converter"] or "buck"](duties[i])
             rates[i, :n] = g * g / total
             rates[i, -1] = g * self.bus_voltage / self.ohms / total
             rates[i, i] -= g
