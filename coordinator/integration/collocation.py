@@ -19,6 +19,7 @@ import scipy.linalg
 
 from coordinator.integration.equations import Constrained, Equations
 from gridmodels.arrays import Array, Indices
+from gridmodels.loads import KNEE
 
 RESIDUAL = 1e-6  # the fraction of the first guess's error that the iteration may leave
 # With algebraic voltages, the iteration goes on until it moves by this fraction of the least knee.
@@ -170,6 +171,17 @@ class Collocation:
         self._floor = np.where(self._power, self._knee, -np.inf)
         self._tolerance = TOLERANCE * knee.min()
         self._load_speed, self._iterations = speed, _iterations(speed)
+        self._newton: Array | None = None
+
+    def allow_for_generation(self) -> None:
+        """Make the iteration Newton's, with the slopes of the generation at nominal voltage.
+
+        Where no capacitor holds the voltage, the plain iteration overshoots on those slopes.
+        """
+        slopes = -np.maximum(self._power, 0.0) * (KNEE / self._knee) ** 2
+        terms_by_y = np.zeros(self.y_by_terms.shape[::-1])
+        np.add.at(terms_by_y, (self.adds, self.reads), slopes)
+        self._newton = np.linalg.inv(np.eye(len(self.outputs)) - self.y_by_terms @ terms_by_y)
 
     def _terms(self, y: Array) -> Array:
         if self._bilinear:
@@ -196,6 +208,8 @@ class Collocation:
         for _ in range(MOST_ITERATIONS if self._is_constrained else self._iterations):
             previous = y
             y = linear_part + self.y_by_terms.dot(terms)
+            if self._newton is not None:
+                y = previous + self._newton.dot(y - previous)
             terms = self._terms(y)
             if self._is_constrained and np.abs(y - previous).max() <= self._tolerance:
                 break

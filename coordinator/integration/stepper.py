@@ -34,6 +34,7 @@ _MOST_RADIANS = 5.0  # of a mode that rings, in an interval
 SETTLE_TOLERANCE = 1e-12
 SETTLE_ITERATIONS = 200
 _STEEP = 0.25  # from this slope of a load times its node's impedance, that iteration is Newton's
+_NEAR = 0.02  # relative: it keeps its Jacobian while the slopes stay so near
 
 
 def load_rate(power: Any, knee: Any, drift: Any) -> Any:
@@ -65,6 +66,7 @@ class Stepper:
         self.collocation: Collocation | None = None  # tried first, if there is one
         self._last_collocation: Collocation | None = None
         self._has_drifted = np.zeros(len(voltage_index), dtype=bool)
+        self._steep_jump: tuple[Array, Flow] | None = None  # the last, with its slopes by node
         self._flows: dict[int, Flow] = {}
 
     def flow(self, parts: int) -> Flow:
@@ -122,6 +124,8 @@ class Stepper:
         if self._may_collocate(len(nodes), speed):
             self.collocation = self._collocation_for(nodes)
             self.collocation.set_loads(power, knee, drift, most_rate * self._T)
+            if self.may_be_steep(np.minimum(power, 0.0), knee):
+                self.collocation.allow_for_generation()
 
     def keeps_method(self, power: Array, knee: Array, drift: Array) -> bool:
         """Return whether the integration method stays as it is for these loads."""
@@ -202,9 +206,14 @@ class Stepper:
         node_slopes = np.maximum(constant_power_slope(self._power, V, self._knee), 0.0)
         if not (node_slopes * self._impedance).max() > _STEEP:
             return equations.jump
+        if self._steep_jump is not None:
+            known_slopes, jump = self._steep_jump
+            if (np.abs(node_slopes - known_slopes) <= _NEAR * known_slopes).all():
+                return jump
         slopes = np.zeros(len(z))
         slopes[self._voltage_index] = node_slopes
-        return equations.jump_with(slopes)
+        self._steep_jump = node_slopes, equations.jump_with(slopes)
+        return self._steep_jump[1]
 
     def settle(self, z: Array, b: Array) -> None:
         """Solve for the algebraic voltages in z, in place.

@@ -208,7 +208,8 @@ def _supplied(flow: PowerFlow) -> Mask:
 def limited(flow: PowerFlow, start: SteadyState | None = None) -> SteadyState:
     """Return the highest equilibrium in which the converters keep their limits. No load is shed.
 
-    `start` is the result for conditions that were not far from these. It saves time.
+    `start` is the result for conditions that were not far from these. It saves time. Where a
+    lower equilibrium is stable too, the grid may then stay there, as a real one would.
     """
     shed = np.zeros(len(flow.energised), dtype=bool)
     if not flow.limits.may_feed.all():
