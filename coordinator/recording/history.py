@@ -188,8 +188,9 @@ class EventHistory:
         }
 
         def continues_a_ramp(entry: Entry) -> bool:
-            step = entry["step"]
-            is_ramp = (step, entry["kind"], entry.get("unit"), entry.get("value")) in ramps
+            step, value = entry["step"], entry.get("value")
+            value = tuple(value) if isinstance(value, list) else value
+            is_ramp = (step, entry["kind"], entry.get("unit"), value) in ramps
             return is_ramp and step in timeline.ramp_at(step)[1:]
 
         return [
