@@ -8,10 +8,25 @@ import numpy as np
 from passigrid.results.audit.expected import ExpectedValues
 from passigrid.results.audit.findings import AgentFindings
 from passigrid.results.audit.journal import Links
-from protocol.messages import NO_LIMIT, Briefing, ConverterData, Exact, Limits, Model, Neighbour
+from protocol.messages import (
+    NO_LIMIT,
+    Briefing,
+    ConverterData,
+    Exact,
+    Limits,
+    Model,
+    Neighbour,
+    PiData,
+)
 from scenarios.grid.bounds import corners
 from scenarios.grid.models import inductor_step, matrices
 from scenarios.schema import Dgu
+
+_OF_A_TARGET = {
+    "source_voltage": "its source's voltage",
+    "current_range": "its current limits in force",
+    "available_power": "its available power",
+}
 
 
 def is_near(actual: Any, expected: Any, tolerance: float = 1e-11) -> bool:
@@ -55,6 +70,12 @@ class BriefingCheck:
         if not (self._has_own_options(briefing) and self._has_own_limits(briefing.limits)):
             self._breach("the id, limits or options in its briefing are not its own")
         self._check_converter(briefing.converter)
+        self._check_controller(briefing.controller)
+        self._findings.further |= {
+            words
+            for key, words in _OF_A_TARGET.items()
+            if getattr(briefing.target, key) is not None
+        }
         if (briefing.exact is not None) != (self._option("certificate") == "exact"):
             self._breach("its briefing does not fit its certificate")
         if briefing.exact is not None:
@@ -64,8 +85,7 @@ class BriefingCheck:
         self._findings.peers = briefing.peers
         if briefing.options.storage_target is not None:
             self._check_storage_target(briefing.options.storage_target)
-        targets = (expected.target(self._i, setting) for setting in expected.settings(self._i))
-        if briefing.target not in targets:
+        if not expected.targets.follows_at_some_time(self._i, briefing.target):
             self._breach("the set-point in its briefing is not its own")
         self.check_links(briefing.neighbours, None, "its briefing")
         self.check_neighbours(briefing.neighbours)
@@ -82,6 +102,8 @@ class BriefingCheck:
         for neighbour in neighbours:
             facts = self._findings.neighbours.setdefault(neighbour.unit, set())
             facts |= {"l_ij", "l_ji"}
+            if neighbour.l_ij and neighbour.unit in self._expected.with_output_reference:
+                self._findings.references_of.add(neighbour.unit)
             if neighbour.C is None:
                 continue
             if neighbour.C:
@@ -116,23 +138,33 @@ class BriefingCheck:
         dgu = self._unit
         scenario = self._scenario
         if not isinstance(dgu, Dgu):
-            return limits is None
+            own = dgu.input_limits and Limits(low=dgu.input_limits[0], high=dgu.input_limits[1])
+            return limits == own
         duty_limits = scenario.duty_limits(dgu)
-        if duty_limits is None and dgu.current_limit:
+        largest = self._expected.targets.largest_current(self._i)
+        if duty_limits is None and largest:
             duty_limits = -NO_LIMIT, NO_LIMIT
         if limits is None:
             return duty_limits is None
         if (limits.low, limits.high) != duty_limits:
             return False
         current = limits.current
-        if current is None or not dgu.current_limit:
-            return current is None and not dgu.current_limit
+        if current is None or not largest:
+            return current is None and not largest
         a, b, c = inductor_step(dgu, scenario.sample_time)
-        return is_near(
-            [current.limit, current.a, current.b, current.c, current.delay],
-            [dgu.current_limit, a, b, c, scenario.plant.input_delay],
+        return current.limit == largest and is_near(
+            [current.a, current.b, current.c, current.delay],
+            [a, b, c, scenario.plant.input_delay],
             1e-14,
         )
+
+    def _check_controller(self, given: PiData | None) -> None:
+        """Check that the agent was told its own PI if the scenario gives it one, and no other."""
+        own = self._unit.controller if isinstance(self._unit, Dgu) else None
+        if (given and given.model_dump()) != (own and own.model_dump(mode="json")):
+            self._breach("the controller in its briefing is not its own")
+        if given:
+            self._findings.further.add("its PI's gains")
 
     def _check_converter(self, given: ConverterData | None) -> None:
         """Check the converter's data, which an agent need not have been sent."""
@@ -164,13 +196,20 @@ class BriefingCheck:
         }
         for key in ("esr", "sensor_lag", "extra_delay"):
             optional[key] = getattr(self._unit, key, None)
+        optional["line_time_constant"] = scenario.design.line_time_constant
+        G, g = self._expected.load_bounds(self._i)
+        of_power = 0.0
+        if scenario.design.line_time_constant:
+            self._findings.further.add("the grid's line_time_constant")
+            of_power = G - self._expected.largest_resistive_load(self._i)
         load_bounds = exact.conductance, exact.negative_conductance
         if not (
             exact.continuous == continuous
             and exact.sample_time == T
             and exact.delay == scenario.plant.input_delay
             and all((getattr(exact, key) or 0) == (value or 0) for key, value in optional.items())
-            and is_near(load_bounds, self._expected.load_bounds(self._i), 1e-14)
+            and is_near(load_bounds, (G, g), 1e-14)
+            and abs((exact.power_conductance or 0.0) - of_power) <= 1e-13 * G
         ):
             self._breach("the model, delay or load bounds in its briefing are not its own")
 

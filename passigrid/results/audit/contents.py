@@ -3,13 +3,15 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from agents.certificate.gain import CertifiedGain
+from agents.control.kinds import proof_of
+from agents.control.pi import CascadedPi
 from agents.controller import Controller
 from agents.folder import CONTROLLER
 from passigrid.results.audit.briefings import BriefingCheck, is_near
 from passigrid.results.audit.control_law import ControlLawCheck
 from passigrid.results.audit.expected import ExpectedSample, ExpectedValues
 from passigrid.results.audit.findings import AgentFindings
+from passigrid.results.audit.targets import Conditions
 from protocol.messages import (
     Briefing,
     Decision,
@@ -24,7 +26,6 @@ from protocol.messages import (
 from scenarios.grid.models import converter
 
 _CACHED_SAMPLES = 1024  # that are read at once, when a capture is followed sample by sample
-_UNCHECKED = object()
 
 
 def _numbers_in(content: Any) -> Iterator[float]:
@@ -38,8 +39,10 @@ def _numbers_in(content: Any) -> Iterator[float]:
 def _secret_numbers(controller: Controller) -> set[float]:
     """Return the numbers of a controller that no message may hold, without trivial ones."""
     content = controller.to_json()
-    if isinstance(controller, CertifiedGain):  # the rest of its certificate may be public
-        content = {name: content[name] for name in ("K", "P", "Gamma")}
+    if proof := proof_of(controller):  # the rest of its certificate may be public
+        content = {name: proof.to_json()[name] for name in ("K", "P", "Gamma")}
+    elif isinstance(controller, CascadedPi):  # the plant server has its gains
+        content = {}
     return set(_numbers_in(content)) - {0.0, 1.0, -1.0}
 
 
@@ -58,7 +61,7 @@ class ContentsCheck:
         self._briefed_neighbours: list[Neighbour] | None = None  # until a Start gives their sample
         self._verdict: Verdict | None = None  # until the plant server has acted on it
         self._target: Target | None = None  # the latest that the agent received
-        self._target_checked_for: object = _UNCHECKED  # a reference and a load
+        self._target_checked_for: Conditions | None = None
         self._designs = 0
         self._had_a_controller = False
         self._first_departure: int | None = None  # the first sample whose input is not the law's
@@ -90,6 +93,7 @@ class ContentsCheck:
         """Check any message but a sample's `step` and `input`."""
         if isinstance(message, Briefing):
             self._briefings.check(message)
+            self.law.require_runnable(message)
             self._briefed_neighbours = message.neighbours
             self._check_target(message.target, [], "its briefing")
         elif isinstance(message, Verdict):
@@ -111,7 +115,7 @@ class ContentsCheck:
     def _check_verdict(self, verdict: Verdict) -> None:
         self._findings.verdicts += 1
         self._verdict = verdict
-        self._had_a_controller |= verdict.status == "certified"
+        self._had_a_controller |= verdict.status != "infeasible"
         if verdict.status == "certified" and not verdict.reused:
             self._designs += 1
         numbers = [value for value in dict(verdict).values() if isinstance(value, float)]
@@ -129,10 +133,12 @@ class ContentsCheck:
     def _check_target(self, target: Target, samples: list[ExpectedSample], message: str) -> None:
         """Keep the agent's new target. It must be that of one of the samples, if there are any."""
         self._target = target
-        self._target_checked_for = _UNCHECKED
-        possible = [self._expected.target(self._i, sample.setting) for sample in samples]
-        if possible and target not in possible:
+        self._target_checked_for = None
+        if samples and not any(self._is_own(target, sample) for sample in samples):
             self._breach(f"{message} is not its own")
+
+    def _is_own(self, target: Target, sample: ExpectedSample) -> bool:
+        return self._expected.targets.follows_from(self._i, target, sample.conditions)
 
     def _check_start(self, start: Start) -> None:
         self._had_a_controller = True
@@ -190,9 +196,9 @@ class ContentsCheck:
         """Check a measurement that crossed the wire, and that the agent had its set-point."""
         sample = self._sample(step, _CACHED_SAMPLES)
         self.check_measurement(step, numbers)
-        if sample and sample.setting != self._target_checked_for:
-            self._target_checked_for = sample.setting
-            if self._expected.target(self._i, sample.setting) != self._target:
+        if sample and sample.conditions != self._target_checked_for:
+            self._target_checked_for = sample.conditions
+            if not (self._target and self._is_own(self._target, sample)):
                 self._breach(f"the record of the set-point for step {step} is missing")
 
     def check_input_frame(self, step: int, numbers: tuple[float, ...]) -> None:
@@ -210,6 +216,8 @@ class ContentsCheck:
         unchecked = self._findings.unchecked
         if self._had_a_controller and not self.law.known:
             unchecked.append(f"its {CONTROLLER} is missing, so its inputs cannot be worked out")
+        elif self.law.cannot_run:
+            unchecked.append(f"{self.law.cannot_run}, so its inputs cannot be worked out")
         elif step is not None and len(self.law.known) < self._designs:
             unchecked.append(
                 f"its folder lacks one of its gains, so its input of step {step} cannot be worked"

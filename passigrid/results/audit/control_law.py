@@ -16,7 +16,7 @@ import numpy as np
 from agents.certificate.gain import CertifiedGain
 from agents.control.kinds import make_law
 from agents.control.limiter import Limiter
-from agents.controller import ControlLaw, Controller
+from agents.controller import ControlLaw, Controller, MissingController
 from agents.folder import controller_history, earlier_gains
 from passigrid.compatibility import possible_limiters
 from protocol.messages import Briefing, Decision, Message, Proposal, Setpoint, Start
@@ -49,6 +49,7 @@ class ControlLawCheck:
         self.known = known
         self.to_the_bit = True  # the caller clears this if the agent's sums round differently
         self.revisions: set[int] = set()  # of the law, in the processes that kept this folder
+        self.cannot_run = ""  # why one of its controllers cannot be run again, if so
         self._content = content
         self._history = history
         self._briefing: Briefing | None = None
@@ -84,6 +85,9 @@ class ControlLawCheck:
             yield
         except (ValueError, IndexError):  # a forged shape, which is a breach of its own
             self._hypotheses = []
+        except MissingController as cause:
+            self._hypotheses = []
+            self.cannot_run = str(cause)
 
     def hear(self, message: Message) -> None:
         """Do what the agent did with a message that is no step."""
@@ -105,6 +109,13 @@ class ControlLawCheck:
                     for controller, _, law in self._hypotheses:
                         law.configure(self._proposed, controller)
 
+    def require_runnable(self, briefing: Briefing) -> None:
+        """Note if a known controller cannot be run again, even where no `start` is followed."""
+        for controller in self.known:
+            if controller.linear_model() is None:
+                with self._unless_forged():
+                    make_law(briefing, controller, None)
+
     def _start(self, briefing: Briefing, start: Start) -> None:
         recorded = [controller for step, controller in self._history if step == start.step]
         # Hypotheses with the same limiter have given the same answers, so one stands for them all.
@@ -119,6 +130,7 @@ class ControlLawCheck:
                     law.configure(briefing, controller)
                 else:
                     law = make_law(briefing, controller, limiter)
+                law.set_clock(start.step)
                 law.start(start.x, start.u, start.target)
                 self._hypotheses.append(_Hypothesis(controller, limiter, law))
 

@@ -1,9 +1,10 @@
 """Checks that the coupling input which each unit was sent is the one that its links give.
 
-    v_i = sum_j l_ij (y_j - y_i)
+    v_i = sum_j l_ij (y_j - y_i) + w_i
 
-A line with inductance contributes its recorded current instead. The sum is formed here, but which
-links are live in a sample is taken from the run's event history.
+w_i is a subsystem's disturbance. The v on which its set-point rests must be the same sum over the
+references. A line with inductance contributes its recorded current instead. The sum is formed
+here, but which links are live in a sample is taken from the run's event history.
 """
 
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from coordinator.plant.wiring import Wiring
-from gridmodels.arrays import Array
+from gridmodels.arrays import Array, Mask
 from passigrid.results.audit.journal import AuditedJournal
 from passigrid.results.record import Record, Signals
 from scenarios.kinds import VOLTAGES
@@ -43,6 +44,20 @@ def _outputs(record: Record, signals: Signals, matrices: list[Array]) -> tuple[A
     return voltages[:, None], np.abs(voltages).max()
 
 
+def _is_measured_disturbance(
+    record: Record, first: int, told: Array, incidence: scipy.sparse.csr_array, flows: Array
+) -> Mask:
+    """Return whether the v that units are `told` to expect is these flows and their own w alone."""
+    by_links = (incidence @ flows.reshape(len(flows), told[0].size)).reshape(told.shape)
+    rest = told - by_links
+    allowed = _TOLERANCE * (np.abs(told).max() + np.abs(flows).max(initial=0.0))
+    is_right = np.ones(told.shape, dtype=bool)
+    for k in np.flatnonzero(np.diff(rest, prepend=np.inf).any(axis=(0, 1))).tolist():
+        measured = record.timeline.measured(first + k).reshape(told.shape[:2])
+        is_right[..., k] = np.abs(rest[..., k] - measured) <= allowed
+    return is_right
+
+
 def coupling_errors(record: Record, journal: AuditedJournal) -> Iterator[str]:
     """Yield a breach for the first recorded v that does not fit its links, if there is one."""
     scenario = record.scenario
@@ -69,7 +84,18 @@ def coupling_errors(record: Record, journal: AuditedJournal) -> Iterator[str]:
             by_node = (incidence @ flows.reshape(len(flows), y[0].size)).reshape(y.shape)
             v = by_node[: len(record.ids)]
             allowed = _TOLERANCE * size * wiring.weight.max(initial=0.0) + 1e-300
+            if "disturbance" in signals:
+                disturbance = signals["disturbance"].T.reshape(v.shape)
+                v = v + disturbance
+                allowed += _TOLERANCE * np.abs(disturbance).max()
             is_right = np.abs(v - signals["v"].T.reshape(v.shape)) <= allowed
+            if "expected_v" in signals:
+                references = signals["output_reference"].T.reshape(v.shape)
+                flows = weights[:, None, None] * (
+                    references[wiring.source] - references[wiring.sink]
+                )
+                told = signals["expected_v"].T.reshape(v.shape)
+                is_right &= _is_measured_disturbance(record, first, told, incidence, flows)
             if first == start:
                 is_right[near_a_loss, :, 0] = True
             if not is_right.all():

@@ -20,14 +20,12 @@ from gridmodels.arrays import Array
 from gridmodels.linear import zero_order_hold
 from passigrid.results.audit.channels import RecordedChannels
 from passigrid.results.audit.journal import AuditedJournal
+from passigrid.results.audit.targets import Conditions, OwnTargets
 from passigrid.results.record import Record
-from protocol.messages import Target
 from scenarios.events import SETTINGS
-from scenarios.grid.models import matrices, set_current, set_point
+from scenarios.grid.models import matrices, set_current
 from scenarios.grid.powerflow import Equilibrium, equilibrium
 from scenarios.schema import Sharing
-
-ReferenceAndLoad = tuple[float, float]  # of a DGU, in V and A
 
 
 class ExpectedSample(NamedTuple):
@@ -37,7 +35,7 @@ class ExpectedSample(NamedTuple):
     measured: tuple[float, ...]  # x with its noise, followed by v
     applied: list[float]  # the input
     command: tuple[float, ...] | None  # the agent's answer; None if the plant server took none
-    setting: ReferenceAndLoad | None  # None for a subsystem
+    conditions: Conditions  # that its target follows from
 
 
 class ExpectedValues:
@@ -50,6 +48,10 @@ class ExpectedValues:
         self.aborted = record.summary["status"] != "completed"
         self.journal = AuditedJournal(record)
         self.channels = RecordedChannels(record)
+        self.targets = OwnTargets(record)
+        # The subsystems whose reference enters their neighbours' set-points.
+        events = self.scenario.event if self.scenario.subsystem else ()
+        self.with_output_reference = {event.unit for event in events if event.kind == "reference"}
         self._read_cached = lru_cache(32)(record.read)  # all agents log the same few samples
 
     def model(self, i: int) -> dict[str, Array]:
@@ -85,6 +87,10 @@ class ExpectedValues:
             latest_ramp[key] = range(step, step + round((event.ramp or 0.0) / scenario.sample_time))
         return reached
 
+    def largest_resistive_load(self, i: int) -> float:
+        """Return the largest conductance of the unit's load resistor, in S."""
+        return max(self._reached.get((self.record.ids[i], "conductance"), [0.0]))
+
     def load_bounds(self, i: int) -> tuple[float, float]:
         """Return the largest conductance and negative conductance of the unit's loads, in S.
 
@@ -105,7 +111,7 @@ class ExpectedValues:
         least_product = lowest * (lowest if dgu.droop else max(operating, lowest))
         per_watt = 4 / reference**2 if low_voltage < 0.5 else 0.0
         conductance = max(most_fed / least_product, most_drawn * per_watt)
-        conductance += max(self._reached[dgu.id, "conductance"])
+        conductance += self.largest_resistive_load(i)
         return conductance, max(most_drawn / least_product, most_fed * per_watt)
 
     @cached_property
@@ -122,46 +128,16 @@ class ExpectedValues:
 
     def before_start(self, i: int) -> ExpectedSample:
         """Return the unit as it is before the first sample's events."""
+        conditions = self.targets.initial(i)
         if not self.scenario.dgu:
             unit = self.scenario.subsystem[i]
             n, m, _ = unit.shape
-            return ExpectedSample(list(unit.x0 or [0.0] * n), (), [0.0] * m, None, None)
+            return ExpectedSample(list(unit.x0 or [0.0] * n), (), [0.0] * m, None, conditions)
         dgu = self.scenario.dgu[i]
         point = self._first_equilibrium
         offset = set_current(dgu, dgu.reference, dgu.load_current)
         x = [float(point.voltage[i]), float(point.current[i]) - offset, 0.0]
-        setting = dgu.reference, dgu.load_current
-        return ExpectedSample(x, (), [float(point.duty[i])], None, setting)
-
-    def target(self, i: int, setting: ReferenceAndLoad | None) -> Target:
-        """Return the unit's set-point and feed-forward for this reference and load."""
-        if setting is None:
-            n, m, _ = self.record.layout.shapes[i]
-            return Target(reference=[0.0] * n, feedforward=[0.0] * m)
-        dgu = self.scenario.dgu[i]
-        reference, load = setting
-        V, duty = set_point(dgu, reference, load)
-        needs_current = dgu.current_limit or self.channels.peers[dgu.id]
-        current = set_current(dgu, reference, load) if needs_current else None
-        return Target(reference=[V, 0.0, 0.0], feedforward=[duty], load_current=current)
-
-    def settings(self, i: int) -> Iterator[ReferenceAndLoad | None]:
-        """Yield every reference and load that the unit may have had, the likeliest first."""
-        yield self.before_start(i).setting
-        if not self.scenario.dgu:
-            return
-        dgu = self.scenario.dgu[i]
-        references = {dgu.reference}
-        loads = {0.0, dgu.load_current}
-        for event in self.scenario.event:
-            if event.unit == dgu.id and event.kind == "reference":
-                references.add(float(event.value or 0))
-            elif event.unit == dgu.id and event.kind == "load":
-                loads.add(float(event.value or 0))
-        yield from ((reference, load) for reference in references for load in loads)
-        for _, signals in self.record.chunks():
-            recorded = signals["reference"][:, i].tolist(), signals["load"][:, i].tolist()
-            yield from set(zip(*recorded, strict=True))
+        return ExpectedSample(x, (), [float(point.duty[i])], None, conditions)
 
     def samples(self, i: int, start: int, stop: int) -> list[ExpectedSample]:
         """Return the unit's part of the samples from `start` to before `stop`."""
@@ -172,26 +148,25 @@ class ExpectedValues:
         x = record.sensed(signals, i)
         answers = signals.get("command", signals["u"])[:, layout.u[i]].tolist()
         commands: list[tuple[float, ...] | None] = list(map(tuple, answers))
-        settings: list[ReferenceAndLoad | None] = [None] * len(x)
-        if self.scenario.dgu:
-            references = signals["reference"][:, i].tolist()
-            settings = list(zip(references, signals["load"][:, i].tolist(), strict=True))
+        conditions = self.targets.recorded(i, start, signals)
 
         # In the sample of a loss, the trajectory shows the unit after it has switched.
         for step, before in self._losses(record.ids[i], range(start, start + len(x))):
             x[step - start] = before["x"]
             commands[step - start] = None
             if self.scenario.dgu:
-                settings[step - start] = before["reference"], before["load"]
+                earlier = {key: (before[key],) for key in ("reference", "load")}
+                conditions[step - start] = conditions[step - start]._replace(**earlier)
 
         if self.scenario.dgu:  # an agent sees the inductor's current less its set-point
             dgu = self.scenario.dgu[i]
-            offsets = {setting: set_current(dgu, *setting) for setting in set(settings) if setting}
-            x[:, 1] -= [offsets[setting] for setting in settings if setting]
+            points = [reference + load for reference, load, _ in conditions]
+            offsets = {point: set_current(dgu, *point) for point in set(points)}
+            x[:, 1] -= [offsets[point] for point in points]
         noisy = x + signals["noise"][:, layout.x[i]] if "noise" in signals else x
         measured = map(tuple, np.hstack([noisy, signals["v"][:, layout.v[i]]]).tolist())
         applied = signals["u"][:, layout.u[i]].tolist()
-        return list(map(ExpectedSample, x.tolist(), measured, applied, commands, settings))
+        return list(map(ExpectedSample, x.tolist(), measured, applied, commands, conditions))
 
     def _losses(self, unit: str, steps: range) -> Iterator[tuple[int, dict[str, Any]]]:
         """Yield the losses in these samples from which the unit was not back in the same one."""

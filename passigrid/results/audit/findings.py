@@ -33,6 +33,8 @@ class AgentFindings:
     verdicts: int = 0
     has_exact_part: bool = False  # whether a briefing had what `exact` adds
     has_storage_target: bool = False  # whether one had what the cost lqr-storage adds
+    further: set[str] = field(default_factory=set)  # what else it was told, in words
+    references_of: set[str] = field(default_factory=set)  # neighbours that move its set-point
     peers: list[str] = field(default_factory=list)  # to which it has a channel
     remarks: list[str] = field(default_factory=list)
     breaches: list[str] = field(default_factory=list)
@@ -54,10 +56,15 @@ class AgentFindings:
     def disclosures(self) -> list[str]:
         """What passed between this unit and others because the scenario asks for it."""
         by_cost = [_STORAGE_TARGET] if self.has_storage_target else []
-        return by_cost + [
+        by_reference = [
+            f"its set-point follows from a weighted sum with the reference of unit {self.label(id)}"
+            for id in sorted(self.references_of)
+        ]
+        by_channel = [
             f"the scenario's channel told unit {self.label(peer)}, in each step, {_CHANNEL_MESSAGE}"
             for peer in self.peers
         ]
+        return by_cost + by_reference + by_channel
 
     @property
     def learned(self) -> list[str]:
@@ -68,6 +75,8 @@ class AgentFindings:
         if self.has_exact_part:
             model += ", sample time, delay, load bounds"
         lines = [f"itself: {model}, set-points and options; x and v in {self.steps:,} steps"]
+        if self.further:
+            lines.append(f"also: {', '.join(sorted(self.further))}")
         for neighbour, facts in self.neighbours.items():
             weights_first = sorted(facts, key=str.swapcase)
             lines.append(f"unit {self.label(neighbour)}: {', '.join(weights_first)}")
@@ -155,6 +164,8 @@ class Audit:
         text = f"The audit passed: {claim}."
         if any(agent.has_storage_target for agent in self.agents):
             text += " The cost lqr-storage made the disclosures that are listed."
+        if any(agent.references_of for agent in self.agents):
+            text += " Set-points disclose the neighbours' references, as is listed."
         if not self.on_wire:
             text += (
                 " This run had no wire, so there were no frames: only the logs were checked, and"
