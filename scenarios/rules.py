@@ -12,6 +12,7 @@ from scenarios import limits
 from scenarios.errors import suggest
 from scenarios.events import SETTINGS, SWITCHES, Part
 from scenarios.grid import checks
+from scenarios.grid.models import can_rest_at
 from scenarios.schema import Event, Settings, Subsystem, SubsystemEvent
 
 _MOST_CHANNELS = 16  # of one unit
@@ -66,7 +67,7 @@ def problems(draft: Draft) -> list[str]:
         broken += _check_switching_order(draft)
         broken += _check_channels(draft)
         broken += _check_batteries(draft)
-        broken += _check_shedding(draft)
+        broken += _check_set_points(draft)
     if draft.settings is not None and draft.entries["dgu"]:
         broken += checks.problems(draft.entries, draft.settings, draft.complete and not broken)
     return broken
@@ -245,29 +246,24 @@ def _check_switching_order(draft: Draft) -> Iterator[str]:
 
 
 def _check_batteries(draft: Draft) -> Iterator[str]:
-    """Check that nothing else sets the source voltage of a battery that has a voltage curve."""
-    cause = "its battery's charge sets its source voltage; leave out this or the battery's voltage"
-    with_curve = set()
     for place, dgu in draft.entries["dgu"]:
-        if dgu.battery and dgu.battery.voltage:
-            with_curve.add(dgu.id)
-            if dgu.actual.source_voltage:
-                yield f"{place}: actual: source_voltage: {cause}"
-    for place, event in draft.entries["event"]:
-        if event.kind == "source" and event.unit in with_curve:
-            with_curve.remove(event.unit)  # a profile has many
-            yield f"{place}: {draft.label(event.unit)!r} takes no source event: {cause}"
-
-
-def _check_shedding(draft: Draft) -> Iterator[str]:
-    """Check that some converter could hold a load's bus above the voltage at which it is shed."""
-    references = [dgu.reference for _, dgu in draft.entries["dgu"]]
-    references += [event.value for _, event in draft.entries["event"] if event.kind == "reference"]
-    for place, node in draft.entries["dgu"] + draft.entries["bus"]:
-        if node.shed_below and node.shed_below >= max(references):
+        if dgu.battery and dgu.battery.voltage and dgu.actual.source_voltage:
             yield (
-                f"{place}: shed_below: must be under the highest reference, {max(references):g} V,"
-                " or the load could never be on"
+                f"{place}: actual: source_voltage: its battery's charge sets its source voltage;"
+                " leave out this or the battery's voltage"
+            )
+
+
+def _check_set_points(draft: Draft) -> Iterator[str]:
+    """Check that each subsystem has an equilibrium at every reference that it is given."""
+    subsystems = {unit.id: unit for _, unit in draft.entries["subsystem"]}
+    is_discrete = draft.settings is not None and draft.settings.domain == "discrete"
+    for place, event in draft.entries["event"]:
+        unit = subsystems.get(event.unit) if event.kind == "reference" else None
+        if unit and not can_rest_at(unit, is_discrete, event.vector):
+            yield (
+                f"{place}: value: {draft.label(unit.id)!r} has no equilibrium with this output,"
+                " under any constant input"
             )
 
 

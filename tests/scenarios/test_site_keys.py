@@ -80,17 +80,12 @@ def test_a_line_beyond_the_time_constant_is_refused_with_a_value_that_fits():
         ({"battery": {"capacity": "5 kWh"}}, {}, "is an energy, but must be a charge"),
         ({"battery_capacity": 200}, {}, 'needs its unit, as in "200 Ah"'),
         ({"battery": CURVE, "actual": {"source_voltage": 95}}, {}, "charge sets its source"),
-        (
-            {"battery": CURVE},
-            {"event": [{"step": 1, "kind": "source", "unit": 1, "value": 90}]},
-            "takes no source event",
-        ),
         ({"shed_below": 48}, {}, "under the highest reference, 48 V"),
         ({"line_time_constant": 1}, {}, "belongs under [design]"),
         ({}, {"battery": {}}, "it is a key of a [[dgu]]"),
         ({}, {"require": {"voltage": [52, 45]}}, "voltage: must rise"),
     ],
-    ids=range(16),
+    ids=range(15),
 )
 def test_one_fault_names_its_cause(first, keys, cause):
     with pytest.raises(ScenarioError, match=re.escape(cause)) as error:
@@ -107,11 +102,15 @@ def test_one_fault_names_its_cause(first, keys, cause):
             {"event": [{"step": 1, "kind": "reference", "unit": "a", "value": [1, 2]}]},
             "an entry for each output of 'a': 1, not 2",
         ),
+        (
+            {"event": [{"step": 1, "kind": "reference", "unit": "a", "value": 1}]},
+            "'a' has no equilibrium with this output",
+        ),
     ],
-    ids=range(3),
+    ids=range(4),
 )
 def test_what_a_subsystem_does_not_take(keys, cause):
-    unit = {"id": "a", "A": -1, "B": 1, "F": 1, "C": 1}
+    unit = {"id": "a", "A": -1, "B": 0, "F": 1, "C": 1}
     data = {"format": 2, "domain": "continuous", "sample_time": 0.1, "steps": 5}
     with pytest.raises(ScenarioError, match=cause):
         build(data | {"subsystem": [unit]} | keys)
@@ -174,7 +173,7 @@ def test_a_gain_in_doubt_is_refused(tmp_path, title, cause):
         ("40,5", (-40.5, 40.5)),
         ("0-40", (0, 40)),
         ("-20,5 to 40", (-20.5, 40)),
-        ("-20-0", (-20, 0)),
+        ("-20-5", (-20, 5)),
         ("[0, 40]", (0, 40)),
         ("[-5,40]", (-5, 40)),
         ("0 A – 500 mA", (0, 0.5)),

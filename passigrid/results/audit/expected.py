@@ -24,7 +24,6 @@ from passigrid.results.audit.targets import Conditions, OwnTargets
 from passigrid.results.record import Record
 from scenarios.events import SETTINGS
 from scenarios.grid.models import matrices, set_current
-from scenarios.grid.powerflow import Equilibrium, equilibrium
 from scenarios.schema import Sharing
 
 
@@ -120,12 +119,6 @@ class ExpectedValues:
         _, P = central_lqr(self.scenario)
         return np.linalg.inv(P)
 
-    @cached_property
-    def _first_equilibrium(self) -> Equilibrium:
-        scenario = self.scenario
-        upper_start = scenario.modelling.upper_start
-        return equilibrium(scenario.dgu, scenario.line, scenario.bus, upper_start)
-
     def before_start(self, i: int) -> ExpectedSample:
         """Return the unit as it is before the first sample's events."""
         conditions = self.targets.initial(i)
@@ -134,8 +127,8 @@ class ExpectedValues:
             n, m, _ = unit.shape
             return ExpectedSample(list(unit.x0 or [0.0] * n), (), [0.0] * m, None, conditions)
         dgu = self.scenario.dgu[i]
-        point = self._first_equilibrium
-        offset = set_current(dgu, dgu.reference, dgu.load_current)
+        point, _ = self.targets.first_state
+        offset = set_current(dgu, *conditions.reference, *conditions.load)
         x = [float(point.voltage[i]), float(point.current[i]) - offset, 0.0]
         return ExpectedSample(x, (), [float(point.duty[i])], None, conditions)
 

@@ -6,7 +6,7 @@ unit's own value.
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from gridmodels.arrays import Array
 from passigrid.results.record import Record, Signals
 from protocol.messages import NO_LIMIT, Target
 from scenarios.grid.models import set_current, set_point, set_point_map
+from scenarios.grid.powerflow import Equilibrium, first_state
+from scenarios.grid.steady_state import SteadyState
 
 _ROUNDING = 1e-9  # of a subsystem's set-point, which comes from a pseudo-inverse
 
@@ -67,6 +69,13 @@ class OwnTargets:
         self._supplies_of_all = lru_cache(32)(self._read_supplies)
         self._set_point_map = lru_cache(1)(self._compute_set_point_map)
 
+    @cached_property
+    def first_state(self) -> tuple[Equilibrium, SteadyState]:
+        """The power flow at which a microgrid starts, and which of its loads are off then."""
+        scenario = self._scenario
+        upper_start = scenario.modelling.upper_start
+        return first_state(scenario.dgu, scenario.line, scenario.bus, upper_start)
+
     def largest_current(self, i: int) -> float | None:
         """Return the `limit` of DGU i's briefing in A, or None if it has no limit to keep."""
         dgu = self._scenario.dgu[i]
@@ -85,7 +94,9 @@ class OwnTargets:
             return Conditions(zeros, zeros)
         dgu = self._scenario.dgu[i]
         (supply,) = self._supplies(i, -1, 1)
-        return Conditions((dgu.reference,), (dgu.load_current,), supply)
+        _, state = self.first_state
+        load = 0.0 if state.shed[i] else dgu.load_current
+        return Conditions((dgu.reference,), (load,), supply)
 
     def recorded(self, i: int, first: int, signals: Signals) -> list[Conditions]:
         """Return unit i's conditions in each of these rows, which begin at the sample `first`."""
@@ -144,7 +155,8 @@ class OwnTargets:
         initial = self.initial(i)
         yield initial
         if self._scenario.dgu:  # it may be briefed between two events, or while its load is off
-            values = {"reference": {initial.reference}, "load": {initial.load, (0.0,)}}
+            values: dict[str, set[tuple[float, ...]]] = {"reference": {initial.reference}}
+            values["load"] = {(self._scenario.dgu[i].load_current,), (0.0,)}
             for event in self._scenario.event:
                 if event.unit == self._record.ids[i] and event.kind in values:
                     values[event.kind].add(event.vector)

@@ -30,7 +30,7 @@ def site():
         dgu=[
             {"id": "solar", **solar, "load_resistance": 60},
             {"id": "pi", "controller": PI, "current_limit": 25, "measures_source": True},
-            {"id": "store", "battery": battery},
+            {"id": "store", "battery": battery, "shed_below": 47.9},
         ],
         line=[{"between": ["solar", "pi"]}, {"between": ["pi", "store"]}],
         channel=[{"between": ["pi", "store"]}],
@@ -113,8 +113,8 @@ def test_subsystems_with_set_points_pass_with_their_disclosure(tmp_path):
         event=[
             event(0, "reference", "a", 0.2),
             event(5, "reference", "b", 0.5) | {"ramp": 0.4},
-            event(20, "disturbance", "c", 0.3),
-            event(25, "disturbance", "a", -0.1) | {"measured": False},
+            event(20, "disturbance", "c", 0.3) | {"measured": True},
+            event(25, "disturbance", "a", -0.1),
             event(30, "kill", "b"),
             event(40, "restart", "b"),
         ],

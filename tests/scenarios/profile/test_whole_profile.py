@@ -8,8 +8,9 @@ import pickle
 import pytest
 
 from scenarios import loader
+from scenarios.builder import build
 from scenarios.errors import ScenarioError
-from tests.scenarios.profile.support import load
+from tests.scenarios.profile.support import GRID, load
 
 HOURS = [datetime.datetime(2019, 1, 1) + datetime.timedelta(hours=k) for k in range(8760)]
 
@@ -36,16 +37,19 @@ def pvgis():
     [(pvwatts, "DC Array Output", "06-21 12:00"), (pvgis, "P", "2019-06-21 12:10")],
 )
 def test_a_year_of_available_power(tmp_path, text, title, noon):
-    columns = {"profile": {title: "1 available_power (W)", "*": "skip"}}
-    scenario = load(tmp_path, text(), columns=columns)
+    columns = {"profile": {title: "A available_power (W)", "*": "skip"}}
+    (tmp_path / "day.csv").write_text(text())
+    lines = [{"between": [1, "A"], "resistance": 0.1}]
+    tables = {"profile": "day.csv", "columns": columns}
+    scenario = build(GRID | {"bus": [], "line": lines, "tables": tables}, folder=tmp_path)
     (tmp_path / "day.csv").unlink()
     profile = pickle.loads(pickle.dumps(scenario)).profile
-    times, values, _ = profile.series["1", "available-power"]
+    times, values, _ = profile.series["A", "available-power"]
     assert (scenario.known_steps, profile.span) == (scenario.steps, 8760 * 3600)
     assert times.tolist() == list(range(0, 8760 * 3600, 3600))
     assert values.tolist() == list(map(sun, HOURS))
     assert values[round(profile.read_time(noon) / 3600)] == 36
-    assert scenario.dgu[0].available_power == 0
+    assert scenario.dgu[2].available_power == 0
 
 
 def test_times_count_from_the_start_of_the_window(tmp_path):
