@@ -4,6 +4,7 @@ Lines without dynamics load a unit by between nothing, when all units move toget
 degree, when its neighbours swing against it. These two ends need only the unit's own data.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -185,6 +186,17 @@ def against_neighbours(unit: UnitModel, parasitics: Parasitics) -> LoadedUnit:
 def worst_case_loads(unit: UnitModel, parasitics: Parasitics) -> list[LoadedUnit]:
     """Return the unit against its neighbours, and then alone with its largest constant power."""
     return [against_neighbours(unit, parasitics), LoadedUnit.of(unit, -unit.g, parasitics)]
+
+
+def slowest_time_constant(briefing: Briefing, K: Array) -> float:
+    """Return that of state feedback in s, under the worst-case loads and over the ranges."""
+    assert briefing.exact is not None
+    radius = max(
+        loaded.spectral_radius(StateSpace.static(K))
+        for unit in ranges_of(briefing) or [UnitModel.of(briefing)]
+        for loaded in worst_case_loads(unit, Parasitics.of(briefing))
+    )
+    return -briefing.exact.sample_time / math.log(radius) if radius < 1 else math.inf
 
 
 def is_dgu(briefing: Briefing) -> bool:

@@ -64,6 +64,19 @@ def solvable(briefing: Briefing) -> bool:
     return False
 
 
+@np.errstate(all="ignore")
+def trial_gain(briefing: Briefing) -> Array | None:
+    """Return the default gain as the search finds it, with no check and no proof between corners.
+
+    It is not certified. It tells in a tenth of the time whether a design is worth making.
+    """
+    with suppress(*NUMERICAL_ERRORS):
+        problem = ExactProblem(briefing)
+        if guess := default_gain(problem):
+            return problem.users_gain(guess.K)
+    return None
+
+
 def _is_refuted(problem: ExactProblem) -> bool:
     """Return whether it is proved that the unit, or a corner of its ranges, has no gain."""
     nominal, _, ranges = problem.models
