@@ -96,6 +96,9 @@ def share(
     return pi.correction  # type: ignore[no-any-return]
 
 
+ARITHMETIC = integrated, feedforward, step, share  # what a sample calls
+
+
 class PiLaw(ControlLaw):
     """One unit's cascaded PI. It limits the current itself, and takes no `limiter`."""
 
@@ -120,6 +123,7 @@ class PiLaw(ControlLaw):
             self.terms = sharing_terms(briefing, controller.linear_model())
 
     def set_target(self, target: Target) -> None:
+        self.target = target
         self.wanted = SetPoint.of(self._briefing, target)
 
     def start(self, x: list[float], u: list[float] | None, target: Target) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from agents.certificate.gain import CertifiedGain
+from agents.control.pi import CascadedPi
 from agents.control.saved import read_controller
 from agents.design.overrides import DesignOverride
 from agents.folder import CONTROLLER, LOG, checksum
@@ -36,7 +37,7 @@ class Source:
     """
 
     briefing: Briefing
-    controller: CertifiedGain
+    controller: CertifiedGain | CascadedPi
     scenario: Scenario | None = None
 
     @property
@@ -75,7 +76,8 @@ def from_scenario(
     i = _index(scenario, name)
     briefing = BriefingWriter(make_plant(scenario)).briefing(i)
     outcome = design_one(briefing, overrides.get(briefing.unit))
-    if outcome.controller is None or outcome.verdict.status != "certified":
+    is_certified = outcome.verdict.status == "certified"
+    if not (is_certified and isinstance(outcome.controller, CertifiedGain | CascadedPi)):
         raise Refused(f"unit {scenario.label(briefing.unit)}: {explain(outcome.verdict, briefing)}")
     return Source(briefing, outcome.controller, scenario)
 
@@ -139,7 +141,7 @@ def from_agent(folder: Path, name: str | None) -> Source:
     except ValueError as error:
         raise Refused(str(error)) from None
     if notes.get("status") == "uncertified":
-        raise Refused(f"unit {briefing.unit} ran with a given gain that is NOT CERTIFIED")
-    if not isinstance(controller, CertifiedGain):
+        raise Refused(f"unit {briefing.unit} ran with a given controller that is NOT CERTIFIED")
+    if not isinstance(controller, CertifiedGain | CascadedPi):
         raise Refused(f"unit {briefing.unit} has a {controller.kind} controller, which has no C")
     return Source(briefing, controller)

@@ -9,16 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from agents.certificate.gain import CertifiedGain
 from agents.certificate.outcome import check
 from agents.compatibility import converter_of
 from agents.control.limiter import GROSS, LEAST_SLOPE
 from agents.control.limiter_design import limiter_for, refusal
+from agents.control.pi import CascadedPi
 from agents.control.sharing import sharing_terms
 from agents.design.overrides import OwnGain
 from agents.margin_summary import summarise_margins
 from passigrid import __version__
 from passigrid.analysis.unit_designs import design_one
 from passigrid.errors import UsageError
+from passigrid.firmware import pi
 from passigrid.firmware.assumptions import assumptions
 from passigrid.firmware.sources import Refused, Source
 from passigrid.firmware.templates import Firmware, converter_values, render
@@ -28,14 +31,14 @@ from scenarios.errors import quote
 _NAME = re.compile(r"[a-z][a-z0-9_]{0,25}")  # capitals are left for the macros
 
 
-def _capacity_in_float(source: Source) -> float | None:
+def _capacity_in_float(source: Source, gain: CertifiedGain) -> float | None:
     """Return the capacity of the gain once it is rounded to float, if it is still certified.
 
     The storage may fit the unrounded gain too tightly. Then another one is looked for.
     """
     with np.errstate(over="ignore"):
-        K = source.controller.K.astype(np.float32).astype(float)
-    result = check(source.briefing, replace(source.controller, K=K))
+        K = gain.K.astype(np.float32).astype(float)
+    result = check(source.briefing, replace(gain, K=K))
     if result.passed:
         return result.capacity
     if not np.isfinite(K).all():
@@ -44,10 +47,10 @@ def _capacity_in_float(source: Source) -> float | None:
     return verdict.capacity if verdict.status == "certified" else None
 
 
-def _checked_capacity(source: Source) -> float:
+def _checked_capacity(source: Source, gain: CertifiedGain) -> float:
     """Return the gain's capacity. Raises Refused if the gain or the current limit is refused."""
     briefing = source.briefing
-    result = check(briefing, source.controller)
+    result = check(briefing, gain)
     if not result.passed:
         raise Refused(
             f"unit {source.label}: the gain is NOT CERTIFIED: it fails the check of the"
@@ -58,21 +61,17 @@ def _checked_capacity(source: Source) -> float:
     return result.capacity
 
 
-def _law_values(source: Source) -> dict[str, Any]:
+def _law_values(source: Source, gain: CertifiedGain) -> dict[str, Any]:
     """Return the templates' values on which the code depends."""
     briefing = source.briefing
     limiter = limiter_for(briefing)
-    sharing = None
-    if briefing.sharing:
-        sharing = sharing_terms(briefing, source.controller.linear_model())
     return {
-        "K": source.controller.K[0].tolist(),
-        "delay": briefing.delay,
+        "K": gain.K[0].tolist(),
         "limiter": limiter,
         "least_slope": LEAST_SLOPE,
         "gross": GROSS,
         "remembered": max(briefing.delay, limiter.delay + 1 if limiter else 1),
-        "sharing": sharing,
+        "pi": None,
     }
 
 
@@ -87,20 +86,30 @@ def generate(source: Source, name: str = "controller") -> Firmware:
         data = converter_of(source.briefing)
     except ValueError as error:
         raise UsageError(str(error)) from None
-    capacity = _checked_capacity(source)
-    float_capacity = _capacity_in_float(source)
-    margins = summarise_margins(source.whole_briefing(), source.controller.linear_model())
+    briefing, controller = source.briefing, source.controller
+    if isinstance(controller, CascadedPi):
+        capacity = pi.checked_capacity(source, controller)
+        float_capacity = pi.capacity_in_float(source, controller)
+        stem, law_values = "pi", pi.law_values(controller)
+    else:
+        capacity = _checked_capacity(source, controller)
+        float_capacity = _capacity_in_float(source, controller)
+        stem, law_values = "controller", _law_values(source, controller)
+    model = controller.linear_model()
+    margins = summarise_margins(source.whole_briefing(), model)
     values = {
         "version": __version__,
         "capacity": capacity,
         "float_capacity": float_capacity,
         "margins": margins.text,
         "thin": margins.thin,
+        "delay": briefing.delay,
+        "sharing": sharing_terms(briefing, model) if briefing.sharing else None,
         **converter_values(source.briefing, data),
-        **_law_values(source),
+        **law_values,
         **assumptions(source, data),
     }
-    files = render("controller", name, values)
+    files = render(stem, name, values)
     return Firmware(name, files, values["T"], values["inputs"], capacity, float_capacity, margins)
 
 

@@ -281,7 +281,7 @@ class Record:
     @cached_property
     def limiters(self) -> dict[int, Limiter]:
         """The current limiter of each unit that had one."""
-        limited = [i for i, dgu in enumerate(self.scenario.dgu) if dgu.current_limit]
+        limited = np.flatnonzero(self.timeline.is_limited).tolist() if self.scenario.dgu else []
         if not limited:
             return {}
         briefing_writer = BriefingWriter(make_plant(self.scenario))

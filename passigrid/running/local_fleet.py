@@ -41,7 +41,7 @@ def _controller_group(plant: Plant, fast: bool) -> ControllerGroup:
     scenario = plant.scenario
     if fast:
         few = 0  # each batch is copied to the compiled code and back, so the fewer the better
-    elif scenario.channel or any(dgu.current_limit for dgu in scenario.dgu):
+    elif scenario.channel or (scenario.dgu and plant.timeline.is_limited.any()):
         few = 2 * FEW
     else:
         few = FEW

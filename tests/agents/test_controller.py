@@ -108,7 +108,10 @@ def test_a_fast_run_goes_the_plain_way_and_says_why(simulate):
     pytest.importorskip("numba")
     fast = simulate(chain(), fast=True)
     (entry,) = entries(fast, "compiled")
-    assert (entry["steps"], entry["causes"]) == (0, ["a unit's controller is not state feedback"])
+    assert (entry["steps"], entry["causes"]) == (
+        0,
+        ["a unit's controller is neither state feedback nor a PI"],
+    )
     assert np.array_equal(table(fast), table(simulate(chain())))
 
 

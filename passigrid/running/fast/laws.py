@@ -16,8 +16,10 @@ from agents.control.dissipation import TOTALS, BalanceMatrices, Sample
 from agents.control.group import ControllerGroup
 from agents.control.law import Targets, Vectors
 from agents.control.limiter import Limiter, active_bounds, forecast, model_error
+from agents.control.pi_law import PiLaw
 from agents.control.state_feedback import FeedbackBatch, FeedbackLaw
 from gridmodels.arrays import Array
+from passigrid.running.fast import pi
 from passigrid.running.fast.inlining import CALLED, INLINED, jitable
 from passigrid.running.fast.plant_arrays import NotCompiled
 from protocol.messages import PEER_MESSAGE_SIZE
@@ -54,18 +56,21 @@ class Laws(NamedTuple):
     previous: Sample
     scratch: Array
     common_shape: tuple[int, ...]  # the lengths of x, u, z and v if all units agree, or else zeros
+    pis: pi.Pis  # their units are not `running` above, but have their set-points in `targets`
 
 
 def _batches(group: ControllerGroup) -> list[tuple[FeedbackBatch, list[int]]]:
     """Return every batch, those of one unit included, with the numbers of its units."""
     batches = group.batches()
     for i, single in group.one_by_one.items():
+        if isinstance(single, PiLaw):
+            continue
         if type(single) is not FeedbackLaw:
-            raise NotCompiled("a unit's controller is not state feedback")
+            raise NotCompiled("a unit's controller is neither state feedback nor a PI")
         if type(single.batch.limiter) is not Limiter:
             raise NotCompiled("a unit has the current limiter of an earlier release")
         batches.append((single.batch, [i]))
-    return batches
+    return batches or [(FeedbackBatch(1, group.shapes[0], delay=0), [0])]  # a lone PI has none
 
 
 def _join(arrays: Sequence[Array], members: Sequence[list[int]], units: int) -> Array:
@@ -88,7 +93,9 @@ def _gather(
 
 def targets(group: ControllerGroup) -> Targets:
     """Return the units' present set-points, with a row for each unit."""
-    return _gather(group, Targets, lambda batch: map(batch.to_array, batch.targets))
+    gathered = _gather(group, Targets, lambda batch: map(batch.to_array, batch.targets))
+    pi.write_targets(group, gathered)
+    return gathered
 
 
 def _set_fields(records: Any, members: list[int], values: dict[str, Any]) -> None:
@@ -97,7 +104,7 @@ def _set_fields(records: Any, members: list[int], values: dict[str, Any]) -> Non
 
 
 def pack(group: ControllerGroup) -> Laws:
-    """Copy the group's laws into arrays. Raises NotCompiled unless all are state feedback."""
+    """Copy the group's laws into arrays. Raises NotCompiled if one is of another kind."""
     count = len(group.shapes)
     units: Any = np.zeros(count, _UNIT)
     limiters: Any = np.zeros(count, _LIMITER)
@@ -134,11 +141,13 @@ def pack(group: ControllerGroup) -> Laws:
         _gather(group, Sample, lambda batch: batch.balance.last),
         scratch=np.zeros((2, units["size"].max())),
         common_shape=shapes.pop() if len(shapes) == 1 else (0, 0, 0, 0),
+        pis=pi.pack(group),
     )
 
 
 def unpack(group: ControllerGroup, laws: Laws) -> None:
     """Copy the memory and the dissipation balances back. The set-points stay as they were."""
+    pi.unpack(group, laws.pis)
     for batch, members in _batches(group):
         units, balance = laws.units[members], batch.balance
         memory = batch.from_array(np.array([units[name] for name in law.MEMORY]))
@@ -305,6 +314,8 @@ def answer(
     """Step each unit that has an agent. This fills in `command`, `sent` and `correction`."""
     if len(received):
         _share(laws, x, received, sent, correction)
+    if len(laws.pis.numbers):
+        pi.answer(laws.pis, laws.targets, x, command, received, sent, correction)
     # For DGUs with no delay or with one sample of it, the compiler unrolls the loops. Each case has
     # its own loop over the units, or all would pay in every step for setting up the general one.
     if laws.common_shape == (3, 1, 3, 1):

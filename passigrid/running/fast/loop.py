@@ -16,7 +16,7 @@ from coordinator.integration import collocation
 from gridmodels import loads
 from gridmodels.arrays import Array, Indices, Mask
 from passigrid.running.fast import code_cache, dynamics
-from passigrid.running.fast.dynamics import Workspace, advance, copy, multiply, settle
+from passigrid.running.fast.dynamics import Workspace, advance, copy, set_couplings, settle
 from passigrid.running.fast.inlining import CALLED, jitable
 from passigrid.running.fast.laws import Laws, answer
 from passigrid.running.fast.plant_arrays import PlantSettings, PlantStructure
@@ -91,7 +91,7 @@ def _measure(plant: PlantStructure, settings: PlantSettings, signals: LoopSignal
         signals.x[i] = signals.z[plant.sensors[i]] - settings.state_offset[i]
     for i in range(len(signals.noise)):
         signals.x[i] += signals.noise[i]
-    multiply(signals.v, plant.coupling, signals.z)
+    set_couplings(signals.v, plant, settings, signals.z)
 
 
 @jitable

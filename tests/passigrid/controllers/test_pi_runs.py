@@ -1,0 +1,135 @@
+"""A cascaded PI at work: at its limits, on the wire, compiled by numba, and as C."""
+
+import json
+
+import numpy as np
+import pytest
+
+import passigrid
+from passigrid.results.record import Record
+from tests.passigrid.firmware.compiled import FLOAT, compile_run
+from tests.support.cases import entries, event, save, table
+from tests.support.pi_cases import BOOST, BUCK, BUCK_BOOST, PI, T, chain, eventful, with_pi
+from tests.support.processes import command, log
+
+
+def test_the_law_is_the_one_in_the_docs():
+    run = passigrid.simulate(chain(with_pi(), plant={"input_delay": 0}, steps=60))
+    (kp_v, ki_v), (kp_i, ki_i) = PI["voltage"], PI["current"]
+    a, b = 2, 0.03 * 2 / 100  # in equilibrium
+    for (V, current, _), (duty,) in zip(run.states(0), run.inputs(0), strict=True):
+        e = 48 - 0.1 * current - V
+        a += ki_v * T * e
+        g = kp_v * e + a - current
+        b += ki_i * T * g
+        assert duty == pytest.approx(kp_i * g + b + V / 100, abs=1e-12)
+
+
+@pytest.mark.parametrize("limit", [{"current_limit": 8}, {"duty_limits": [0, 0.48]}], ids=str)
+def test_it_leaves_a_limit_in_the_same_way_however_long_it_was_there(limit):
+    def after(samples):
+        events = [event(20, "load", 0, 50), event(samples, "load", 0, 2)]
+        strong = with_pi(BUCK | {"current_limit": 60})
+        first = with_pi(BUCK | limit)
+        network = chain(first, strong, events=events, steps=samples + 200)
+        return table(passigrid.simulate(network))[samples - 1 :]
+
+    short, long = after(1500), after(3000)
+    assert short[0, 1] == pytest.approx(8) or short[0, 6] == 0.48
+    assert short[:, :2] == pytest.approx(long[:, :2], abs=1e-2)
+
+
+def test_it_returns_with_no_bump():
+    events = [event(14, "kill", 0), event(18, "restart", 0)]
+    run = passigrid.simulate(chain(with_pi(), BUCK, events=events, on_loss="hold", steps=30))
+    held, taken_over = run.inputs(0)[18:20, 0]  # the new agent's first command acts in sample 19
+    assert taken_over == pytest.approx(held, abs=1e-12)
+    assert "its saved controller" in entries(run, "rejoined")[0]["text"]
+
+
+@pytest.mark.slow
+def test_a_mixed_grid_is_the_same_on_the_wire_and_is_audited_and_replayed(tmp_path, cli):
+    network = eventful(with_pi(droop_filter=300))
+    result = command("run", save(network, tmp_path), "--out", tmp_path / "wire")
+    assert result.returncode == 0, result.stderr
+    run = passigrid.open_run(tmp_path / "wire")
+    assert np.array_equal(table(run), table(passigrid.simulate(network)))
+    assert cli("audit", run.folder).code == 0
+    assert "bit for bit" in cli("replay", run.folder, "--out", "again").out
+    assert passigrid.open_run("again").verdict == run.verdict
+    told = [repr(PI["voltage"][0]) in json.dumps(log(run.folder, unit)) for unit in range(3)]
+    assert told == [True, False, False]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "network", [eventful(with_pi(BOOST, droop_filter=300)), chain(with_pi())], ids=["mixed", "lone"]
+)
+def test_a_fast_run_compiles_it(network):
+    pytest.importorskip("numba")
+    design = passigrid.design(network)
+    fast = passigrid.simulate(design, fast=True, allow_uncertified=True)
+    (entry,) = entries(fast, "compiled")
+    assert entry["steps"] > 0.4 * fast.summary["steps"]
+    plain = passigrid.simulate(design, allow_uncertified=True)
+    assert table(fast) == pytest.approx(table(plain), rel=1e-9, abs=1e-9)
+
+
+def _answers_of(code, run):
+    """The C's duty cycles and messages for unit 0's recorded samples, beside its agent's."""
+    record = Record(run.folder)
+    rows, timeline = record.read(0, record.steps), record.timeline
+    records = log(run.folder, 0)
+    starts = {
+        each["received"]["step"]: each["received"] for each in records if each["event"] == "start"
+    }
+    lost = {entry["step"] for entry in entries(run, "lost")}
+    sources = timeline.values("source", 0, record.steps)[:, 0]
+    limits = timeline.limits(np.arange(record.steps))
+    pairs, is_running = [], False
+    for k, (V, current, _) in enumerate(run.states(0)):
+        sample = V, current, np.nan, np.nan, np.nan, rows["reference"][k, 0]
+        is_running = k in starts or (is_running and k not in lost)
+        if not is_running:
+            continue
+        if k in starts:
+            code.init(sample, starts[k]["u"][0])
+        if record.scenario.channel:
+            code.set_source(sources[k])
+            code.set_limits(limits.low[k, 0], limits.high[k, 0])
+            code.set_available_power(limits.power[k, 0])
+            pairs += zip(code.share(sample, rows["heard"][k, :3]), rows["said"][k, :3], strict=True)
+        pairs.append((code.step(sample), rows["command"][k, 0]))
+    return np.array(pairs).T
+
+
+def _slower(dgu):
+    return with_pi(dgu, voltage=[2.0, 200], droop_filter=300)
+
+
+@pytest.mark.parametrize(
+    "network",
+    [
+        pytest.param(eventful(with_pi()), id="buck"),
+        pytest.param(
+            chain(with_pi(BUCK | {"current_limit": None}, feedforward=False), saturation=False),
+            id="plain",
+        ),
+        pytest.param(eventful(_slower(BOOST)), id="boost", marks=pytest.mark.slow),
+        pytest.param(chain(_slower(BUCK_BOOST)), id="buck-boost", marks=pytest.mark.slow),
+    ],
+)
+def test_its_c_equals_its_agent(network, tmp_path, tool):
+    tool("gcc")
+    run = passigrid.simulate(network)
+    for flags, tolerance in ((), 1e-9), ((FLOAT,), 2e-3):
+        (code,) = compile_run(run, tmp_path, *flags, units=["0"])
+        theirs, ours = _answers_of(code, run)
+        assert theirs == pytest.approx(ours, abs=tolerance)
+
+
+def test_an_uncertified_pi_gets_no_firmware(cli, tmp_path):
+    path = save(chain(with_pi(), BUCK, ohms=0.002), tmp_path)
+    result = cli("firmware", path, "--unit", 0, "--out", "code")
+    assert (result.code, "It is certified with voltage" in result.err) == (1, True)
+    assert not (tmp_path / "code").exists()
