@@ -7,7 +7,7 @@ the way there, counted from where the command that is still delayed will leave i
 """
 
 R, L, T = 0.2, 1.8e-3, 1e-4  # Ohm, H and s
-KP, KI = 1.5, 200.0  # A/V and A/(V s)
+KP, KI = 3.0, 1500.0  # A/V and A/(V s)
 
 
 class Predictive:

@@ -60,7 +60,7 @@ class PiGrid:
         self.currents = self.rest[n : 2 * n]
 
     def _balances(self, point):
-        """C dV/dt, L dI/dt and each line's L di/dt, from V, I, the lines' currents and the duties."""
+        """C dV/dt, L dI/dt and each line's L di/dt, from those states and the duty cycles."""
         n = self.n
         V, current, coils, duty = np.split(point, [n, 2 * n, self.size])
         out = np.zeros(self.size, point.dtype)

@@ -15,7 +15,7 @@ control = pytest.importorskip("control")
 
 def pi_system(droop=0.1, ki_v=KI_V):
     """The PI of pi_cases, from V and I to the duty cycle."""
-    z = control.tf("z", dt=T)
+    z = control.tf([1, 0], [1], T)
     outer = KP_V + ki_v * T * z / (z - 1) if ki_v else control.tf(KP_V, 1, T)
     blocks = [
         control.ss([], [], [], [[-1, -droop]], T, inputs=["V", "I"], outputs="e"),
@@ -55,7 +55,7 @@ def test_it_keeps_the_current_limit_does_not_wind_up_and_is_replayed(cli, tmp_pa
 def test_one_that_reads_the_integrator_is_sampled_and_returns_with_no_bump():
     events = [event(14, "kill", 0), event(18, "restart", 0)]
     network = chain(BUCK, BUCK, events=events, on_loss="hold", steps=900)
-    slow = control.ss(-2e4, [[-0.02, -0.012, -2e-4]], 2e4, 0)  # a gain behind a filter
+    slow = control.ss(-2e4, [[-0.02, -0.012, -4e-4]], 2e4, 0)  # a gain behind a filter
     design = passigrid.design(network, controllers={0: slow})
     assert design.certified
     run = passigrid.simulate(design)

@@ -10,9 +10,10 @@ from agents.control.kinds import make_law
 from agents.control.pi import CascadedPi
 from agents.controller import with_fixed_reference
 from gridmodels.converters.base import OperatingPoint
-from tests.support.cases import briefing, edited, entries, event
+from tests.support.cases import briefing, edited, event
 from tests.support.pi_cases import BOOST, BUCK, BUCK_BOOST, PI, T, chain, with_pi
 from tests.support.pi_grid import PiGrid
+from tests.support.processes import journal
 
 SAGGING = {"source_range": [24, 36], "actual": {"source_voltage": 26}}
 CASES = {
@@ -114,7 +115,8 @@ def test_a_new_line_leaves_the_pi_as_it_is_or_is_refused(ohms, kind):
     data = chain(with_pi(), BUCK, BUCK, steps=40).to_dict()
     data["event"].append(event(20, "close", between=[0, 2]))
     data["line"].append({"between": [0, 2], "resistance": ohms, "closed": False})
-    (entry,) = entries(passigrid.simulate(passigrid.build(**data)), kind)
+    run = passigrid.simulate(passigrid.build(**data))
+    (entry,) = journal(run.folder, kind)
     assert not entry["verdicts"]["0"]["new_gain"]
     assert ("It is certified with voltage" in entry["text"]) == (kind == "refused")
 

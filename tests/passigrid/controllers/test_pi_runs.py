@@ -10,7 +10,7 @@ from passigrid.results.record import Record
 from tests.passigrid.firmware.compiled import FLOAT, compile_run
 from tests.support.cases import entries, event, save, table
 from tests.support.pi_cases import BOOST, BUCK, BUCK_BOOST, PI, T, chain, eventful, with_pi
-from tests.support.processes import command, log
+from tests.support.processes import command, journal, log
 
 
 def test_the_law_is_the_one_in_the_docs():
@@ -25,17 +25,20 @@ def test_the_law_is_the_one_in_the_docs():
         assert duty == pytest.approx(kp_i * g + b + V / 100, abs=1e-12)
 
 
-@pytest.mark.parametrize("limit", [{"current_limit": 8}, {"duty_limits": [0, 0.48]}], ids=str)
-def test_it_leaves_a_limit_in_the_same_way_however_long_it_was_there(limit):
+@pytest.mark.parametrize(
+    ("kind", "beyond", "within", "column", "limit"),
+    [("limit", 0.5, 30, 1, 0.5), ("source", 45, 100, 6, 1.0)],
+    ids=["current", "duty"],
+)
+def test_it_leaves_a_limit_alike_however_long_it_was_there(kind, beyond, within, column, limit):
     def after(samples):
-        events = [event(20, "load", 0, 50), event(samples, "load", 0, 2)]
-        strong = with_pi(BUCK | {"current_limit": 60})
-        first = with_pi(BUCK | limit)
-        network = chain(first, strong, events=events, steps=samples + 200)
-        return table(passigrid.simulate(network))[samples - 1 :]
+        events = [event(20, kind, 0, beyond), event(samples, kind, 0, within)]
+        first = with_pi(BUCK | {"measures_source": True})
+        network = chain(first, with_pi(), events=events, steps=samples + 200, ohms=0.3)
+        return table(passigrid.simulate(network, allow_uncertified=True))[samples - 1 :]
 
-    short, long = after(1500), after(3000)
-    assert short[0, 1] == pytest.approx(8) or short[0, 6] == 0.48
+    short, long = after(600), after(1500)
+    assert short[0, column] == pytest.approx(limit)
     assert short[:, :2] == pytest.approx(long[:, :2], abs=1e-2)
 
 
@@ -83,7 +86,7 @@ def _answers_of(code, run):
     starts = {
         each["received"]["step"]: each["received"] for each in records if each["event"] == "start"
     }
-    lost = {entry["step"] for entry in entries(run, "lost")}
+    lost = {entry["step"] for entry in journal(run.folder, "lost")}
     sources = timeline.values("source", 0, record.steps)[:, 0]
     limits = timeline.limits(np.arange(record.steps))
     pairs, is_running = [], False

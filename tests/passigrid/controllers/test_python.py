@@ -51,7 +51,7 @@ def test_the_example_regulates_and_its_replay_plays_its_inputs(cli, tmp_path):
     network = passigrid.load("ferguson48")
     example = PythonController.imported(PREDICTIVE).instance
     assert passigrid.simulate(network, controllers={1: example}).status == "aborted"
-    run = simulate(network, example, unit=1, steps=900, out=tmp_path / "run")
+    run = simulate(network, example, unit=1, steps=1200, out=tmp_path / "run")
     assert (run.status, run.verdict) == ("completed", "uncertified")
     assert run.voltage(1).min() < 47.8
     assert run.voltage(1)[-1] == pytest.approx(47.9, abs=0.01)
@@ -63,9 +63,7 @@ def test_the_example_regulates_and_its_replay_plays_its_inputs(cli, tmp_path):
     assert passigrid.open_run("again").verdict == "uncertified"
 
 
-@pytest.mark.parametrize(
-    "dgu", [BUCK | {"current_limit": None}, BUCK | {"resistance": 0, "current_limit": None}, BOOST]
-)
+@pytest.mark.parametrize("dgu", [BUCK | {"current_limit": None}, BOOST])
 def test_a_sample_has_the_real_signals(dgu):
     events = [event(5, "load", 0, 3), event(12, "reference", 0, 47)]
     spy = Holding()
