@@ -9,8 +9,8 @@ import passigrid
 from benchmarks.tools import machine, print_table
 from passigrid.designs import decided
 from passigrid.networks import scenario_of
-from passigrid.studies.losses import ContingencyCases, losses
-from passigrid.studies.survival import _case
+from passigrid.studies.single_losses.cases import ContingencyCases, losses
+from passigrid.studies.single_losses.trials import Trials
 from scenarios.starter import starter
 
 
@@ -29,7 +29,7 @@ def seconds(design: passigrid.Design, steps: int, fast: bool = True) -> float:
     )
     start = time.process_time()
     for loss in (every[0], every[-1]):
-        if cause := _case(cases, decided(design)[0], loss, fast)["cause"]:
+        if cause := Trials(cases, decided(design)[0], fast).run(loss, cases.extremes[0])["cause"]:
             raise SystemExit(f"{loss.name}: {cause}")
     return (time.process_time() - start) / 2
 

@@ -12,6 +12,6 @@ from passigrid.studies.dissipation_rate import eps0  # noqa: E402
 from passigrid.studies.model_error import discretisation  # noqa: E402
 from passigrid.studies.monte_carlo import suboptimality  # noqa: E402
 from passigrid.studies.robustness import margins  # noqa: E402
-from passigrid.studies.survival import contingencies, contingency  # noqa: E402
+from passigrid.studies.single_losses.study import contingencies, contingency  # noqa: E402
 
 __all__ = ["contingencies", "contingency", "discretisation", "eps0", "margins", "suboptimality"]

@@ -14,6 +14,7 @@ from coordinator.plant.factory import make_plant
 from gridmodels.arrays import Array
 from gridmodels.converters import DEFAULT_TOPOLOGY
 from passigrid.analysis.unit_designs import design_all
+from passigrid.designs import Design
 from passigrid.errors import UsageError
 from passigrid.networks import Network, scenario_of
 from passigrid.support.progress import Progress, no_progress
@@ -47,6 +48,23 @@ def first_network(scenario: Scenario) -> Scenario:
             "event": (),
         }
     )
+
+
+def microgrid(network: Network) -> Scenario:
+    """Return the network's scenario, or raise a UsageError if it is no microgrid."""
+    scenario = scenario_of(network)
+    if not scenario.dgu:
+        raise UsageError(f"this study is of microgrids, and {network.name} has no DGUs")
+    return scenario
+
+
+def design_status(design: Design) -> str:
+    """Return "infeasible", "unstable" at the start, "uncertified" or "certified"."""
+    if design.spectral_radius is None:
+        return "infeasible"
+    if design.spectral_radius >= 1:
+        return "unstable"
+    return "certified" if design.certified else "uncertified"
 
 
 def small_case(network: Network, most_states: int) -> Scenario:

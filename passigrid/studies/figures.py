@@ -96,16 +96,22 @@ def _margins(figure: Figure, result: dict[str, Any]) -> None:
 def _contingencies(figure: Figure, result: dict[str, Any]) -> None:
     rows = result["rows"][:_MOST_CASES]
     figure.set_figheight(1.4 + 0.26 * len(rows))
-    current_panel = "highest_current", 1, "Highest current (A)"
+    current_panel = "highest_current", 1, "Peak current (A)"
     if any(row["share_of_limit"] for row in rows):
-        current_panel = "share_of_limit", 100, "Highest current (% of its limit)"
+        current_panel = "share_of_limit", 100, "Peak current (% of its limit)"
     panels = [
         ("lowest_share", 100, "Lowest voltage (% of nominal)"),
+        ("highest_share", 100, "Highest voltage (% of nominal)"),
         current_panel,
         ("recovery_time", 1000, "Recovery time (ms)"),
     ]
-    styles = (True, "o", COLOURS[0], "survives"), (False, "X", COLOURS[1], "does not survive")
-    all_axes = figure.subplots(1, 3, sharey=True)
+    styles: list[tuple[bool | None, str, str, str]] = [
+        (True, "o", COLOURS[0], "survives"),
+        (False, "X", COLOURS[1], "does not survive"),
+    ]
+    if any(row["survives"] is None for row in rows):
+        styles.append((None, "s", COLOURS[4], "not checked"))
+    all_axes = figure.subplots(1, len(panels), sharey=True)
     for axes, (key, scale, title) in zip(all_axes, panels, strict=True):
         for survives, mark, colour, label in styles:
             places = [k for k, row in enumerate(rows) if row["survives"] == survives]
@@ -115,7 +121,7 @@ def _contingencies(figure: Figure, result: dict[str, Any]) -> None:
     all_axes[0].set_yticks(range(len(rows)), [row["case"][:40] for row in rows])
     for label, row in zip(all_axes[0].get_yticklabels(), rows, strict=True):
         label.set_color("#222222" if row["survives"] else COLOURS[1])
-    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     if len(result["rows"]) > len(rows):
         figure.suptitle(f"The worst {len(rows)} of {len(result['rows']):,} cases")
 

@@ -28,8 +28,10 @@ Save = Annotated[
     typer.Option("--out", metavar="DIR", help="Also save a CSV table and a figure here."),
 ]
 StudyResult = dict[str, Any]
-Rows = list[dict[str, Any]]
+Row = dict[str, Any]
+Rows = list[Row]
 _CLEAN_UP_SECONDS = 3.0
+_OUTCOMES = {True: "met", False: "NOT MET", None: "NOT CHECKED"}
 
 
 def _cell(key: str, value: Any) -> str:
@@ -48,8 +50,11 @@ def _show_rows(rows: Rows) -> None:
 
 
 @contextmanager
-def _interruptible() -> Iterator[None]:
-    """Treat SIGTERM as Ctrl-C, and let no second signal cut the clean-up short."""
+def stoppable() -> Iterator[None]:
+    """Let Ctrl-C or SIGTERM end the work within, and leave none of its temporary folders.
+
+    A second signal does not cut that clean-up short.
+    """
     interrupted_at = -math.inf
 
     def interrupt(*_: object) -> None:
@@ -61,7 +66,8 @@ def _interruptible() -> Iterator[None]:
     numbers = signal.SIGINT, signal.SIGTERM
     before = {number: signal.signal(number, interrupt) for number in numbers}
     try:
-        yield
+        with gathered_scratch():
+            yield
     finally:
         if interrupted_at < 0:  # or else the process is ending
             for number, handler in before.items():
@@ -103,7 +109,7 @@ class StudyCommand:
         """Run the study with these arguments, print it, save it in `out`, and return its result."""
         if out:
             self._prepare(out)
-        with _interruptible():
+        with stoppable():
             result = self._result(scenario, scheduler, arguments)
             rows = self.rows(result)
             if as_json:
@@ -123,7 +129,7 @@ class StudyCommand:
         from passigrid.networks import Network
         from passigrid.support.parallel import workers
 
-        with gathered_scratch(), workers(scheduler, self.uses_pool) as executor, Bar() as bar:
+        with workers(scheduler, self.uses_pool) as executor, Bar() as bar:
             if self.reports_progress:
                 arguments["progress"] = partial(bar.show, self.name)
             study = getattr(studies, self.name)
@@ -152,8 +158,24 @@ class StudyCommand:
         say(f"Saved {table_file} and {figure_file}.", err=True)
 
 
-def require_certified(result: StudyResult) -> None:
-    """Exit with status 1 if the study had no stable, certified design to work on."""
-    if result["status"] != "certified":
-        say(f"error: the design is {result['status']}: `passigrid design` says why", err=True)
-        raise typer.Exit(1)
+def require_design(result: StudyResult, allow_uncertified: bool | None = None) -> None:
+    """Exit with status 1 if the study had no design to work on.
+
+    `allow_uncertified` is None for a command that has no such option.
+    """
+    status = result["status"]
+    if status == "certified" or (status == "uncertified" and allow_uncertified):
+        return
+    advice = "`passigrid design` says why"
+    if status == "uncertified" and allow_uncertified is not None:
+        advice += ", and --allow-uncertified goes on with it"
+    say(f"error: the design is {status}: {advice}", err=True)
+    raise typer.Exit(1)
+
+
+def show_requirements(rows: Rows, place_of: Callable[[Row], str | None]) -> None:
+    """Say of each requirement whether it is met, with its worst value and where that occurs."""
+    for row in rows:
+        place = place_of(row) if row["at"] else None
+        where = f", {place}" if place else ""
+        say(f"Requirement {_OUTCOMES[row['met']]}{where}: {row['text']}.")

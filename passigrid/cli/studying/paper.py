@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from passigrid.cli import options
-from passigrid.cli.studying.command import Rows, Save, StudyCommand, StudyResult, require_certified
+from passigrid.cli.studying.command import Rows, Save, StudyCommand, StudyResult, require_design
 from passigrid.cli.terminal import say
 
 Seed = Annotated[int, typer.Option(min=0)]
@@ -92,6 +92,6 @@ def margins(
 
     loaded = options.load(scenario, certificate=certificate, cost=cost, eps0=eps0)
     result = StudyCommand("margins", rows, uses_pool=False).run(loaded, as_json, out, scheduler)
-    require_certified(result)
+    require_design(result)
     if not as_json:
         say("\nThese are margins of the linearised plant. No certificate covers them.")

@@ -3,6 +3,7 @@
 import json
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import ANY
 
 import numpy as np
 import pytest
@@ -12,8 +13,9 @@ import passigrid
 from passigrid import studies
 from passigrid.errors import UsageError
 from passigrid.networks import scenario_of
-from passigrid.studies import survival
-from passigrid.studies.losses import ContingencyCases, SingleLoss, heaviest, losses
+from passigrid.studies.single_losses import study, trials
+from passigrid.studies.single_losses.cases import ContingencyCases, SingleLoss, losses
+from passigrid.studies.single_losses.extremes import extreme_moments
 from tests.passigrid.support.test_executors import LOOPBACK
 from tests.support.cases import briefing, bundled, event, save
 
@@ -58,6 +60,15 @@ def grid(**keys):
     )
 
 
+def heaviest(scenario):
+    return extreme_moments(scenario)[0].step
+
+
+def first_case(scenario, radius, loss):
+    cases = ContingencyCases(scenario, radius)
+    return cases.scenario(loss, cases.extremes[0])
+
+
 @pytest.fixture(scope="module")
 def table():
     return studies.contingencies(grid(), steps=600)
@@ -73,7 +84,7 @@ def test_the_cases_and_the_heaviest_step():
 def test_a_channel_is_cut_once_the_units_share():
     scenario = scenario_of(grid(channel=[{"between": ["a", "b"]}], event=[]))
     loss = losses(scenario)[-1]
-    (cut,) = ContingencyCases(scenario, np.exp(-1 / 100.01)).scenario(loss).event
+    (cut,) = first_case(scenario, np.exp(-1 / 100.01), loss).event
     assert (loss.name, cut.kind, cut.between, cut.step) == ("channel:a:b", "cut", ("a", "b"), 2001)
 
 
@@ -81,7 +92,7 @@ def test_a_case_briefs_each_agent_as_the_scenario_does():
     more = [event(500, "load-power", "b", 90), event(600, "source", "a", 80)]
     network = grid(event=[*EVENTS, *more, event(700, "load-power", "b", 0)])
     case = passigrid.networks.Network(
-        ContingencyCases(scenario_of(network), 0.9).scenario(SingleLoss("converter", ("a",)))
+        first_case(scenario_of(network), 0.9, SingleLoss("converter", ("a",)))
     )
     same_length = network.replace(steps=case.to_dict()["steps"])
     assert [briefing(case, i) for i in (0, 1)] == [briefing(same_length, i) for i in (0, 1)]
@@ -118,7 +129,7 @@ def test_a_grid_that_fails_with_no_loss_is_reported(cli, tmp_path):
     path = save(grid(event=[event(100, "load", "hall", 70)]), tmp_path)  # its limits give 45 A
     result = cli("study", "contingencies", path, "--steps", 200)
     assert result.code == 1
-    assert "fails at this load even with no loss" in result.out
+    assert "fails even with no loss" in result.out
     assert "--case intact" in result.out
     Path("case.json").write_text(cli("study", "contingencies", path, "--case", "intact").out)
     assert {each["kind"] for each in passigrid.load("case.json").to_dict()["event"]} == {"load"}
@@ -143,10 +154,12 @@ def test_a_row_equals_its_single_run(table, case):
     (row,) = (each for each in table["rows"] if each["case"] == case)
     run, step = passigrid.simulate(studies.contingency(grid(), case, steps=600)), table["loss_step"]
     V = np.array([run.voltage(bus)[step:] for bus in ("far end", "hall", "a", "b")])
-    assert (run.verdict, V[0].min()) == (row["verdict"], row["lowest_voltage"])
-    assert np.abs(run.states(row["highest_at"])[step:, 1]).max() == row["highest_current"]
+    assert run.verdict == row["verdict"]
+    # The row also has what lies between the samples.
+    assert 0 <= V[0].min() - row["lowest_voltage"] < 0.01
+    assert 0 <= row["highest_current"] - np.abs(run.current(row["highest_at"])[step:]).max() < 0.01
     away = (np.abs(V - V[:, -1:]) > 0.48)[: 3 if case == "b" else 4].any(axis=0)
-    assert row["recovery_time"] == pytest.approx(1e-4 * (np.flatnonzero(away)[-1] + 1))
+    assert row["recovery_time"] == pytest.approx(1e-4 * (np.flatnonzero(away)[-1] + 1), abs=1.1e-4)
 
 
 @pytest.mark.slow
@@ -169,20 +182,20 @@ def assert_alike(found, table):
         assert rows[plain["case"]] == {
             key: pytest.approx(value, rel=1e-9) if isinstance(value, float) else value
             for key, value in plain.items()
-        }
+        } | {"trials": [ANY], "resting_voltages": pytest.approx(plain["resting_voltages"])}
 
 
 @pytest.mark.slow
 def test_a_long_study_is_compiled_and_gives_the_same_rows(table, monkeypatch):
     pytest.importorskip("numba")
-    compiled, assess = [], survival._assess
+    compiled, assess = [], trials._assess
 
     def spy(record, *more):
         compiled.append(record.entries[-1]["steps"] > record.steps / 2)
         return assess(record, *more)
 
-    monkeypatch.setattr(survival, "_assess", spy)
-    monkeypatch.setattr(survival, "_WORTH_COMPILING", 5 * table["steps"])
+    monkeypatch.setattr(trials, "_assess", spy)
+    monkeypatch.setattr(study, "_WORTH_COMPILING", 5 * table["steps"])
     counts = []
     with ThreadPoolExecutor(1) as pool:
         found = studies.contingencies(
@@ -194,8 +207,8 @@ def test_a_long_study_is_compiled_and_gives_the_same_rows(table, monkeypatch):
 
 @pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_rows(cli, tmp_path, table, monkeypatch):
-    here, assess = [], survival._assess
-    monkeypatch.setattr(survival, "_assess", lambda *given: here.append(1) or assess(*given))
+    here, assess = [], trials._assess
+    monkeypatch.setattr(trials, "_assess", lambda *given: here.append(1) or assess(*given))
     path, options = save(grid(), tmp_path), ("--steps", 600, "--fast", "--json")
     with LocalCluster(n_workers=2, **LOOPBACK) as cluster:
         address = cluster.scheduler_address
