@@ -27,6 +27,7 @@ TABLE = {
     "collapsed": VerdictRow(1, True, "bad", "The network left its operating point for good."),
     "oscillating": VerdictRow(1, True, "bad", "An oscillation does not die out."),
     "overloaded": VerdictRow(1, False, "bad", "A current stays beyond its limit for good."),
+    "unserved": VerdictRow(1, False, "bad", "Some of the load is not served."),
     "unmet": VerdictRow(1, False, "bad", "A requirement is not met."),
     "aborted": VerdictRow(1, False, "bad", "The run did not reach its end."),
     "uncertified": VerdictRow(1, False, "bad", "A gain that was given has no certificate."),
@@ -34,7 +35,9 @@ TABLE = {
     "fragile": VerdictRow(
         0, False, "warn", "It is stable at equilibrium, but a step or a tolerance upsets it."
     ),
-    "limited": VerdictRow(0, False, "warn", "It is stable, but a converter settles at its limit."),
+    "limited": VerdictRow(
+        0, False, "warn", "It is stable, but a converter rests at a limit, or a load is shed."
+    ),
     "stable": VerdictRow(0, False, "good", "Every operating point that was checked is stable."),
 }
 

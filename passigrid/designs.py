@@ -11,12 +11,12 @@ import numpy as np
 
 from agents.certificate.gain import CertifiedGain
 from agents.certificate.outcome import Outcome
-from agents.control.linear import LinearController
 from agents.design.overrides import CustomCost, DesignOverride, OwnGain
 from coordinator.briefing import BriefingWriter, admission
 from coordinator.coverage.scope import covers_bus_power, nominal, scope_keys
+from coordinator.plant.base import Plant
 from coordinator.plant.factory import make_plant
-from coordinator.verdict import finding, lacking
+from coordinator.verdict import lacking
 from gridmodels.arrays import Array
 from passigrid.analysis import own_gains
 from passigrid.analysis.bus_power import bus_power
@@ -26,6 +26,7 @@ from passigrid.analysis.history import RunHistory, planned_history
 from passigrid.analysis.linear_loop import NetworkLoop, linear_models, lm_loop
 from passigrid.analysis.margins import Assessment
 from passigrid.analysis.operating_points import radius_keys
+from passigrid.analysis.saturation import loop_at_rest
 from passigrid.analysis.stability import Radius, RadiusCache
 from passigrid.analysis.tolerance import ToleranceClaim
 from passigrid.analysis.unit_designs import MOST_ADVISED, design_all
@@ -35,7 +36,6 @@ from passigrid.designing.units import (
     UnitDesign,
     UnitsByName,
     controller_keys,
-    other_droop,
     unit_design,
 )
 from passigrid.networks import Network, scenario_of
@@ -131,16 +131,6 @@ class Design:
         return text
 
     @cached_property
-    def _other_droops(self) -> dict[int, str]:
-        """A clause for each linear controller that does not hold its DGU's droop line."""
-        clauses = {
-            i: other_droop(self._assessment.impedance(i), dgu.droop or 0.0)
-            for i, dgu in enumerate(self._scenario.dgu)
-            if isinstance(self._outcomes[i].controller, LinearController)
-        }
-        return {i: clause for i, clause in clauses.items() if clause}
-
-    @cached_property
     def _units(self) -> UnitsByName:
         units = {
             briefing.unit: unit_design(
@@ -170,9 +160,14 @@ class Design:
     def _has_closed_loop(self) -> bool:
         return all(i in self._models for i in self._plant.wiring.present_units())
 
+    def _loop(self, plant: Plant) -> NetworkLoop:
+        return loop_at_rest(
+            plant, self._models, lambda: self._history.limiters if self._history else {}
+        )
+
     @cached_property
     def _radius(self) -> Radius | None:
-        return self._radii.of(self._plant) if self._has_closed_loop else None
+        return self._radii.of_loop(self._loop(self._plant)) if self._has_closed_loop else None
 
     @property
     def spectral_radius(self) -> float | None:
@@ -202,13 +197,9 @@ class Design:
         judgement = DesignJudgement(
             scenario, self._history, self._outcomes, self._overrides, self._progress
         )
-        elsewhere = [
-            finding("unchecked", f"unit {scenario.label(scenario.ids[i])}: {clause}")
-            for i, clause in self._other_droops.items()
-        ]
         keys = judgement.keys(
             self.spectral_radius,
-            self._tolerance.findings + lacking(statuses) + elsewhere,
+            self._tolerance.findings + lacking(statuses),
             self._tolerance.warnings,
         )
         advice = exact_offer(scenario) if keys["verdict"] == "unstable" else self._exact_offer
@@ -250,7 +241,7 @@ class Design:
         """
         self._require_closed_loop()
         if model == "exact":
-            A, _ = NetworkLoop(self._plant, self._models).matrices()
+            A, _ = self._loop(self._plant).matrices()
             return A
         if model != "lm":
             raise ValueError(f"model must be 'exact' or 'lm', not {model!r}")
@@ -279,7 +270,7 @@ class Design:
         (6, 18, 1e-05)
         """
         self._require_closed_loop()
-        A, B = NetworkLoop(self._plant, self._models).matrices()
+        A, B = self._loop(self._plant).matrices()
         return systems.closed_loop_system(self._scenario, A, B)
 
     def _index_with_gain(self, unit: int | str) -> int:
@@ -395,7 +386,8 @@ class Design:
         )
         nominal_radius = self.spectral_radius
         if scope["beyond_certificate"] and self._has_closed_loop:
-            nominal_radius = self._radii.of(make_plant(nominal(scenario, bus_power_covered))).value
+            plant = make_plant(nominal(scenario, bus_power_covered))
+            nominal_radius = self._radii.of_loop(self._loop(plant)).value
         return {
             "units": units,
             "certified": self.certified,

@@ -26,6 +26,7 @@ from coordinator.plug_and_play import apply_switch
 from coordinator.recording.history import EventHistory
 from coordinator.recording.recorder import Journal
 from passigrid.analysis.saturation import limited_equilibrium
+from passigrid.analysis.shedding import waiting_loads
 from passigrid.analysis.unit_designs import design_one
 from protocol.messages import Briefing, Decision, Proposal, Setpoint, Start, Verdict
 from scenarios.events import SWITCHES, effect_of
@@ -127,7 +128,7 @@ def _planned_limiters(plant: Plant, overrides: Mapping[str, DesignOverride]) -> 
     briefing_writer = BriefingWriter(plant)
     limiters = {}
     for i, dgu in enumerate(plant.scenario.dgu):
-        if not (dgu.current_limit or dgu.available_power is not None):
+        if not plant.timeline.is_limited[i]:
             continue
         briefing = briefing_writer.briefing(i)
         if needs_limiter(briefing, overrides.get(dgu.id)) and (limiter := limiter_for(briefing)):
@@ -140,6 +141,20 @@ def _settle_duty_cycles(grid: Microgrid, step: int) -> None:
     equilibrium, _ = limited_equilibrium(grid.jump(step))
     if equilibrium:
         grid.u[:] = np.where(grid.driven, equilibrium.duty, grid.u)
+
+
+def _switch_bus_loads(grid: Microgrid, journal: Journal) -> None:
+    """Switch off the loads of de-energised load buses, and on again if they can be carried."""
+    buses = range(len(grid.V), len(grid.load_fraction))
+    energised = grid.energised()
+    for bus in buses:
+        if grid.load_fraction[bus] and not energised[bus]:
+            grid.switch_load(bus, 0.0)
+            journal.note("bus-dark", "", unit=grid.wiring.nodes[bus])
+    for bus in waiting_loads(grid):
+        if bus in buses and grid.jump(journal.step).protection.can_carry([bus]):
+            grid.switch_load(bus, 1.0)
+            journal.note("bus-fed", "", unit=grid.wiring.nodes[bus])
 
 
 def planned_history(
@@ -167,7 +182,7 @@ def planned_history(
     members = Membership(plant, ControlLink(plant), agents, journal, uncertified)
     members.begin(require_all=False)
     settled_at = None
-    for event in events:
+    for k, event in enumerate(events):
         journal.step = event.step or 0
         holds_input = event.kind == "kill" and scenario.on_loss == "hold"
         if holds_input and isinstance(plant, Microgrid) and settled_at != journal.step:
@@ -179,6 +194,9 @@ def planned_history(
             plant.attach(i)
             plant.starting.discard(i)
             journal.note("attached", "", unit=event.unit)
+        is_last_of_step = k + 1 == len(events) or events[k + 1].step != event.step
+        if isinstance(plant, Microgrid) and is_last_of_step:
+            _switch_bus_loads(plant, journal)
     return RunHistory(scenario, scenario.steps, journal.entries, agents.installed, limiters)
 
 

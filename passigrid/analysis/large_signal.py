@@ -17,7 +17,7 @@ from agents.controller import ControlLaw
 from coordinator.briefing import BriefingWriter
 from coordinator.closed_loop import ClosedLoop
 from coordinator.communication.control_link import ControlLink
-from coordinator.coverage.scope import current_limits, duty_limits
+from coordinator.coverage.scope import duty_limits
 from coordinator.plant.microgrid import Microgrid
 from coordinator.verdict import Finding, finding
 from gridmodels.arrays import Array
@@ -26,6 +26,7 @@ from passigrid.analysis.history import RunHistory
 from passigrid.analysis.linear_loop import controlled_units
 from passigrid.analysis.operating_points import CheckedPoint
 from passigrid.analysis.saturation import limited_equilibrium
+from passigrid.analysis.shedding import loads_at_rest, settle_loads
 from scenarios.design_rules import known_delay
 from scenarios.moments import moment
 from scenarios.schema import Imperfections
@@ -68,7 +69,7 @@ def natural_sizes(grid: Microgrid) -> Array:
     """
     circuit, units = grid.circuit, len(grid.V)
     ringing = grid.nominal_voltage[:units] * np.sqrt(circuit.C[:units] / circuit.L)
-    currents = np.minimum(current_limits(grid.scenario), ringing)
+    currents = np.minimum(grid.timeline.largest_currents, ringing)
     energised = grid.energised()
     return np.where(
         np.concatenate([energised, energised[:units]]),
@@ -177,6 +178,13 @@ class LargeSignalSimulation:
         for i in controlled_units(self._grid):
             self._laws[i].set_target(self._grid.target(i))
 
+    def _switch_loads(self) -> None:
+        """Let the loads shed and return as they do in a run."""
+        self._grid.tick()
+        if self._grid.retargeted:
+            self._grid.retargeted.clear()
+            self.follow_targets()
+
     def _observe(self, v: Array) -> None:
         grid = self._grid
         row = self._block[self._sample % _BLOCK]
@@ -187,18 +195,23 @@ class LargeSignalSimulation:
         grid = self._grid
         units = len(grid.V)
         lowest_duty, highest_duty = duty_limits(grid.scenario)
-        current_limit = current_limits(grid.scenario)
+        low, high, power = grid.current_limits
+        highest = np.minimum(high, power / grid.circuit.source)  # more, if p(d) is under one
+        sheds = grid.conditions.shed_below.any()
         signals, duty = np.hsplit(self._block, [-units])
         current = signals[:, -units:]
         for _ in range(_MOST_BLOCKS):
             with np.errstate(all="ignore"):
                 for _ in range(_BLOCK):
+                    if sheds:
+                        self._switch_loads()
                     self._loop.sample(self._sample)
                     self._sample += 1
-            overloaded = (np.abs(current) > _NEAR_LIMIT * current_limit) & grid.driven
+            limited = (current >= _NEAR_LIMIT * highest) | (current <= _NEAR_LIMIT * low)
+            limited &= grid.driven
             clipped = ((duty <= lowest_duty) | (duty >= highest_duty)) & grid.driven
-            self._saturated = bool(overloaded.any() or clipped.any())
-            self.overloaded |= bool(overloaded.any())
+            self._saturated = bool(limited.any() or clipped.any())
+            self.overloaded |= bool((limited & (current != 0)).any())
             yield Envelope(signals.min(axis=0), signals.max(axis=0))
 
     def failure(self, point: CheckedPoint, brief: bool = False) -> Finding | None:
@@ -209,11 +222,13 @@ class LargeSignalSimulation:
         grid = self._grid
         if point.radius is None:
             return None
-        flow, _ = limited_equilibrium(grid)
+        with loads_at_rest(grid):
+            flow, _ = limited_equilibrium(grid)
         if flow is None:
             return None
         goal = np.concatenate([flow.voltage, flow.current])
         sizes = natural_sizes(grid)
+        sizes[: len(flow.voltage)][flow.voltage == 0] = np.inf  # nothing can feed these
         blocks = []
         previous_distance = 0.0
         for block in self._blocks():
@@ -269,6 +284,7 @@ def _ride_through(history: RunHistory, point: CheckedPoint) -> Dip | None:
     replayed.reach(point.step - 1)
     grid = replayed.plant
     assert isinstance(grid, Microgrid)
+    settle_loads(grid)
     start, _ = limited_equilibrium(grid)
     if start is None:
         return None
@@ -280,6 +296,7 @@ def _ride_through(history: RunHistory, point: CheckedPoint) -> Dip | None:
 
     replayed.reach(point.step)
     hold_corrections(grid, start.correction)
+    np.clip(grid.I, *grid.open_currents(grid.current_limits), out=grid.I)
     simulation.follow_targets()
     failure = simulation.failure(point, brief=True)
     if failure is None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from agents.margins.loop import Margins
 from coordinator.plant.base import Plant
+from coordinator.plant.microgrid import Microgrid
 from coordinator.recording.summary import labelled
 from passigrid.analysis.extremes import Figure
 from passigrid.analysis.history import RunHistory
@@ -13,15 +14,16 @@ from passigrid.analysis.linear_loop import PrimaryLoop, controlled_units, linear
 from passigrid.analysis.margins import WHOLE_UP_TO, Assessment
 from passigrid.analysis.operating_points import CheckedPoint
 from passigrid.analysis.saturation import models_at_limits
+from passigrid.analysis.shedding import loads_at_rest
 from passigrid.analysis.timing import timing
 
 
-def _margins(plant: Plant, history: RunHistory, point: CheckedPoint) -> Mapping[int, Margins]:
+def margins_at(plant: Plant, history: RunHistory, point: CheckedPoint) -> Mapping[int, Margins]:
     """Return the margins of the units that regulate at this point, and so are at no limit."""
     models = linear_models(history.controllers(point.step))
     at_limits = {}
-    if point.equilibrium:
-        at_limits = models_at_limits(point.equilibrium, point.active_limits, history.limiters)
+    if isinstance(plant, Microgrid) and (flow := point.equilibrium):
+        at_limits = models_at_limits(plant, models, flow, point.active_limits, history.limiters)
     primary = PrimaryLoop(plant, models | at_limits, point.equilibrium, at_limits)
     if primary.size > WHOLE_UP_TO and not at_limits:
         return Assessment(plant, models).measured
@@ -48,7 +50,9 @@ def least_phase_margin(history: RunHistory, points: Sequence[CheckedPoint]) -> F
     found = []
     for point in sorted(distinct.values(), key=lambda point: point.step):
         replayed.reach(point.step)
-        for i, margins in _margins(replayed.plant, history, point).items():
+        with loads_at_rest(replayed.plant):
+            at_point = margins_at(replayed.plant, history, point)
+        for i, margins in at_point.items():
             found.append((margins.phase if point.is_stable else 0.0, point.step, i))
     if not found:
         return None

@@ -15,7 +15,7 @@ import numpy as np
 
 from agents.control.limiter import Limiter
 from agents.controller import Controller
-from coordinator.coverage.scope import current_limits, nodes_under_low_voltage
+from coordinator.coverage.scope import nodes_under_low_voltage
 from coordinator.plant.base import Mode, Plant
 from coordinator.plant.microgrid import Microgrid
 from coordinator.verdict import TABLE, Finding, finding
@@ -23,17 +23,16 @@ from passigrid.analysis.history import RunHistory
 from passigrid.analysis.linear_loop import controlled_units, linear_models
 from passigrid.analysis.resting import Rest
 from passigrid.analysis.saturation import (
-    ActiveLimits,
     beyond_current_limit,
-    current_ranges,
     limited_equilibrium,
     limited_radius,
 )
+from passigrid.analysis.shedding import has_load, loads_at_rest, waiting_loads
 from passigrid.analysis.stability import DENSE_UP_TO, Radius, RadiusCache
 from passigrid.support.progress import Progress, counted, no_progress
 from scenarios.errors import listed
 from scenarios.grid.bounds import box
-from scenarios.grid.powerflow import Equilibrium
+from scenarios.grid.equilibria import ActiveLimit, ActiveLimits, Equilibrium
 
 UNSURVEYED = dict.fromkeys(
     ("steps_checked", "least_stable_point", "points_out_of_range", "points_left_out")
@@ -50,6 +49,9 @@ class Cause(Enum):
 
     CURRENT_LIMIT = "unit {} needs more than its current limit"
     DUTY_LIMIT = "unit {} needs a duty cycle beyond its limits"
+    POWER_LIMIT = "unit {} gives all of its available power"
+    BLOCKED = "unit {} rests at 0 A, since it is blocked"
+    SHED = "the load at {} is shed"
     NO_POWER_FLOW = "the grid has no power flow"
     BEYOND_CURRENT_LIMIT = "the current of unit {} stays BEYOND its limit"
     OUTSIDE_BOX = "unit {} settles outside the range of its certificate"
@@ -57,7 +59,12 @@ class Cause(Enum):
     LOW_VOLTAGE = "constant power at {} settles under low_voltage"
 
 
-_SATURATION = Cause.CURRENT_LIMIT, Cause.DUTY_LIMIT, Cause.BEYOND_CURRENT_LIMIT
+_LIMITS = {"current": Cause.CURRENT_LIMIT, "duty": Cause.DUTY_LIMIT, "power": Cause.POWER_LIMIT}
+_SATURATION = (*_LIMITS.values(), Cause.BLOCKED, Cause.BEYOND_CURRENT_LIMIT, Cause.SHED)
+
+
+def _cause_of(limit: ActiveLimit) -> Cause:
+    return Cause.BLOCKED if limit.blocks else _LIMITS[limit.quantity]
 
 
 class OutOfRange(NamedTuple):
@@ -103,6 +110,7 @@ class CheckedPoint:
     nonlinear: bool = False  # by more than duty limits, in a grid that is small enough to simulate
     out_of_range: list[OutOfRange] = field(default_factory=list)
     findings: list[PointFinding] = field(default_factory=list)
+    lacks_a_model: bool = False  # whether some unit's controller is not known, or is not linear
     left_out: int = 0  # the distinct networks before it that there was no time to check
 
     @property
@@ -140,8 +148,8 @@ def _out_of_range(
 ) -> list[OutOfRange]:
     """Return every reason for which the certificate does not cover this power flow."""
     nodes: dict[Cause, Iterable[int]] = {
-        Cause.CURRENT_LIMIT: [i for i in active if active[i].quantity == "current"],
-        Cause.DUTY_LIMIT: [i for i in active if active[i].quantity == "duty"],
+        cause: [i for i in active if _cause_of(active[i]) is cause]
+        for cause in (*_LIMITS.values(), Cause.BLOCKED)
     }
     if flow is None and not active:
         return [OutOfRange(Cause.NO_POWER_FLOW)]
@@ -151,6 +159,7 @@ def _out_of_range(
         at_bound = (np.abs(flow.correction) >= bound) & (bound > 0)
         nodes |= {
             Cause.BEYOND_CURRENT_LIMIT: beyond_current_limit(grid, flow),
+            Cause.SHED: [node for node in waiting_loads(grid) if has_load(grid)[node]],
             Cause.OUTSIDE_BOX: [i for i in unsaturated if _outside_its_box(grid, flow, i)],
             Cause.CORRECTION_AT_BOUND: np.flatnonzero(at_bound).tolist(),
             Cause.LOW_VOLTAGE: nodes_under_low_voltage(grid.scenario, flow.voltage, grid.loads()),
@@ -171,12 +180,12 @@ def _power_flow(grid: Microgrid, step: int) -> CheckedPoint:
         point.findings = [PointFinding("no-operating-point", reasons[0])]
         return point
     point.findings = [PointFinding("limited", r) for r in reasons if r.cause in _SATURATION]
-    energised = grid.energised()
+    energised = grid.energised() & (flow.voltage != 0)  # as an island that nothing can feed is
     point.lowest_voltage = float(flow.voltage[energised].min(initial=np.inf))
     point.highest_voltage = float(flow.voltage[energised].max(initial=0.0))
     point.rest = Rest(grid, flow)
     point.is_collapsed = bool(active and (flow.voltage < grid.nominal_voltage / 2)[energised].any())
-    nonlinear = np.isfinite(current_limits(grid.scenario)).any() or grid.loads().power.any()
+    nonlinear = grid.timeline.is_limited.any() or grid.loads().power.any()
     point.nonlinear = bool(nonlinear) and len(grid.z) <= DENSE_UP_TO
     return point
 
@@ -186,7 +195,8 @@ def _add_radius(
 ) -> None:
     """Give the point its spectral radius, if it has one and every controller's model is known."""
     controlled = controlled_units(plant)
-    if not controlled or any(i not in radii.models for i in controlled):
+    point.lacks_a_model = any(i not in radii.models for i in controlled)
+    if not controlled or point.lacks_a_model:
         return
     if point.fails:  # it has no power flow
         return
@@ -245,7 +255,7 @@ def _settings_key(plant: Plant) -> Hashable:
     """Return a value that tells apart any two operating points of one network."""
     if not isinstance(plant, Microgrid):
         return None
-    arrays = *plant.loads(), plant.circuit.source, plant.u * ~plant.driven, current_ranges(plant)
+    arrays = *plant.loads(), plant.circuit.source, plant.u * ~plant.driven, *plant.current_limits
     return tuple(array.tobytes() for array in arrays)
 
 
@@ -274,7 +284,9 @@ def check_point(
 def point_at(history: RunHistory, step: int) -> CheckedPoint:
     """Check the operating point of one sample."""
     radii = RadiusCache(linear_models(history.controllers(step)))
-    return check_point(history.plant_at(step), step, radii, history.limiters)
+    plant = history.plant_at(step)
+    with loads_at_rest(plant):
+        return check_point(plant, step, radii, history.limiters)
 
 
 def check_points(history: RunHistory, progress: Progress = no_progress) -> list[CheckedPoint]:
@@ -303,7 +315,8 @@ def check_points(history: RunHistory, progress: Progress = no_progress) -> list[
             radii[gains] = RadiusCache(linear_models(controllers))
         by_settings, settings = known.setdefault(network, {}), _settings_key(plant)
         if settings not in by_settings:
-            by_settings[settings] = check_point(plant, step, radii[gains], history.limiters)
+            with loads_at_rest(plant):
+                by_settings[settings] = check_point(plant, step, radii[gains], history.limiters)
         points.append(replace(by_settings[settings], step=step))
     points[-1].left_out = len(left_out - known.keys())
     return points
@@ -365,6 +378,10 @@ def survey(
 
     findings = [finding(first.verdict, first.text, step) for first, step in first_steps.items()]
     findings = [_for_good(found, points[-1]) for found in findings]
+    unknown = next((point for point in points if point.lacks_a_model), None)
+    if unknown and points[-1].radius:  # or the missing radius speaks for itself
+        text = "some unit's controller has no known linear model"
+        findings.append(finding("unchecked", text, unknown.step))
     if left_out := sum(point.left_out for point in points):
         networks = "network was" if left_out == 1 else "networks were"
         findings.append(finding("unchecked", f"{left_out:,} further distinct {networks} left out"))

@@ -10,6 +10,8 @@ from coordinator.plant.microgrid import Microgrid
 from gridmodels.arrays import Array, Mask
 from passigrid.analysis.extremes import Extremes
 from passigrid.analysis.saturation import current_ranges
+from passigrid.analysis.shedding import has_load
+from scenarios.errors import listed
 from scenarios.grid.powerflow import Equilibrium
 from scenarios.moments import moment
 from scenarios.schema import Scenario
@@ -29,7 +31,9 @@ class Rest:
     def __init__(self, grid: Microgrid, flow: Equilibrium) -> None:
         self.scenario = grid.scenario
         self._names = [grid.scenario.label(node) for node in grid.wiring.nodes]
-        self.voltage: Array = np.where(in_service(grid), flow.voltage, np.nan)
+        self.voltage: Array = np.where(in_service(grid) & (flow.voltage != 0), flow.voltage, np.nan)
+        is_unsupplied = np.isnan(self.voltage) & grid.wiring.attached & has_load(grid)
+        self.unsupplied = [self._names[k] for k in np.flatnonzero(is_unsupplied)]
         self.current: Array = flow.current
         self._nominal = grid.nominal_voltage.copy()
         self._limits = current_ranges(grid)
@@ -92,8 +96,11 @@ def rest_keys(scenario: Scenario, rests: Sequence[tuple[int, Rest]]) -> dict[str
         for side, (excess, text) in rest.abnormal().items():
             if side not in worst or excess > worst[side][0] + 1e-9:
                 worst[side] = excess, f"At {moment(scenario, step)}, {text}."
+    warnings = [text for _, text in worst.values()]
+    if rests and (unsupplied := rests[-1][1].unsupplied):
+        warnings.append(f"In the end, the load at {listed(unsupplied)} is de-energised.")
     return {
         "at_rest": extremes_at_rest(scenario, rests).keys() if rests else None,
         "reverse_currents": _reverse_currents(scenario, rests),
-        "warnings": [text for _, text in worst.values()],
+        "warnings": warnings,
     }

@@ -1,28 +1,21 @@
 """A grid's equilibrium when its converters keep their limits, and its closed loop there."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from agents.control.limiter import Limiter
+from agents.control.source import ConverterTerms, power_limit_slopes
+from agents.controller import LinearisedModel, NonlinearLaw, with_fixed_reference
+from coordinator.plant.base import Plant
 from coordinator.plant.microgrid import Microgrid
 from gridmodels.arrays import Array
 from gridmodels.converters.base import STATES
 from gridmodels.linear import StateSpace
-from passigrid.analysis.linear_loop import ControllerModels, NetworkLoop
+from passigrid.analysis.linear_loop import ControllerModels, NetworkLoop, controlled_units
 from passigrid.analysis.stability import radius_of
 from scenarios.grid.equilibria import ActiveLimit, ActiveLimits, Equilibrium
 from scenarios.grid.steady_state import limited
-
-__all__ = [
-    "ActiveLimit",
-    "ActiveLimits",
-    "beyond_current_limit",
-    "current_ranges",
-    "limited_equilibrium",
-    "limited_radius",
-    "models_at_limits",
-]
 
 _BEYOND = 1e-6  # of a limit: a current that passes it by more is not held at it
 
@@ -51,20 +44,47 @@ def limited_equilibrium(grid: Microgrid) -> tuple[Equilibrium | None, ActiveLimi
     return state.equilibrium, state.active
 
 
+def _at_current_limit(
+    grid: Microgrid, flow: Equilibrium, i: int, limit: ActiveLimit, law: NonlinearLaw | Limiter
+) -> StateSpace:
+    """Return the model of the law that holds converter i at its current limit or its power."""
+    unit = grid.circuit.converter(i)
+    V, current, duty = float(flow.voltage[i]), float(flow.current[i]), float(flow.duty[i])
+    slopes = 0.0, 0.0  # of the limit, by V and by I
+    if limit.quantity == "power":
+        slopes = power_limit_slopes(ConverterTerms.of(unit), unit.source_voltage, V, current)
+    if isinstance(law, Limiter):
+        source = unit.source_voltage if grid.timeline.tells_source[i] else None
+        A, B, C, D = law.linearise(V, current, duty, source, slopes)
+        reads = np.eye(2, len(STATES))  # V and I
+    else:
+        point = unit.operating_point(V, float(flow.output[i]))
+        A, B, C, D = with_fixed_reference(law.linearise(point, at_current_limit=True))
+        reads = np.eye(D.shape[1])
+        reads[1, :2] -= slopes  # it acts on the current less the limit
+    return StateSpace(A, B @ reads, C, D @ reads)
+
+
 def models_at_limits(
-    flow: Equilibrium, active: ActiveLimits, limiters: Mapping[int, Limiter]
+    grid: Microgrid,
+    models: ControllerModels,
+    flow: Equilibrium,
+    active: ActiveLimits,
+    limiters: Mapping[int, Limiter],
 ) -> dict[int, StateSpace]:
     """Return what acts in place of the controller of each converter that is at a limit.
 
     One at a duty limit, or blocked, has no feedback. One at its current limit or at its available
-    power has its limiter's.
+    power has its limiter's, or its PI's current loop.
     """
-    at_limits = dict.fromkeys(active, StateSpace.static(np.zeros((1, len(STATES)))))
-    V_and_I = np.eye(2, len(STATES))  # what a limiter reads of x
-    for i, limit in active.items():
-        if limit.quantity != "duty" and not limit.blocks:
-            A, B, C, D = limiters[i].linearise(flow.voltage[i], flow.current[i], flow.duty[i])
-            at_limits[i] = StateSpace(A, B @ V_and_I, C, D @ V_and_I)
+    at_limits = {}
+    for i in active.keys() & controlled_units(grid):
+        limit, model = active[i], models[i]
+        if limit.quantity == "duty" or limit.blocks:
+            at_limits[i] = StateSpace.static(np.zeros((1, len(STATES))))
+        else:
+            law = model.law if isinstance(model, LinearisedModel) else limiters[i]
+            at_limits[i] = _at_current_limit(grid, flow, i, limit, law)
     return at_limits
 
 
@@ -76,5 +96,20 @@ def limited_radius(
     limiters: Mapping[int, Limiter],
 ) -> float:
     """Return the spectral radius at an equilibrium where limits act, from the dense loop."""
-    loop = NetworkLoop(grid, models, flow, models_at_limits(flow, active, limiters))
+    loop = NetworkLoop(grid, models, flow, models_at_limits(grid, models, flow, active, limiters))
     return radius_of(loop, dense_up_to=loop.size).value
+
+
+def loop_at_rest(
+    plant: Plant, models: ControllerModels, limiters: Callable[[], Mapping[int, Limiter]]
+) -> NetworkLoop:
+    """Return the plant's closed loop, with the limits that act at its equilibrium.
+
+    `limiters` takes time, and is called only if some do.
+    """
+    if isinstance(plant, Microgrid):
+        flow, active = limited_equilibrium(plant)
+        if flow and active:
+            at_limits = models_at_limits(plant, models, flow, active, limiters())
+            return NetworkLoop(plant, models, flow, at_limits)
+    return NetworkLoop(plant, models)

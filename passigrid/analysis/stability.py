@@ -74,7 +74,10 @@ class RadiusCache:
 
     def of(self, plant: Plant, equilibrium: Equilibrium | None = None) -> Radius:
         """Return the radius of the plant as it is now. Giving `equilibrium` saves a power flow."""
-        loop = NetworkLoop(plant, self.models, equilibrium)
+        return self.of_loop(NetworkLoop(plant, self.models, equilibrium))
+
+    def of_loop(self, loop: NetworkLoop) -> Radius:
+        """Return the radius of a loop of these controllers."""
         key = loop.key()
         if key not in self._known:
             self._known[key] = radius_of(loop)

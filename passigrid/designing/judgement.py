@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from agents.certificate.outcome import Outcome
+from agents.control.python import PythonController
 from agents.design.overrides import DesignOverride
 from coordinator.verdict import Finding, decide, finding
 from passigrid.analysis import requirements
@@ -18,6 +19,7 @@ from passigrid.analysis.operating_points import (
     rests_of,
     survey,
 )
+from passigrid.analysis.own_controllers import unknown_equilibria
 from passigrid.analysis.resting import extremes_at_rest, rest_keys
 from passigrid.analysis.timing import with_times
 from passigrid.designing.trial import Trial, is_disturbed, is_wanted, try_design
@@ -51,8 +53,9 @@ def _untried_events(scenario: Scenario, events: Sequence[Event]) -> list[str]:
 
 def _untried(scenario: Scenario, trial: Trial | None, jumps: Collection[int]) -> list[str]:
     """Return what neither the simulation of the scenario nor that of its `jumps` has tried."""
-    if not scenario.dgu:  # subsystems have no large-signal check
-        return []
+    if not scenario.dgu:  # subsystems are linear, but for their input limits
+        has_limits = any(unit.input_limits for unit in scenario.subsystem)
+        return ["the input limits"] if has_limits and not trial else []
     first = trial.steps if trial else 0
     events = [
         event
@@ -73,7 +76,9 @@ def _trial_findings(scenario: Scenario, trial: Trial) -> list[Finding]:
     plant = scenario.plant
     is_random = plant.message_loss or plant.voltage_noise or plant.current_noise
     return [
-        finding(
+        found
+        if found["verdict"] == "unchecked"
+        else finding(
             "oscillating" if is_random and found["verdict"] == "oscillating" else "fragile",
             f"the simulation fails: {found['text']}",
             found["step"],
@@ -101,24 +106,28 @@ class DesignJudgement:
         self._points: list[CheckedPoint] = []
         self._findings: list[Finding] = []
         self._warnings: list[str] = []
+        self._doubts: list[Finding] = []
         self._untried: list[str] = []
         self._trial: Trial | None = None
         if history is None:
             return
 
         self._points = check_points(history, progress)
+        self._doubts = unknown_equilibria(history)
         self._warnings += refusals(history)
-        jumps = jumps_to_try(history, self._points)
+        jumps = [] if self._doubts else jumps_to_try(history, self._points)
         if dip := try_jumps(history, self._points, jumps):
             self._findings.append(dip.finding)
             self._warnings += [dip.warning] if dip.warning else []
-        if is_wanted(scenario):
+        controllers = (outcome.controller for outcome in outcomes.values())
+        runs_users_code = any(isinstance(each, PythonController) for each in controllers)
+        if is_wanted(scenario) and not runs_users_code:
             try:
                 self._trial = try_design(scenario, outcomes, overrides, progress)
             except (RunError, OSError) as error:
                 self._warnings.append(f"The scenario could not be simulated: {error}.")
         if self._trial:
-            self._warnings += self._trial.response.warnings
+            self._warnings += self._trial.response.warnings if self._trial.response else []
             if self._all_points_are_stable and not dip:  # or its cause has been named
                 self._findings += _trial_findings(scenario, self._trial)
 
@@ -140,15 +149,14 @@ class DesignJudgement:
         """Return the verdict and all that it is based on, given these further findings."""
         scenario, trial, points = self._scenario, self._trial, self._points
         keys, at_points = survey(points, radius) if points else (dict(UNSURVEYED), [])
-        rests = rests_of(points)
+        rests = [] if self._doubts else rests_of(points)
         keys |= rest_keys(scenario, rests)
         keys["warnings"] = warnings + self._warnings + keys["warnings"]
-        keys |= decide(findings + at_points + self._findings, radius)
+        keys |= decide(findings + at_points + self._findings + self._doubts, radius)
 
-        has_response = trial is not None and trial.steps > 0
         extremes: list[Extremes] = [extremes_at_rest(scenario, rests)]
         recovery = None
-        if trial and has_response:
+        if trial and trial.response:
             extremes = [trial.response.extremes, extremes_at_rest(scenario, rests[-1:])]
             recovery = trial.response.recovery()
         margin = least_phase_margin(self._history, points) if self._history else None
@@ -156,7 +164,7 @@ class DesignJudgement:
         keys |= {
             "recovery": recovery,
             "phase_margin": margin,
-            "simulated": has_response,
+            "simulated": trial is not None and trial.steps > 0,
             "untried": self._untried,
         }
         is_whole = not trial.findings if trial else not is_disturbed(scenario)

@@ -7,6 +7,7 @@ from agents.certificate.outcome import Outcome
 from agents.design.overrides import DesignOverride
 from coordinator.lockstep import RunOptions
 from coordinator.verdict import Finding
+from passigrid.analysis.own_controllers import unknown_equilibria
 from passigrid.errors import RunError
 from passigrid.results.performance.judgement import examine
 from passigrid.results.performance.response import GridResponse
@@ -29,8 +30,8 @@ class Trial(NamedTuple):
     """What the simulation of a scenario shows."""
 
     steps: int  # that it made
-    response: GridResponse
-    findings: list[Finding]  # of a collapse, an oscillation or an abort
+    response: GridResponse | None  # of a microgrid
+    findings: list[Finding]  # such as a collapse, an oscillation or an abort
 
 
 def is_disturbed(scenario: Scenario) -> bool:
@@ -42,11 +43,12 @@ def is_disturbed(scenario: Scenario) -> bool:
 
 def is_wanted(scenario: Scenario) -> bool:
     """Return whether to simulate this scenario: if a requirement needs that, or it is short."""
-    if not (scenario.dgu and is_disturbed(scenario)):
+    has_input_limits = any(unit.input_limits for unit in scenario.subsystem)
+    if not (has_input_limits or (scenario.dgu and is_disturbed(scenario))):
         return False
     if scenario.require and (scenario.require.voltage or scenario.require.recovery):
         return True
-    nodes = len(scenario.dgu) + len(scenario.bus)
+    nodes = len(scenario.units) + len(scenario.bus)
     steps = scenario.steps
     return steps <= _MOST_STEPS and nodes <= _MOST_NODES and steps * nodes <= _MOST_NODE_STEPS
 
@@ -79,7 +81,10 @@ def try_design(
             for found in ending.summary["findings"]
             if found["verdict"] in ("collapsed", "aborted")
         ]
-        _, _, swings = examine(record)
-        return Trial(record.steps, GridResponse(record), ended + swings)
+        history, _, swings = examine(record)
+        response = None
+        if scenario.dgu and record.steps:
+            response = GridResponse(record, rests_at_power_flow=not unknown_equilibria(history))
+        return Trial(record.steps, response, ended + swings)
     finally:
         scratch.remove()

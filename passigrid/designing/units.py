@@ -1,6 +1,5 @@
 """Each unit's result, as the user of a `Design` sees it."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -13,7 +12,6 @@ from agents.control.kinds import proof_of
 from agents.control.pi import CascadedPi
 from agents.control.python import PythonController
 from gridmodels.arrays import Array
-from gridmodels.linear import StateSpace
 from scenarios.schema import Scenario
 
 
@@ -101,20 +99,6 @@ def controller_keys(outcome: Outcome) -> dict[str, Any]:
             )
             retuning = retuned.gains.model_dump(exclude_none=True)
     return {"controller": described, "frequency": verdict.frequency, "retuning": retuning}
-
-
-def other_droop(impedance: StateSpace, droop: float) -> str | None:
-    """Return a clause if a DGU with this output impedance does not rest on its droop line."""
-    A, B, C, D = impedance
-    if not np.abs(np.linalg.eigvals(A)).max() < 1:
-        return None
-    resistance = float((C @ np.linalg.solve(np.eye(len(A)) - A, B) + D)[0, 0])
-    if math.isclose(resistance, droop, rel_tol=1e-3, abs_tol=1e-6):
-        return None
-    return (
-        f"in equilibrium its controller acts as {resistance:.3g} Ohm, and the operating points are"
-        f" worked out for its droop of {droop:g} Ohm, so only a run gives its voltages"
-    )
 
 
 class UnitsByName(dict[Any, UnitDesign]):

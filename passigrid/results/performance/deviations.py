@@ -20,6 +20,7 @@ from passigrid.results.record import Record, Signals
 from passigrid.results.view.signals import voltage_error
 from passigrid.results.view.status import Excursion
 from scenarios.design_rules import is_exact
+from scenarios.grid.models import set_point_map
 from scenarios.grid.powerflow import Equilibrium
 from scenarios.grid.sharing import ratings
 from scenarios.kinds import CURRENTS, VOLTAGES
@@ -41,7 +42,7 @@ def voltages_and_currents(rows: Signals) -> Array:
 
 
 class Deviations:
-    """The deviations of a network of subsystems. Its equilibrium is zero, so x is its error."""
+    """The deviations of a network of subsystems. A unit's error is x less its set-point."""
 
     def __init__(self, record: Record, plant: Plant) -> None:
         self.record = record
@@ -50,11 +51,25 @@ class Deviations:
 
     def error(self, rows: Signals) -> Array:
         """Return what the controllers regulate to zero, with one row for each step."""
-        return rows["x"]
+        if "output_reference" not in rows:
+            return rows["x"]
+        set_points = [
+            np.hstack([rows["output_reference"][:, y], rows["expected_v"][:, y]]) @ M.T
+            for y, M in zip(self.record.layout.v, self._set_point_maps, strict=True)
+        ]
+        return rows["x"] - np.hstack(set_points)
+
+    @cached_property
+    def _set_point_maps(self) -> list[Array]:
+        scenario = self.record.scenario
+        is_discrete = scenario.domain == "discrete"
+        return [set_point_map(unit, is_discrete)[: len(unit.A)] for unit in scenario.subsystem]
 
     def error_scale(self, first_row: Signals) -> Array:
         """Return the size against which each column of the error counts as small."""
-        return np.full(self.record.layout.states, np.abs(first_row["x"]).max() or 1.0)
+        goals = (abs(change.goal) for change in self.record.timeline.changes)
+        size = max(np.abs(first_row["x"]).max(), max(goals, default=0.0))
+        return np.full(self.record.layout.states, size or 1.0)
 
     def final_error(self, error: Array) -> float:
         """Return one figure for a unit's columns of the error."""
@@ -70,7 +85,15 @@ class Deviations:
 
     def out_of_range(self, first: int, rows: Signals) -> dict[Excursion, Mask]:
         """Return where each excursion occurs, by step and node. The rows begin at step `first`."""
-        return {}
+        units = self.record.scenario.subsystem
+        if not any(unit.input_limits for unit in units):
+            return {}
+        clipped = np.zeros((len(rows["u"]), len(units)), dtype=bool)
+        for i in np.flatnonzero(self.plant.in_mode(Mode.CONTROLLED)).tolist():
+            low, high = units[i].input_limits or (-np.inf, np.inf)
+            u = rows["u"][:, self.record.layout.u[i]]
+            clipped[:, i] = ((u <= low) | (u >= high)).any(axis=1)
+        return {Excursion.CLIPPING: clipped}
 
     def final_figures(self, last_row: Signals) -> dict[str, list[Any]]:
         """Return further keys for the summary of the units, each with one value for each unit."""

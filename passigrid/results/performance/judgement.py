@@ -21,11 +21,12 @@ from passigrid.analysis.operating_points import (
     rests_of,
     survey,
 )
+from passigrid.analysis.own_controllers import unknown_equilibria
 from passigrid.analysis.resting import extremes_at_rest, rest_keys
 from passigrid.analysis.stability import Radius
 from passigrid.analysis.timing import with_times
 from passigrid.results.performance.response import GridResponse
-from passigrid.results.performance.swings import large_signal_findings
+from passigrid.results.performance.swings import inputs_at_limits, large_signal_findings
 from passigrid.results.record import Record
 
 
@@ -48,8 +49,10 @@ def examine(
     if not record.steps:
         return history, [], []
     points = check_points(history)
-    if not record.scenario.dgu or record.summary["failure"]:
+    if record.summary["failure"]:
         return history, points, []
+    if not record.scenario.dgu:
+        return history, points, inputs_at_limits(record)
     return history, points, list(large_signal_findings(record, history, points))
 
 
@@ -58,16 +61,18 @@ def _figures(
     summary: dict[str, Any],
     points: list[CheckedPoint],
     since: int,
+    has_known_rest: bool = True,
 ) -> dict[str, Any]:
     """Return the judged summary with its figures from that sample on, and its requirements."""
     scenario = record.scenario
+    points = points if has_known_rest else []
     rests = rests_of([point for point in points if point.step >= since])
     final_rest = rests_of(points[-1:])
     keys: dict[str, Any] = rest_keys(scenario, rests) | dict.fromkeys((*FIGURES, "recovery"))
     keys["abnormal_rest"] = [text for _, rest in final_rest for _, text in rest.abnormal().values()]
     extremes = [extremes_at_rest(scenario, final_rest)]
     if scenario.dgu and record.steps > since:
-        response = GridResponse(record, since)
+        response = GridResponse(record, since, has_known_rest)
         extremes.insert(0, response.extremes)
         keys |= response.extremes.keys() | {"recovery": response.recovery()}
         keys["warnings"] = response.warnings + keys["warnings"]
@@ -113,7 +118,8 @@ def judge(
         radius = Radius(worst["spectral_radius"], exact=True)
         surveyed = [CheckedPoint(worst["step"], radius=radius), *points]
     keys, findings = survey(surveyed, summary["spectral_radius"])
-    summary = judged(summary | keys, findings + swings)
+    doubts = unknown_equilibria(history)
+    summary = judged(summary | keys, findings + swings + doubts)
     needs_advice = history.installed and summary["verdict"] == "unstable"
     summary["advice"] = exact_offer(record.scenario) if needs_advice else None
-    return _figures(record, summary, points, since)
+    return _figures(record, summary, points, since, has_known_rest=not doubts)

@@ -171,7 +171,7 @@ class _RunMetrics:
         excursions = deviations.out_of_range(first, rows)
         if not excursions:
             return
-        saturated = excursions[Excursion.CLIPPING] | excursions[Excursion.CURRENT_LIMIT]
+        saturated = excursions[Excursion.CLIPPING] | excursions.get(Excursion.CURRENT_LIMIT, False)
         self._saturated += saturated.sum(axis=0)
         self._outside["total"] += int(any_excursion(excursions).sum())
         for excursion, mask in excursions.items():

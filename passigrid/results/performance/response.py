@@ -9,12 +9,16 @@ from coordinator.plant.between_samples import between_samples
 from coordinator.plant.microgrid import Microgrid
 from coordinator.recording.summary import labelled
 from gridmodels.arrays import Array
+from passigrid.analysis.batteries import charge_warnings, has_battery
 from passigrid.analysis.extremes import Extremes, Figure
 from passigrid.analysis.resting import in_service
-from passigrid.analysis.saturation import current_ranges, limited_equilibrium
+from passigrid.analysis.saturation import limited_equilibrium
+from passigrid.analysis.shedding import loads_at_rest
 from passigrid.analysis.timing import timing
 from passigrid.results.performance.deviations import shortest_analysed, voltages_and_currents
 from passigrid.results.record import Record
+from scenarios.grid.models import converter
+from scenarios.kinds import CURRENTS
 from scenarios.moments import moment
 
 _BAND = 0.01  # of the nominal voltage, around the one at rest, within which a bus has recovered
@@ -39,10 +43,14 @@ class _Recovery:
 
 
 class GridResponse:
-    """Measures a run from the sample `since` on, between the samples too."""
+    """Measures a run from the sample `since` on, between the samples too.
 
-    def __init__(self, record: Record, since: int = 0) -> None:
+    Unless the grid `rests_at_power_flow`, a bus recovers to its last voltage before the next event.
+    """
+
+    def __init__(self, record: Record, since: int = 0, rests_at_power_flow: bool = True) -> None:
         self._record = record
+        self._rests_at_power_flow = rests_at_power_flow
         self._nodes = [*record.ids, *(bus.id for bus in record.scenario.bus)]
         self.extremes = Extremes(record.scenario)
         self.warnings: list[str] = []
@@ -61,6 +69,21 @@ class GridResponse:
             assert isinstance(grid, Microgrid)
             if stop > since:
                 self._add(grid, max(start, since), stop, is_whole=start >= since)
+        if has_battery(record.scenario):
+            self.warnings += charge_warnings(record.scenario, self._charges_drawn())
+
+    def _charges_drawn(self) -> list[Array]:
+        """Return the least and the most charge that each source has given so far, in A s."""
+        record = self._record
+        constant, slope = np.transpose([converter(dgu).p for dgu in record.scenario.dgu])
+        so_far = np.zeros(len(constant))
+        drawn = [so_far]
+        for _, rows in record.chunks():
+            current = (constant + slope * rows["u"]) * rows["x"][:, CURRENTS]
+            charge = so_far + current.cumsum(axis=0) * record.scenario.sample_time
+            drawn += [charge.min(axis=0), charge.max(axis=0)]
+            so_far = charge[-1]
+        return drawn
 
     def _ranges(self, grid: Microgrid, start: int, stop: int) -> Iterator[tuple[int, Array, Array]]:
         """Yield pieces of a segment: the first sample, and each signal's least and greatest values.
@@ -89,17 +112,20 @@ class GridResponse:
         voltages = []
         for step in steps:
             flow = None
-            if stop - start >= self._shortest or stop == record.steps:
-                flow, _ = limited_equilibrium(grid.jump(step))
+            is_worth_it = stop - start >= self._shortest or stop == record.steps
+            if is_worth_it and self._rests_at_power_flow:
+                with loads_at_rest(grid.jump(step)):
+                    flow, _ = limited_equilibrium(grid)
             recorded = voltages_and_currents(record.read(step, step + 1))[0, : len(self._nodes)]
-            voltages.append(flow.voltage if flow else recorded)
+            voltages.append(np.where(flow.voltage, flow.voltage, recorded) if flow else recorded)
         grid.jump(stop - 1)
         return np.array(steps), np.array(voltages)
 
     def _add(self, grid: Microgrid, start: int, stop: int, is_whole: bool) -> None:
         """Measure the next segment. The recovery from a ramp is counted from its end."""
         timeline, nodes = self._record.timeline, len(self._nodes)
-        ends_ramp = start > 0 and not timeline.ramp_at(start)
+        is_ramping = bool(timeline.ramp_at(start))
+        ends_ramp = start > 0 and not is_ramping
         follows_event = is_whole and (start in self._jumps or ends_ramp)
         if follows_event:
             knots, rest = self._resting_voltages(grid, start, stop)
@@ -109,8 +135,8 @@ class GridResponse:
             steps = np.arange(first, first + len(low))
             nominal = timeline.values("reference", first, len(low))
             self.extremes.add_voltages(steps, low[:, :nodes], high[:, :nodes], nominal)
-            limits = current_ranges(grid)
-            self.extremes.add_currents(steps, low[:, nodes:], high[:, nodes:], *limits)
+            lower, upper, _ = timeline.limits(steps) if is_ramping else grid.current_limits
+            self.extremes.add_currents(steps, low[:, nodes:], high[:, nodes:], lower, upper)
             if not follows_event:
                 continue
             least, most = np.fmin(least, low.min(axis=0)), np.fmax(most, high.max(axis=0))

@@ -74,6 +74,7 @@ def _unproved(deviations: GridDeviations, first: int, rows: Signals) -> Mask:
         return np.ones(len(steps), dtype=bool)
     commanded = rows | {"u": rows.get("command", rows["u"])}
     unproved = any_excursion(deviations.out_of_range(first, commanded))
+    unproved |= deviations.equilibrium.blocked.any()
     unproved |= ((rows["reference"] != grid.reference) & grid.driven).any(axis=1)
     for entry in deviations.record.history.switches:
         effect = effect_of(entry["kind"])
@@ -81,6 +82,14 @@ def _unproved(deviations: GridDeviations, first: int, rows: Signals) -> Mask:
             # A bus has been energised again, and its loads ramp up.
             unproved |= steps < entry["step"] + (grid.scenario.ramp_steps or RAMP_STEPS)
     return unproved
+
+
+def _is_forced(deviations: Deviations, first: int, rows: Signals) -> Mask:
+    """Return for each step whether subsystems have a reference, a disturbance or a limit acting."""
+    commanded = rows | {"u": rows.get("command", rows["u"])}
+    masks = [*deviations.out_of_range(first, commanded).values()]
+    masks += [rows[name] != 0 for name in ("output_reference", "disturbance") if name in rows]
+    return np.asarray(np.hstack([rows["x"][:, :0] != 0, *masks]).any(axis=1))
 
 
 class NetworkStorage:
@@ -124,7 +133,8 @@ class NetworkStorage:
         """Return S in the rows from step `first` on, with NaN where the proof does not apply."""
         delayed = self._record.answers(first, len(rows["x"]), self._record.delay)
         if not isinstance(deviations, GridDeviations):
-            return self._of_units(deviations, rows["x"], delayed)
+            storage = self._of_units(deviations, rows["x"], delayed)
+            return np.where(_is_forced(deviations, first, rows), np.nan, storage)
         delayed = [duty - deviations.equilibrium.duty for duty in delayed]
         x = self._grid_states(deviations, rows, delayed)
         storage = self._of_units(deviations, x, delayed) + _passive_energy(deviations, rows)

@@ -17,8 +17,14 @@ from passigrid.analysis.large_signal import (
     lasting_swing,
 )
 from passigrid.analysis.operating_points import CheckedPoint, point_at
-from passigrid.results.performance.deviations import GridDeviations, voltages_and_currents
+from passigrid.results.performance.deviations import (
+    Deviations,
+    GridDeviations,
+    voltages_and_currents,
+)
 from passigrid.results.record import Record
+from passigrid.results.view.status import Excursion
+from scenarios.errors import listed
 
 # An oscillation is looked for in four equal windows, which cover the later half of a segment.
 _SHORTEST_WINDOW = 50  # samples
@@ -133,3 +139,22 @@ def large_signal_findings(
             final = point_at(replace(history, steps=stop), stop - 1)
             if _can_simulate(final) and (failure := _simulate_onwards(record, history, final)):
                 yield failure
+
+
+def inputs_at_limits(record: Record) -> list[Finding]:
+    """Return a finding if subsystems are at their input limits in the last eighth of the run.
+
+    The spectral radius says nothing of that time, and a subsystem need not be stable by itself.
+    """
+    scenario = record.scenario
+    if not any(unit.input_limits for unit in scenario.subsystem):
+        return []
+    view = Deviations(record, record.history.plant_at(record.steps - 1))
+    is_clipped = np.zeros(len(record.ids), dtype=bool)
+    for first, rows in record.chunks(record.steps * 7 // 8):
+        is_clipped |= view.out_of_range(first, rows)[Excursion.CLIPPING].any(axis=0)
+    if not is_clipped.any():
+        return []
+    names = listed([scenario.label(record.ids[i]) for i in np.flatnonzero(is_clipped)])
+    text = f"the input of unit {names} is still at its limit near the end, and may never leave it"
+    return [finding("unchecked", text)]

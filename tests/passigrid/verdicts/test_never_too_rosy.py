@@ -31,6 +31,7 @@ def switched():
     return grid([dgu(0.1, 1.8e-3, 2.2e-3, 100, 48)], *events, bus=buses, line=lines, steps=40)
 
 
+@pytest.mark.slow
 def test_the_twenty_first_network_is_checked(switched):
     for result in both(passigrid.design(switched)):
         first = result["findings"][0]
@@ -41,6 +42,7 @@ def test_the_twenty_first_network_is_checked(switched):
         )
 
 
+@pytest.mark.slow
 def test_networks_that_are_left_out_are_counted(switched, monkeypatch):
     monkeypatch.setattr(operating_points, "_MOST_NETWORKS", 2)
     result = passigrid.design(switched).to_dict()
@@ -102,6 +104,7 @@ def test_a_current_beyond_its_limit_for_good_fails(relieved, verdict):
         assert result["at_rest"]["peak_current"]["current"] == pytest.approx(40 / 2.2)
 
 
+@pytest.mark.slow
 def test_a_design_names_the_return_that_it_did_not_try():
     units = [dgu(0.1, 1.8e-3, 2.2e-3, 100, 48, current_limit=10) | {"id": i} for i in (1, 2)]
     events = event(50, "kill", 2), event(60, "restart", 2)
