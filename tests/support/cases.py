@@ -146,13 +146,13 @@ def ordinary_grid(rng):
     )
 
 
-def battery_grid(rng):
-    """2 to 5 converters, 70 % of them boosts, with sources of +-15 %, on a random tree."""
+def battery_grid(rng, boosts=0.7):
+    """2 to 5 converters, this share of them boosts, with sources of +-15 %, on a random tree."""
     size, volts = int(rng.integers(2, 6)), float(rng.choice([48, 380, 750]))
     T, droop, dgus = 1 / log_uniform(rng, 10e3, 50e3), rng.choice([0, 0.02, 0.05]), []
     ratings = [volts * log_uniform(rng, 10, 100) for _ in range(size)]
     for i, watts in enumerate(ratings):
-        boost = rng.random() < 0.7
+        boost = rng.random() < boosts
         source = volts * (rng.uniform(0.4, 0.75) if boost else rng.uniform(1.3, 2.2))
         low, high = sorted((source, volts))
         amperes, ripple = watts / low, log_uniform(rng, 0.05, 0.4)
