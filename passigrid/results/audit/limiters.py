@@ -13,8 +13,12 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from agents.control.limiter import Limiter, Triple, diode_error, doubtful_jump, was_wrong
+from agents.control.source import ConverterTerms, upper_limit
 from gridmodels.arrays import Array, Mask
 from passigrid.results.record import Record
+from protocol.messages import NO_LIMIT
+from scenarios.grid.limits import CurrentLimits
+from scenarios.grid.models import converter
 from scenarios.kinds import CURRENTS, VOLTAGES
 
 _AT_BOUND = 1e-9  # of the duty cycle
@@ -30,11 +34,20 @@ class _Inputs(NamedTuple):
     recent: Array
     is_new: Mask  # whether an agent took over in that step
     source: Array
-    limits: tuple[Array, Array]
+    converters: ConverterTerms
+    settings: CurrentLimits  # which may be infinite
+
+    def limits(self, doubt: Array | float = 0.0) -> tuple[Array, Array]:
+        """Return the least and the greatest current, if V has not jumped by `doubt`."""
+        low, high, power = (np.clip(values, -NO_LIMIT, NO_LIMIT) for values in self.settings)
+        if (power < NO_LIMIT).any():
+            V, current = self.now
+            high = upper_limit(self.converters, self.source, V - doubt, current, high, power)
+        return low, high
 
 
 def acted(record: Record, limiters: Mapping[int, Limiter], first: int, count: int) -> Mask:
-    """Return whether each command was at a bound of its limiter, by step from `first` and unit."""
+    """Return whether a limiter or a diode held the current, by step from `first` and unit."""
     at_bound = np.zeros((count, len(record.ids)), dtype=bool)
     for limiter_class in {type(limiter) for limiter in limiters.values()}:
         units = [i for i, limiter in limiters.items() if type(limiter) is limiter_class]
@@ -83,8 +96,13 @@ def _inputs(
         for age in range(min(remembered, steps - row)):
             recent[: remembered - age, row + age, column] = rows["u"][row, units[column]]
 
-    source = record.timeline.values("source", start, steps)[:, units]
-    return _Inputs(now, before, recent, is_new, source, (-limiter.limit, limiter.limit))
+    timeline, dgus = record.timeline, record.scenario.dgu
+    source = timeline.values("source", start, steps)[:, units]
+    converters = ConverterTerms(*np.array([ConverterTerms.of(converter(dgus[i])) for i in units]).T)
+    can_move = (timeline.tells_range | timeline.tells_power)[units].any()
+    settings = timeline.limits(np.arange(start, start + (steps if can_move else 1)))
+    settings = CurrentLimits._make(values[:, units] for values in settings)
+    return _Inputs(now, before, recent, is_new, source, converters, settings)
 
 
 def _observed(limiter: Limiter, inputs: _Inputs) -> tuple[Triple, Array, Array]:
@@ -93,7 +111,8 @@ def _observed(limiter: Limiter, inputs: _Inputs) -> tuple[Triple, Array, Array]:
     The mean is linear in the errors but for what a diode explains, and for the jumps that prove
     wrong. Each pass takes those from the one before. Most runs have neither, and need one pass.
     """
-    now, before, recent, is_new, source, limits = inputs
+    now, before, recent, is_new, source, _, _ = inputs
+    limits = inputs.limits()
     last_source = _previous(source, is_new, source)
     measured = limiter.model_error(list(now), list(before), recent[0], last_source)
     settled = limiter.model_error(list(before), list(before), recent[0], source)
@@ -138,7 +157,8 @@ def _acted(record: Record, limiter: Limiter, units: list[int], first: int, count
     start = max(first - math.ceil(_FORGOTTEN / limiter.rate.min()), 0)
     rows = record.read(start, first + count)
     inputs = _inputs(record, rows, limiter, units, start)
-    now, before, recent, _, source, limits = inputs
+    now, before, recent, _, source, _, _ = inputs
+    limits = inputs.limits()
     error, mean, doubt = _observed(limiter, inputs)
     commands = rows.get("command", rows["u"])[:, units]
 
@@ -150,5 +170,6 @@ def _acted(record: Record, limiter: Limiter, units: list[int], first: int, count
         ahead = limiter.forecast(
             [now[0] - doubt, now[1]], list(before), list(recent), error, mean, source
         )
-        at_bound |= _is_at_bound(limiter, commands, ahead, limits)
-    return np.asarray(at_bound)[-count:]
+        at_bound |= _is_at_bound(limiter, commands, ahead, inputs.limits(doubt))
+    is_blocked = (rows["x"][:, CURRENTS][:, units] == 0) & ((limits[0] == 0) | (limits[1] == 0))
+    return np.asarray(at_bound | is_blocked)[-count:]

@@ -82,14 +82,16 @@ class Bench:
         reference = self.dgus[i]["reference"]
         return self.V[i] + error, self.I[i], mean_V[i] + mean_error, mean_I[i], 0.0, reference
 
-    def start(self):
-        """Let the controllers take over at the duty cycles with which no current starts to flow."""
-        duties = []
-        for i, dgu in enumerate(self.dgus):
-            (p0, q0), (p1, q1) = map(P_AND_Q[dgu["converter"] or "buck"], (0.0, 1.0))
-            at_0, at_1 = (p * self.sources[i] - q * self.V[i] for p, q in ((p0, q0), (p1, q1)))
-            duties.append(min(at_0 / (at_0 - at_1), 1.0))
-            self.controllers[i].init(self._sample(i), duties[i])
+    def _idle_duty(self, i):
+        (p0, q0), (p1, q1) = map(P_AND_Q[self.dgus[i]["converter"] or "buck"], (0.0, 1.0))
+        at_0, at_1 = (p * self.sources[i] - q * self.V[i] for p, q in ((p0, q0), (p1, q1)))
+        return min(at_0 / (at_0 - at_1), 1.0)
+
+    def start(self, duties=None):
+        """Let the controllers take over, by default where no current starts to flow."""
+        duties = duties or [self._idle_duty(i) for i in range(len(self.dgus))]
+        for i, controller in enumerate(self.controllers):
+            controller.init(self._sample(i), duties[i])
         self._queue = deque([duties] * self._delay)
         return self
 
@@ -109,6 +111,14 @@ class Bench:
             rates[n + i] /= dgu["inductance"]
         return rates
 
+    def _range(self):
+        return np.where(self.blocks_reverse, 0.0, -np.inf), np.where(
+            self.blocks_forward, 0.0, np.inf
+        )
+
+    def cut_blocked_currents(self):
+        self.I = np.clip(self.I, *self._range())
+
     def step(self, error=0.0, mean_error=0.0):
         """Take a sample whose voltages are wrong by so much. Returns I in each slice."""
         n = len(self.dgus)
@@ -118,9 +128,8 @@ class Bench:
         ]
         self._queue.append(self.duties)
         rates = self._rates(self._queue.popleft())
-        low = np.where(self.blocks_reverse, 0.0, -np.inf)
-        high = np.where(self.blocks_forward, 0.0, np.inf)
-        x = np.concatenate([self.V, np.clip(self.I, low, high), [1.0]])
+        low, high = self._range()
+        x = np.concatenate([self.V, self.I, [1.0]])
         path, slices = [x], {}
         has_diodes = any(self.blocks_reverse + self.blocks_forward)
         blocked = ()

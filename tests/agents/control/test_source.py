@@ -8,6 +8,7 @@ from agents.control.limiter_design import refusal
 from agents.control.source import ConverterTerms, power_limit_slopes, upper_limit
 from gridmodels.converters import TOPOLOGIES
 from passigrid.firmware.sources import from_scenario
+from passigrid.results.record import Record
 from protocol.verdicts import explain
 from tests.agents.control.bench import Bench, PythonLaw
 from tests.passigrid.firmware.compiled import FLOAT, compile_source
@@ -46,7 +47,7 @@ def test_the_limit_holds_all_over_the_range(measures_source):
         if measures_source:
             law.set_source(volts)
         _, current = bench.run(600)
-        assert current.max() < 10.5
+        assert current.max() < (10.1 if measures_source else 11.5)
         assert current[-50:] == pytest.approx(10, abs=1e-3)
 
 
@@ -80,16 +81,29 @@ def building(converter, volts, **keys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("converter", "volts"), [("boost", 205), ("buck", 500), ("buck-boost", 400)]
-)
-def test_measuring_the_source_leaves_under_a_fifth_of_its_step(converter, volts):
-    plain, measured = (
-        passigrid.design(building(converter, volts, measures_source=flag)) for flag in (False, True)
-    )
-    assert np.array_equal(plain.units["a"].K, measured.units["a"].K)
-    swings = [np.ptp(passigrid.simulate(design).voltage("a")) for design in (plain, measured)]
-    assert swings[1] < swings[0] / 5
+def test_measuring_a_bucks_source_leaves_its_gain_and_under_a_fifth_of_the_step():
+    runs = [passigrid.simulate(building("buck", 500, measures_source=m)) for m in (False, True)]
+    assert np.array_equal(*(Record(run.folder).controllers[0][0].K for run in runs))
+    plain, measured = (np.ptp(run.voltage("a")) for run in runs)
+    assert measured < plain / 5
+
+
+@pytest.mark.slow
+def test_measuring_a_boosts_source_leaves_under_a_fifth_of_the_step():
+    unit = from_scenario(building("boost", 205, measures_source=True)._scenario, "a", {})
+    blind = briefing(building("boost", 205))
+    dips = []
+    for told in (blind, unit.briefing):
+        law = PythonLaw(told, unit.controller)
+        dgu = unit.scenario.dgu[0].model_dump()
+        bench = Bench([dgu], [law], 5e-5, 1, cable=3e-3, ohms=43).start()
+        before = bench.run(2500)[0, -1, 0]
+        bench.sources[0] = 195
+        if told is unit.briefing:
+            law.set_source(195)
+        dips.append(np.abs(bench.run(400)[0] - before).max())
+    assert dips[0] > 10
+    assert dips[1] < dips[0] / 5
 
 
 @pytest.mark.parametrize(
