@@ -20,6 +20,7 @@ from coordinator.verdict import lacking
 from gridmodels.arrays import Array
 from passigrid.analysis import own_gains
 from passigrid.analysis.bus_power import bus_power
+from passigrid.analysis.cable_advice import cable_warnings
 from passigrid.analysis.design_advice import BEYOND_ADVICE, UnitAdvice, exact_offer, unit_advice
 from passigrid.analysis.equivalent_loops import equivalent_pi
 from passigrid.analysis.history import RunHistory, planned_history
@@ -72,6 +73,7 @@ class Design:
     ) -> None:
         self._scenario = scenario
         self._overrides = overrides
+        self._advise = advise
         self._progress = progress
         self._plant = make_plant(scenario)
         writer = BriefingWriter(self._plant)
@@ -82,7 +84,9 @@ class Design:
         self._exact_offer = None
         failed = [i for i in self._outcomes if self._needs_advice(i)]
         if advise and failed:
-            self._advice = {i: unit_advice(writer, scenario, i) for i in failed[:MOST_ADVISED]}
+            self._advice = {
+                i: unit_advice(writer, scenario, i, progress) for i in failed[:MOST_ADVISED]
+            }
             self._exact_offer = exact_offer(scenario, failed)
 
         self._models = linear_models(
@@ -186,6 +190,12 @@ class Design:
             return None
         return planned_history(self._scenario, self._outcomes, self._overrides)
 
+    def _cable_warnings(self) -> list[str]:
+        if not self._advise:
+            return []
+        designed = {i: b for i, b in self._briefings.items() if b.unit not in self._overrides}
+        return cable_warnings(self._scenario, designed, self._outcomes, self._progress)
+
     @cached_property
     def _judgement(self) -> dict[str, Any]:
         """The verdict, and the keys of the JSON that say what it is based on."""
@@ -200,7 +210,7 @@ class Design:
         keys = judgement.keys(
             self.spectral_radius,
             self._tolerance.findings + lacking(statuses),
-            self._tolerance.warnings,
+            self._tolerance.warnings + self._cable_warnings(),
         )
         advice = exact_offer(scenario) if keys["verdict"] == "unstable" else self._exact_offer
         return keys | {"advice": advice}

@@ -300,7 +300,7 @@ class NetworkLoop:
         linear = self.primary.linear
         A = scipy.sparse.csr_array(linear.A)
         B = scipy.sparse.csr_array(linear.B)
-        arrays = A.data, A.indices, B.data, linear.moving, self._plant.driven
+        arrays = A.data, A.indices, B.data, self.primary.kept, self._plant.driven
         sharing = self._sharing.key() if self._sharing else b""
         return (sharing, self.primary.key(), *(array.tobytes() for array in arrays))
 

@@ -20,12 +20,13 @@ from coordinator.plant.base import Mode, Plant
 from coordinator.plant.microgrid import Microgrid
 from coordinator.verdict import TABLE, Finding, finding
 from passigrid.analysis.history import RunHistory
-from passigrid.analysis.linear_loop import controlled_units, linear_models
+from passigrid.analysis.linear_loop import NetworkLoop, controlled_units, linear_models
+from passigrid.analysis.lost_inputs import UnderLoss
 from passigrid.analysis.resting import Rest
 from passigrid.analysis.saturation import (
     beyond_current_limit,
     limited_equilibrium,
-    limited_radius,
+    models_at_limits,
 )
 from passigrid.analysis.shedding import has_load, loads_at_rest, waiting_loads
 from passigrid.analysis.stability import DENSE_UP_TO, Radius, RadiusCache
@@ -45,7 +46,7 @@ _SAME = 1e-6  # two radii, or a value and its bound, that differ by less
 
 
 class Cause(Enum):
-    """Why the certificate does not cover an operating point. Its value words it for some nodes."""
+    """Why an operating point is outside the certificate, or fails. Its value words it."""
 
     CURRENT_LIMIT = "unit {} needs more than its current limit"
     DUTY_LIMIT = "unit {} needs a duty cycle beyond its limits"
@@ -57,10 +58,20 @@ class Cause(Enum):
     OUTSIDE_BOX = "unit {} settles outside the range of its certificate"
     CORRECTION_AT_BOUND = "the correction of unit {} is at its bound, so shares differ"
     LOW_VOLTAGE = "constant power at {} settles under low_voltage"
+    LARGE_AT_LIMIT = "a grid of this size has no spectral radius with a limit acting"
+    LARGE_UNDER_LOSS = "a network of this size is not checked with its lost messages"
+    BURSTS = "with its lost messages, a disturbance comes back in bursts of unbounded variance"
+    GROWS = "with its lost messages, a small disturbance grows"
 
 
 _LIMITS = {"current": Cause.CURRENT_LIMIT, "duty": Cause.DUTY_LIMIT, "power": Cause.POWER_LIMIT}
 _SATURATION = (*_LIMITS.values(), Cause.BLOCKED, Cause.BEYOND_CURRENT_LIMIT, Cause.SHED)
+_UNDER_LOSS: dict[UnderLoss | None, tuple[str, Cause | None]] = {
+    UnderLoss.DIES_AWAY: ("stable", None),
+    UnderLoss.BURSTS: ("fragile", Cause.BURSTS),
+    UnderLoss.GROWS: ("oscillating", Cause.GROWS),
+    None: ("unchecked", Cause.LARGE_UNDER_LOSS),
+}
 
 
 def _cause_of(limit: ActiveLimit) -> Cause:
@@ -83,13 +94,11 @@ class PointFinding(NamedTuple):
     """A verdict that an operating point calls for. Two points may well have the same."""
 
     verdict: str
-    reason: OutOfRange | None  # None if the point could not be checked
+    reason: OutOfRange
 
     @property
     def text(self) -> str:
         """The reason as a clause."""
-        if self.reason is None:
-            return "a grid of this size has no spectral radius with a limit acting"
         if self.verdict == "no-operating-point" and self.reason.cause in _SATURATION:
             return f"{self.reason.text}, and the grid then has no power flow"
         return self.reason.text
@@ -200,16 +209,20 @@ def _add_radius(
         return
     if point.fails:  # it has no power flow
         return
-    if not point.active_limits:
-        point.radius = radii.of(plant, point.equilibrium)
-    elif isinstance(plant, Microgrid) and point.equilibrium:
+    at_limits = {}
+    if isinstance(plant, Microgrid) and point.equilibrium and point.active_limits:
         if len(plant.z) > DENSE_UP_TO:
-            point.findings.append(PointFinding("unchecked", None))
+            point.findings.append(PointFinding("unchecked", OutOfRange(Cause.LARGE_AT_LIMIT)))
             return
-        value = limited_radius(
+        at_limits = models_at_limits(
             plant, radii.models, point.equilibrium, point.active_limits, limiters
         )
-        point.radius = Radius(value, exact=True)
+    loop = NetworkLoop(plant, radii.models, point.equilibrium, at_limits)
+    point.radius = radii.of_loop(loop, dense=bool(at_limits))
+    if point.is_stable and plant.scenario.plant.message_loss:
+        verdict, cause = _UNDER_LOSS[radii.under_loss(plant, loop)]
+        if cause:
+            point.findings.append(PointFinding(verdict, OutOfRange(cause)))
 
 
 def _heaviest_of_each_network(plant: Plant, switchings: list[int], end: int) -> Iterator[int]:

@@ -13,7 +13,6 @@ from gridmodels.arrays import Array
 from gridmodels.converters.base import STATES
 from gridmodels.linear import StateSpace
 from passigrid.analysis.linear_loop import ControllerModels, NetworkLoop, controlled_units
-from passigrid.analysis.stability import radius_of
 from scenarios.grid.equilibria import ActiveLimit, ActiveLimits, Equilibrium
 from scenarios.grid.steady_state import limited
 
@@ -86,18 +85,6 @@ def models_at_limits(
             law = model.law if isinstance(model, LinearisedModel) else limiters[i]
             at_limits[i] = _at_current_limit(grid, flow, i, limit, law)
     return at_limits
-
-
-def limited_radius(
-    grid: Microgrid,
-    models: ControllerModels,
-    flow: Equilibrium,
-    active: ActiveLimits,
-    limiters: Mapping[int, Limiter],
-) -> float:
-    """Return the spectral radius at an equilibrium where limits act, from the dense loop."""
-    loop = NetworkLoop(grid, models, flow, models_at_limits(grid, models, flow, active, limiters))
-    return radius_of(loop, dense_up_to=loop.size).value
 
 
 def loop_at_rest(

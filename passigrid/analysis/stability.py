@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 from coordinator.plant.base import Plant
 from gridmodels.arrays import Array
 from passigrid.analysis.linear_loop import ControllerModels, NetworkLoop
+from passigrid.analysis.lost_inputs import MOST_STATES, UnderLoss, under_loss
 from scenarios.grid.powerflow import Equilibrium
 
 DENSE_UP_TO = 1000  # states
@@ -71,14 +72,26 @@ class RadiusCache:
     def __init__(self, models: ControllerModels) -> None:
         self.models = models
         self._known: dict[tuple[bytes, ...], Radius] = {}
+        self._under_loss: dict[tuple[bytes, ...], UnderLoss] = {}
 
     def of(self, plant: Plant, equilibrium: Equilibrium | None = None) -> Radius:
         """Return the radius of the plant as it is now. Giving `equilibrium` saves a power flow."""
         return self.of_loop(NetworkLoop(plant, self.models, equilibrium))
 
-    def of_loop(self, loop: NetworkLoop) -> Radius:
-        """Return the radius of a loop of these controllers."""
+    def of_loop(self, loop: NetworkLoop, dense: bool = False) -> Radius:
+        """Return the radius of a loop of these controllers; if `dense`, never as an estimate."""
         key = loop.key()
         if key not in self._known:
-            self._known[key] = radius_of(loop)
+            self._known[key] = radius_of(loop, loop.size if dense else DENSE_UP_TO)
         return self._known[key]
+
+    def under_loss(self, plant: Plant, loop: NetworkLoop) -> UnderLoss | None:
+        """Return how the plant's loop fares with lost commands, or None if it is too large."""
+        if loop.primary.size > MOST_STATES:
+            return None
+        key, layout = loop.key(), plant.layout
+        if key not in self._under_loss:
+            at_actuators = loop.primary.at_actuators(np.zeros((layout.states, 0)))
+            p = plant.scenario.plant.message_loss
+            self._under_loss[key] = under_loss(at_actuators, p, layout.input_counts)
+        return self._under_loss[key]

@@ -128,7 +128,7 @@ class DesignJudgement:
                 self._warnings.append(f"The scenario could not be simulated: {error}.")
         if self._trial:
             self._warnings += self._trial.response.warnings if self._trial.response else []
-            if self._all_points_are_stable and not dip:  # or its cause has been named
+            if self._no_point_fails and not dip:  # or its cause has been named
                 self._findings += _trial_findings(scenario, self._trial)
 
         tried = [jump.step for jump in jumps if not dip or jump.step <= (dip.finding["step"] or 0)]
@@ -140,8 +140,9 @@ class DesignJudgement:
             )
 
     @property
-    def _all_points_are_stable(self) -> bool:
-        return bool(self._points) and not any(point.fails for point in self._points)
+    def _no_point_fails(self) -> bool:
+        points = self._points + (self._trial.points if self._trial else [])
+        return bool(points) and not any(point.fails for point in points)
 
     def keys(
         self, radius: float | None, findings: list[Finding], warnings: list[str]
@@ -149,7 +150,13 @@ class DesignJudgement:
         """Return the verdict and all that it is based on, given these further findings."""
         scenario, trial, points = self._scenario, self._trial, self._points
         keys, at_points = survey(points, radius) if points else (dict(UNSURVEYED), [])
-        rests = [] if self._doubts else rests_of(points)
+        visited = points
+        if trial and trial.points:
+            planned = {found["verdict"] for found in at_points}
+            _, in_trial = survey(trial.points, radius)
+            at_points += [found for found in in_trial if found["verdict"] not in planned]
+            visited = trial.points if trial.steps == scenario.steps else points
+        rests = [] if self._doubts else rests_of(visited)
         keys |= rest_keys(scenario, rests)
         keys["warnings"] = warnings + self._warnings + keys["warnings"]
         keys |= decide(findings + at_points + self._findings + self._doubts, radius)
@@ -174,6 +181,6 @@ class DesignJudgement:
             recovery=recovery,
             phase_margin=margin,
             has_events=not is_whole or recovery is not None,
-            complete=is_whole and self._all_points_are_stable and not self._findings,
+            complete=is_whole and self._no_point_fails and not self._findings,
         )
         return with_times(scenario, requirements.with_requirements(keys, rows))

@@ -7,6 +7,7 @@ from agents.certificate.outcome import Outcome
 from agents.design.overrides import DesignOverride
 from coordinator.lockstep import RunOptions
 from coordinator.verdict import Finding
+from passigrid.analysis.operating_points import CheckedPoint
 from passigrid.analysis.own_controllers import unknown_equilibria
 from passigrid.errors import RunError
 from passigrid.results.performance.judgement import examine
@@ -30,6 +31,7 @@ class Trial(NamedTuple):
     """What the simulation of a scenario shows."""
 
     steps: int  # that it made
+    points: list[CheckedPoint]  # a duty cycle that is held may make them differ from the plan's
     response: GridResponse | None  # of a microgrid
     findings: list[Finding]  # such as a collapse, an oscillation or an abort
 
@@ -81,10 +83,10 @@ def try_design(
             for found in ending.summary["findings"]
             if found["verdict"] in ("collapsed", "aborted")
         ]
-        history, _, swings = examine(record)
+        history, points, swings = examine(record)
         response = None
         if scenario.dgu and record.steps:
             response = GridResponse(record, rests_at_power_flow=not unknown_equilibria(history))
-        return Trial(record.steps, response, ended + swings)
+        return Trial(record.steps, points, response, ended + swings)
     finally:
         scratch.remove()

@@ -62,6 +62,22 @@ def test_a_swing_from_lost_inputs_overrules_the_radius(loss, verdict):
         assert (result["verdict"], result["spectral_radius"] < 1) == (verdict, True)
 
 
+def test_lost_inputs_count_at_a_point_that_nothing_disturbs():
+    unit = dgu(0.03, 330e-6, 470e-6, 100, 48, load_resistance=10)
+    network = grid([unit], sample_time=5e-5, plant={"input_delay": 1, "message_loss": 0.8}, steps=9)
+    assert [result["verdict"] for result in both(passigrid.design(network))] == ["oscillating"] * 2
+
+
+def test_a_design_sees_the_duty_cycle_that_is_held_in_a_transient():
+    units = [dgu(0.1, 1.8e-3, 2.2e-3, 100, 48, current_limit=10) | {"id": i} for i in (1, 2)]
+    events = event(10, "load", 2, 8), event(13, "kill", 2)
+    lines = [{"between": [1, 2], "resistance": 0.2}]
+    design = passigrid.design(grid(units, *events, line=lines, on_loss="hold", steps=20))
+    planned, ran = both(design)
+    assert planned["at_rest"] == ran["at_rest"]
+    assert planned["verdict"] == ran["verdict"] != "stable"
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("noise", "steps"), [(0.03, 6000), (0, 60)])
 def test_lost_inputs_do_not_hide_behind_noise_or_a_short_run(noise, steps):
