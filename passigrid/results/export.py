@@ -68,7 +68,7 @@ class _ExportTable:
         positions = [column.position for column in self._columns]
         for first, rows in record.chunks():
             self._progress("exporting", first, record.steps)
-            derived = [signal.compute(record, rows) for signal in self._signals]
+            derived = [signal.sample(record, first, rows).values for signal in self._signals]
             values = np.hstack([rows["x"], rows["u"], *derived])[:, positions]
             time = np.arange(first, first + len(values)) * record.scenario.sample_time
             yield first, np.column_stack([time, values])

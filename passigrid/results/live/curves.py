@@ -63,7 +63,7 @@ class GrowingCurves:
             next_disturbance = self._replayed.reach(first)
             stop = int(min(next_disturbance, end))
             plant, rows = self._replayed.plant, record.read(first, stop)
-            buffer.add(self._piece(plant, rows))
+            buffer.add(self._piece(plant, first, rows))
             if not self._recent and self._node is None:
                 excursions = deviations_of(record, plant).out_of_range(first, rows)
                 self.steps_outside += int(any_excursion(excursions).sum())
@@ -75,14 +75,15 @@ class GrowingCurves:
             self.window.move(0, BUCKETS * 2**doublings)
         buffer.flush(self.steps_read, [self.window])
 
-    def _piece(self, plant: Plant, rows: Signals) -> Piece:
+    def _piece(self, plant: Plant, first: int, rows: Signals) -> Piece:
         record, signals = self._run.record, self._run.signals
         drawn = nodes_with_curves(len(record.ids), len(record.scenario.bus))
         piece = {}
         for signal in signals:
             if not signal.in_live_view:
                 continue
-            samples = live_samples(signal, signals, record, rows).blanked(plant, signal.hidden_in)
+            samples = live_samples(signal, signals, record, first, rows)
+            samples = samples.blanked(plant, signal.hidden_in)
             if self._node is None:
                 piece[signal.name] = panel_curves(samples, drawn)
             else:

@@ -16,14 +16,14 @@ from coordinator.recording.recorder import Entry
 from coordinator.verdict import TABLE
 from gridmodels.arrays import Array
 from passigrid.results.live.conversation import Conversation
-from passigrid.results.live.coverage import coverage_claim, latest_excursions
+from passigrid.results.live.coverage import coverage_claim, latest_excursions, latest_source_limits
 from passigrid.results.live.curves import RECENT_STEPS, GrowingCurves
 from passigrid.results.live.follower import Follower
 from passigrid.results.record import Signals
 from passigrid.results.sentences.remarks import headline, reasons
 from passigrid.results.view.curves import nodes_with_curves
 from passigrid.results.view.diagram import Diagram
-from passigrid.results.view.signals import live_samples
+from passigrid.results.view.signals import DisplayedSignal, live_samples
 from passigrid.results.view.status import channel_states, node_conditions
 from scenarios.events import JOURNAL, Part, effect_of
 from scenarios.grid.models import set_current
@@ -33,7 +33,7 @@ from scenarios.schema import Scenario
 
 Document = dict[str, Any]
 _MOST_ENTRIES = 200
-_MARKED_PARTS = Part.AGENT, Part.UNIT, Part.LINE, Part.CHANNEL  # their switching marks the curves
+_MARKED_PARTS = Part.AGENT, Part.UNIT, Part.LINE, Part.CHANNEL, Part.LOAD  # on the curves
 _READING_SECONDS = 0.25  # for one request, so that no other waits long behind it
 _MOST_CACHED = 8  # picked nodes whose curves and messages stay in memory
 
@@ -57,6 +57,11 @@ def _verdict(summary: dict[str, Any], scenario: Scenario) -> Document:
         "headline": headline(summary),
         "reasons": reasons(summary, scenario),
     }
+
+
+def _panel_title(signal: DisplayedSignal) -> str:
+    title = signal.title(signal.live_label)
+    return f"{title}; {signal.second_column} is dashed" if signal.second_column else title
 
 
 def _curve_documents(curves: GrowingCurves) -> list[Document]:
@@ -108,7 +113,7 @@ class Documents:
             "labelled": diagram.is_labelled,
             "places": None if diagram.places is None else diagram.places.round(4).tolist(),
             "links": diagram.links,
-            "titles": {signal.name: signal.title(signal.live_label) for signal in signals},
+            "titles": {signal.name: _panel_title(signal) for signal in signals},
             "readouts": [
                 {"name": signal.name, "unit": signal.unit, **signal.readout._asdict()}
                 for signal in signals
@@ -123,7 +128,7 @@ class Documents:
         """Return how the run stands in its latest step, with the end of its journal."""
         run = self.run
         excursions = latest_excursions(run)
-        conditions = node_conditions(run.plant, run.summary, excursions)
+        conditions = node_conditions(run.plant, run.summary, excursions, latest_source_limits(run))
         return {
             "phase": run.phase,
             "reason": run.reason,
@@ -198,7 +203,7 @@ class Documents:
         readings = {}
         for signal in run.signals:
             if signal.readout:
-                samples = live_samples(signal, run.signals, run.record, row)
+                samples = live_samples(signal, run.signals, run.record, run.record.steps - 1, row)
                 readings[signal.name] = samples.blanked(plant, (Mode.OFF,)).values[0]
         if isinstance(plant, Microgrid) and self._diagram.is_labelled:
             V, wiring = readings["voltage"], plant.wiring

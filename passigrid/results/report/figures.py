@@ -28,7 +28,7 @@ _MOST_MARKS = 40
 _MOST_STAIRS = 300  # points of a held signal that are drawn as a staircase
 _LONGEST_NAME = 24  # characters
 _ROUND_TICKS = [1, 2, 5, 10]
-_KIND_WORDS = {"bus-dark": "de-energised", "bus-fed": "energised"}  # where the kind is no word
+_KIND_WORDS = {"bus-dark": "de-energised", "bus-fed": "energised"}  # others lose their hyphens
 
 
 def is_drawable(name: str) -> bool:
@@ -68,7 +68,7 @@ def _marks(record: Record, name: Callable[[str], str]) -> dict[int, _Mark]:
         if len(entries) == 1:
             (entry,) = entries
             subject = "–".join(map(name, entry.get("between") or [entry["unit"]]))
-            kind = _KIND_WORDS.get(entry["kind"], entry["kind"])
+            kind = _KIND_WORDS.get(entry["kind"], entry["kind"].replace("-", " "))
             text = f"{subject} {kind}" if changes_network else f"{kind} of {subject}"
         marks[step] = _Mark(step, text, changes_network)
     return marks
@@ -189,7 +189,10 @@ class ResponseFigures:
             handles.append(Line2D([], [], color=_INK, linestyle=_DASHES[bus], label=label))
         if self._has_band:
             handles.append(Patch(color=_BAND_COLOUR, label="range of all units"))
-        if self._components > 1:
+        named = [signal.second_column for signal in self._signals if signal.second_column]
+        if self._components > 1 and named:
+            handles.append(Line2D([], [], color="#555555", linestyle=_DASHES[1], label=named[0]))
+        elif self._components > 1:
             for ordinal, dashes in zip(_ORDINALS[: self._components], _DASHES, strict=False):
                 label = f"{ordinal} in its panel"
                 handles.append(Line2D([], [], color="#555555", linestyle=dashes, label=label))

@@ -62,7 +62,7 @@ def collect(record: Record, summary: dict[str, Any], transients: list[Transient]
         for first, rows in record.chunks(start, stop):
             piece: Piece = {}
             for signal in signals:
-                samples = signal.sample(record, rows).blanked(plant, signal.hidden_in)
+                samples = signal.sample(record, first, rows).blanked(plant, signal.hidden_in)
                 piece[signal.name] = panel_curves(samples, nodes)
             if storage:
                 values = np.full(len(rows["x"]), np.nan)

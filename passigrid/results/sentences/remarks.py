@@ -81,6 +81,15 @@ def _lost_agent_lines(summary: Result, scenario: Scenario) -> list[str]:
     return [f"Lost: agent {listed(losses)}."] if losses else []
 
 
+def _shedding_lines(summary: Result, scenario: Scenario) -> list[str]:
+    shed = [
+        f"{scenario.label(entry['unit'])} at {moment(scenario, entry['step'])}"
+        for entry in summary.get("events", ())
+        if entry["kind"] == "load-shed"
+    ]
+    return [f"Shed: the load of {listed(shed)}."] if shed else []
+
+
 def _uncovered_lines(summary: Result) -> list[str]:
     """Return sentences on the times of a run that the certificate did not cover."""
     lines = []
@@ -173,7 +182,8 @@ def _caveat_lines(result: Result) -> list[str]:
 
 def operating_remarks(result: Result, scenario: Scenario) -> list[str]:
     """Return the sentences on what happens in the grid, which follow the key figures."""
-    lines = _lost_agent_lines(result, scenario) + _out_of_range_lines(result, scenario)
+    lines = _lost_agent_lines(result, scenario) + _shedding_lines(result, scenario)
+    lines += _out_of_range_lines(result, scenario)
     lines += _reverse_current_lines(result, scenario)
     return lines + [f"Warning: {text}" for text in warnings(result)]
 

@@ -15,9 +15,11 @@ from coordinator.coverage.scope import has_bilinear_converter
 from coordinator.plant.base import Mode, Plant
 from gridmodels.arrays import Array, Indices
 from passigrid.results.record import Record, Signals
+from passigrid.results.view import sources
 from scenarios.grid.sharing import ratings
+from scenarios.grid.timeline import timeline_of
 from scenarios.kinds import CURRENTS, VOLTAGES
-from scenarios.schema import Scenario
+from scenarios.schema import Bus, Dgu, Scenario
 
 _STATE_PANELS = 4  # for subsystems; the last panel takes all the states that are left
 
@@ -64,6 +66,7 @@ class DisplayedSignal:
 
     hidden_in: tuple[Mode, ...] = (Mode.OFF,)  # a unit's curve has a gap in these modes
     is_held: bool = False  # whether it is constant over each step, like an input
+    second_column: str | None = None  # what a node's second column is, which is drawn dashed
     in_report: bool = True  # whether the report plots it
     in_close_ups_for: str | None = None  # it is plotted only there, in place of that signal
     in_live_view: bool = True  # whether the live view has a panel for it
@@ -79,9 +82,9 @@ class DisplayedSignal:
         label = label or self.label
         return f"{label} ({self.unit})" if self.unit else label
 
-    def sample(self, record: Record, rows: Signals) -> Samples:
-        """Return its values in these rows of the record."""
-        return Samples(self.compute(record, rows), self.nodes(record))
+    def sample(self, record: Record, first: int, rows: Signals) -> Samples:
+        """Return its values in these rows of the record, which begin at the sample `first`."""
+        return Samples(self.compute(record, sources.numbered(first, rows)), self.nodes(record))
 
 
 def voltage_error(record: Record, rows: Signals) -> Array:
@@ -94,9 +97,9 @@ def voltage_error(record: Record, rows: Signals) -> Array:
     return rows["x"][:, VOLTAGES] - rows["reference"] - rows.get("correction", 0.0) + drop
 
 
-def _percent_of_limit(record: Record, rows: Signals) -> Array:
-    limits = np.array([dgu.largest_current or np.nan for dgu in record.scenario.dgu])
-    return np.asarray(100 * np.abs(rows["x"][:, CURRENTS]) / limits)
+def _can_shed(scenario: Scenario, node: int) -> bool:
+    nodes: list[Dgu | Bus] = [*scenario.dgu, *scenario.bus]
+    return nodes[node].shed_below is not None
 
 
 GRID_SIGNALS = (
@@ -129,8 +132,8 @@ GRID_SIGNALS = (
         "of_limit",
         "Current / limit",
         "%",
-        _percent_of_limit,
-        applies=lambda scenario: any(dgu.current_limit for dgu in scenario.dgu),
+        sources.percent_of_limit,
+        applies=lambda scenario: bool(np.isfinite(timeline_of(scenario).largest_currents).any()),
         in_report=False,
         in_live_view=False,
         readout=Readout("of limit", 0, fixed=True),
@@ -144,6 +147,59 @@ GRID_SIGNALS = (
         applies=has_bilinear_converter,
         column="Iout",
         exported=lambda scenario, node: scenario.dgu[node].topology.is_bilinear(),
+    ),
+    DisplayedSignal(
+        "power_and_available",
+        "Source power",
+        "W",
+        sources.power_beside_available,
+        nodes=sources.with_available_power,
+        applies=sources.has_sources,
+        second_column="available power",
+    ),
+    DisplayedSignal(
+        "power",
+        "Source power",
+        "W",
+        sources.source_power,
+        applies=sources.has_sources,
+        in_report=False,
+        in_live_view=False,
+        readout=Readout("power", 0, fixed=True),
+        column="P",
+    ),
+    DisplayedSignal(
+        "available",
+        "Available power",
+        "W",
+        sources.available_power,
+        applies=lambda scenario: bool(timeline_of(scenario).tells_power.any()),
+        in_report=False,
+        in_live_view=False,
+        column="Pavailable",
+        exported=lambda scenario, node: bool(timeline_of(scenario).tells_power[node]),
+    ),
+    DisplayedSignal(
+        "charge",
+        "Charge",
+        "%",
+        sources.percent_of_charge,
+        applies=lambda scenario: any(dgu.battery for dgu in scenario.dgu),
+        in_report=False,
+        in_live_view=False,
+        readout=Readout("charge", 0, fixed=True),
+    ),
+    DisplayedSignal(
+        "load_on",
+        "Load that is on",
+        "",
+        lambda record, rows: rows["load_fraction"],
+        nodes=lambda record: np.arange(len(record.ids) + len(record.scenario.bus)),
+        applies=lambda scenario: any(node.shed_below for node in scenario.dgu + scenario.bus),
+        in_report=False,
+        in_live_view=False,
+        column="on",
+        exported=_can_shed,
     ),
     DisplayedSignal(
         "share",
@@ -246,11 +302,17 @@ def displayed_signals(record: Record) -> list[DisplayedSignal]:
 
 
 def live_samples(
-    signal: DisplayedSignal, signals: list[DisplayedSignal], record: Record, rows: Signals
+    signal: DisplayedSignal,
+    signals: list[DisplayedSignal],
+    record: Record,
+    first: int,
+    rows: Signals,
 ) -> Samples:
     """Return a signal's values, with those of any of `signals` that the live view adds to it."""
     added = [other for other in signals if other.live_with == signal.name]
     if not added:
-        return signal.sample(record, rows)
-    values, nodes = zip(*(part.sample(record, rows) for part in (signal, *added)), strict=True)
+        return signal.sample(record, first, rows)
+    values, nodes = zip(
+        *(part.sample(record, first, rows) for part in (signal, *added)), strict=True
+    )
     return Samples(np.hstack(values), np.concatenate(nodes))

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from enum import Enum, StrEnum
 from typing import Any, Literal, NamedTuple, Self
 
+import numpy as np
+
 from coordinator.plant.base import Mode, Plant
 from coordinator.plant.microgrid import Microgrid
 
@@ -122,6 +124,9 @@ class Condition(Enum):
     IN_CONTROL = "good", "in control"
     ENERGISED = "good", "energised"
     DE_ENERGISED = "bad", "de-energised"
+    LOAD_OFF = "bad", "load off"  # it was shed, or waits until it can be carried
+    AT_AVAILABLE_POWER = "idle", "at available power"
+    BLOCKED = "idle", "blocked"  # by a limit of zero
     CLIPPED = "warn", "duty clipped"
     CURRENT_LIMITED = "warn", "at current limit"
     LOW_VOLTAGE = "warn", "low voltage"
@@ -162,20 +167,30 @@ def _unit_condition(plant: Plant, i: int, status: UnitStatus, started: bool) -> 
 
 
 def node_conditions(
-    plant: Plant, summary: Mapping[str, Any], excursions: Mapping[Excursion, list[int]]
+    plant: Plant,
+    summary: Mapping[str, Any],
+    excursions: Mapping[Excursion, list[int]],
+    source_limits: Mapping[int, Condition],
 ) -> list[Condition]:
     """Return the condition of each unit, and then of each load bus.
 
     `plant` and `summary` are those of one step, and `excursions` has the nodes that are outside the
-    covered range in it. An excursion is shown only for a node that is otherwise well.
+    covered range in it. An excursion, or one of the `source_limits`, is shown only for a node that
+    is otherwise well.
     """
     conditions = [
         _unit_condition(plant, i, UnitStatus.of(unit), started=summary["steps"] > 0)
         for i, unit in enumerate(summary["units"].values())
     ]
     if isinstance(plant, Microgrid):
-        for load_fraction in plant.load_fraction[len(conditions) :]:
-            conditions.append(Condition.ENERGISED if load_fraction else Condition.DE_ENERGISED)
+        for is_fed in plant.energised()[len(conditions) :]:
+            conditions.append(Condition.ENERGISED if is_fed else Condition.DE_ENERGISED)
+        for i in np.flatnonzero(plant.load_fraction == 0).tolist():
+            if conditions[i].tone == "good":
+                conditions[i] = Condition.LOAD_OFF
+    for i, condition in source_limits.items():
+        if conditions[i].tone == "good":
+            conditions[i] = condition
     for excursion, nodes in excursions.items():
         for i in nodes:
             if conditions[i].tone == "good":
