@@ -51,7 +51,8 @@ function panel(network, curves, picked, x, [top, bottom], width) {
   }
   for (const curve of curves.filter(({ node }) => node >= 0)) {
     const kind = `curve${curve.node >= network.units ? " bus" : ""}${curve.node === picked ? " picked" : ""}`;
-    parts.push(svg("path", { class: kind, stroke: colourOf(network, curve.node), d: path(curve, x, y) }));
+    const look = { class: kind, stroke: colourOf(network, curve.node), "stroke-dasharray": curve.column ? "5 4" : "none" };
+    parts.push(svg("path", { ...look, d: path(curve, x, y) }));
   }
   const name = curves[0].panel;
   return [...parts, svg("text", { class: "title", x: LEFT, y: top - 5 }, network.titles[name])];
