@@ -1,11 +1,12 @@
 """Each unit's margins in the network, and the network's modes. docs/margins.md defines them.
 
 A unit's own margins are those under its worst-case loads, which its agent can find too. Its
-measured margins are those of its loop in the real network, with all other loops closed. A proved
+measured margins are those of its loop in the real network, with all other loops closed; a unit
+that rests at a limit has none there, and the others are measured against its limiter. A proved
 margin holds at all units' inputs at once, and is given only where its assumptions hold.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ import numpy as np
 
 from agents.certificate.augmented import AugmentedUnit, line_filter_of
 from agents.certificate.unit import UnitModel, ranges_of
+from agents.control.limiter import Limiter
+from agents.control.limiter_design import limiter_for
 from agents.controller import model_for
 from agents.design.exact.proved_disk import proved_disk
 from agents.margins.goals import sensor_noise
@@ -43,11 +46,12 @@ from passigrid.analysis.linear_loop import (
 )
 from passigrid.analysis.modes import Eigenmode, eigenmodes, least_damped, slowest
 from passigrid.analysis.neighbourhood import neighbourhood
+from passigrid.analysis.saturation import limited_equilibrium, models_at_limits
 from passigrid.support.progress import Progress, counted, no_progress
 from protocol.messages import Briefing
 from scenarios.design_rules import is_exact
 from scenarios.errors import listed
-from scenarios.grid.powerflow import Equilibrium
+from scenarios.grid.equilibria import ActiveLimits, Equilibrium
 
 WHOLE_UP_TO = 300  # states; of a larger network, only the worst units' neighbourhoods are measured
 _NEIGHBOURHOOD = 150  # states
@@ -72,8 +76,17 @@ def _sensor_noise(plant: Plant) -> Array:
     return np.diag(np.ravel([sensor_noise(V, dgu.largest_current) for dgu, V in dgus]))
 
 
+def _at_rest(plant: Plant) -> tuple[Equilibrium | None, ActiveLimits]:
+    """Return a grid's equilibrium, if it has one, and the limits that act there."""
+    return limited_equilibrium(plant) if isinstance(plant, Microgrid) else (None, {})
+
+
 def _region(
-    plant: Plant, models: ControllerModels, nodes: list[int], measured: list[int]
+    plant: Plant,
+    models: ControllerModels,
+    limiters: Mapping[int, Limiter],
+    nodes: list[int],
+    measured: list[int],
 ) -> _Region:
     """Node k of `plant` is node nodes[k] of the network, by which everything else is named."""
 
@@ -82,13 +95,18 @@ def _region(
         return eigenmodes(A, owners, plant.scenario.sample_time)
 
     local_models = {k: models[i] for k, i in enumerate(nodes) if i in models}
-    primary = PrimaryLoop(plant, local_models)
+    local_limiters = {k: limiters[i] for k, i in enumerate(nodes) if i in limiters}
+    flow, active = _at_rest(plant)
+    at_limits = {}
+    if isinstance(plant, Microgrid) and flow:
+        at_limits = models_at_limits(plant, local_models, flow, active, local_limiters)
+    primary = PrimaryLoop(plant, local_models | at_limits, flow, at_limits)
     loop = primary.at_actuators(_sensor_noise(plant))
     modes = modes_of(loop.A, primary.owners)
     if plant.scenario.channel and modes:
         # Sharing is too slow to touch a margin, but adds slower modes. Its quick ones are only
         # those of the messages in transit.
-        with_sharing = NetworkLoop(plant, local_models)
+        with_sharing = NetworkLoop(plant, local_models, flow, at_limits)
         A, _ = with_sharing.matrices()
         rate = slowest(modes)[0].rate.real
         modes += [mode for mode in modes_of(A, with_sharing.owners) if mode.rate.real > rate]
@@ -100,6 +118,7 @@ class Assessment:
     """The margins and modes of a plant as its switches and loads are now. Units go by index.
 
     The proved margin needs the units' `passivity_indices`, in S, if a load bus has constant power.
+    `limiters` returns those that a run had; by default they are designed here, if a limit acts.
     """
 
     def __init__(
@@ -108,6 +127,7 @@ class Assessment:
         models: ControllerModels,
         progress: Progress = no_progress,
         passivity_indices: Mapping[int, float | None] | None = None,
+        limiters: Callable[[], Mapping[int, Limiter]] | None = None,
     ) -> None:
         self.plant = plant
         self.names = [plant.scenario.label(node) for node in plant.wiring.nodes]
@@ -115,6 +135,7 @@ class Assessment:
         self._models = models
         self._progress = progress
         self._passivity_indices = passivity_indices or {}
+        self._given_limiters = limiters
         self._writer = BriefingWriter(plant)
         self._controlled = controlled_units(plant)
 
@@ -137,8 +158,30 @@ class Assessment:
         return briefing.model_copy(update={"exact": exact})
 
     @cached_property
+    def _rest(self) -> tuple[Equilibrium | None, ActiveLimits]:
+        return _at_rest(self.plant)
+
+    @property
     def _equilibrium(self) -> Equilibrium | None:
-        return self.plant.equilibrium() if isinstance(self.plant, Microgrid) else None
+        return self._rest[0]
+
+    @cached_property
+    def at_limits(self) -> dict[int, str]:
+        """Why each unit that rests at a limit does: "current", "power", "duty" or "blocked"."""
+        _, active = self._rest
+        return {
+            i: "blocked" if active[i].blocks else active[i].quantity
+            for i in self._controlled
+            if i in active
+        }
+
+    @cached_property
+    def _limiters(self) -> Mapping[int, Limiter]:
+        limited = [i for i, cause in self.at_limits.items() if cause in ("current", "power")]
+        if limited and self._given_limiters:
+            return self._given_limiters()
+        designed = {i: limiter_for(self._writer.briefing(i)) for i in limited}
+        return {i: limiter for i, limiter in designed.items() if limiter}
 
     @cached_property
     def own(self) -> dict[int, Margins]:
@@ -153,7 +196,7 @@ class Assessment:
 
     @cached_property
     def _has_closed_loop(self) -> bool:
-        has_equilibrium = self._equilibrium is None or self._equilibrium.exists
+        has_equilibrium = self._equilibrium is not None or not isinstance(self.plant, Microgrid)
         controlled = set(self._controlled)
         return has_equilibrium and bool(controlled) and controlled <= self.own.keys()
 
@@ -162,11 +205,11 @@ class Assessment:
         """Whether the network is small enough to be measured in one piece."""
         if not self._has_closed_loop:
             return True
-        return PrimaryLoop(self.plant, self._models).size <= WHOLE_UP_TO
+        return PrimaryLoop(self.plant, self._models, self._equilibrium).size <= WHOLE_UP_TO
 
     def _around(self, i: int) -> _Region:
-        part, nodes = neighbourhood(self.plant, i, _NEIGHBOURHOOD)
-        return _region(part, self._models, nodes, [i])
+        part, nodes = neighbourhood(self.plant, i, _NEIGHBOURHOOD, self._equilibrium)
+        return _region(part, self._models, self._limiters, nodes, [i])
 
     def _own_radius(self, i: int) -> float:
         loaded = against_neighbours(UnitModel.of(self.briefing(i)), Parasitics())
@@ -177,12 +220,15 @@ class Assessment:
         """The region in which each unit is measured: all of them, or the thinnest and slowest."""
         if not self._has_closed_loop:
             return {}
+        regulating = [i for i in self._controlled if i not in self.at_limits]
+        if not regulating:
+            return {}
         if self.is_whole:
             every_node = list(range(len(self.names)))
-            whole = _region(self.plant, self._models, every_node, self._controlled)
-            return dict.fromkeys(self._controlled, whole)
-        thinnest = sorted(self._controlled, key=lambda i: self.own[i].disk)[:_WORST]
-        slowest_unit = max(self._controlled, key=self._own_radius)
+            whole = _region(self.plant, self._models, self._limiters, every_node, regulating)
+            return dict.fromkeys(regulating, whole)
+        thinnest = sorted(regulating, key=lambda i: self.own[i].disk)[:_WORST]
+        slowest_unit = max(regulating, key=self._own_radius)
         return {i: self._around(i) for i in {*thinnest, slowest_unit}}
 
     @cached_property
@@ -194,6 +240,8 @@ class Assessment:
         """Return the closed loop in which unit i is measured, and its inputs there."""
         if not self._has_closed_loop or i not in self._controlled:
             raise ValueError(f"unit {self.names[i]} is in no closed loop")
+        if i in self.at_limits:
+            raise ValueError(f"unit {self.names[i]} rests at a limit, so its voltage loop is open")
         region = self._regions.get(i) or self._around(i)
         return region.loop, region.inputs[i]
 
@@ -357,6 +405,7 @@ class Assessment:
             "margins_measured_in": place if margins else None,
             "own_margins": own.to_json() if own else None,
             "shortfall": self.shortfall(i),
+            "at_limit": self.at_limits.get(i),
         }
 
     def to_json(self) -> dict[str, Any]:

@@ -7,7 +7,8 @@ import numpy as np
 from coordinator.plant.base import Mode, Plant
 from coordinator.plant.factory import make_plant
 from coordinator.plant.microgrid import Microgrid
-from gridmodels.arrays import Mask
+from gridmodels.arrays import Array, Mask
+from scenarios.grid.equilibria import Equilibrium
 from scenarios.schema import Bus, Dgu, Line, Scenario
 
 
@@ -31,11 +32,20 @@ def _nearest(plant: Plant, centre: int, most_states: int) -> list[int]:
     return sorted(queue)
 
 
-def _subgrid(grid: Microgrid, nodes: list[int], lines: tuple[Line, ...], cut: Mask) -> Scenario:
+def _limits_in_force(grid: Microgrid, i: int) -> dict[str, Any]:
+    """Return the keys that give converter i its present limits from the start."""
+    low, high, power = (float(limit[i]) for limit in grid.current_limits)
+    keys = {"battery": None, "available_power": power if np.isfinite(power) else None}
+    return keys | ({"current_limit": (low, high)} if grid.timeline.tells_range[i] else {})
+
+
+def _subgrid(
+    grid: Microgrid, V: Array, nodes: list[int], lines: tuple[Line, ...], cut: Mask
+) -> Scenario:
     """Return these nodes and lines. The current of each `cut` line joins its node's load."""
     scenario = grid.scenario
     loads = grid.loads()
-    current = loads.current + grid.wiring.laplacian(cut) @ grid.equilibrium().voltage
+    current = loads.current + grid.wiring.laplacian(cut) @ V
     dgus: list[Dgu] = []
     buses: list[Bus] = []
     for i in nodes:
@@ -44,12 +54,13 @@ def _subgrid(grid: Microgrid, nodes: list[int], lines: tuple[Line, ...], cut: Ma
             "load_current": float(current[i]),
             "load_power": float(loads.power[i]),
             "load_resistance": 1 / G if G else None,
+            "shed_below": None,
         }
         if i < len(scenario.dgu):
             dgu = scenario.dgu[i]
             actual = dgu.actual.model_copy(update={"source_voltage": float(grid.circuit.source[i])})
             update |= {"reference": float(loads.nominal[i]), "present": True, "actual": actual}
-            dgus.append(dgu.model_copy(update=update))
+            dgus.append(dgu.model_copy(update=update | _limits_in_force(grid, i)))
         else:
             buses.append(scenario.bus[i - len(scenario.dgu)].model_copy(update=update))
     return scenario.model_copy(
@@ -57,8 +68,13 @@ def _subgrid(grid: Microgrid, nodes: list[int], lines: tuple[Line, ...], cut: Ma
     )
 
 
-def neighbourhood(plant: Plant, centre: int, most_states: int) -> tuple[Plant, list[int]]:
-    """Return a plant of about `most_states` around a unit, and its nodes' numbers in the whole."""
+def neighbourhood(
+    plant: Plant, centre: int, most_states: int, equilibrium: Equilibrium | None = None
+) -> tuple[Plant, list[int]]:
+    """Return a plant of about `most_states` around a unit, and its nodes' numbers in the whole.
+
+    A grid's `equilibrium` is by default the one at which no limit acts.
+    """
     scenario, wiring = plant.scenario, plant.wiring
     nodes = _nearest(plant, centre, most_states)
     inside = np.isin(wiring.source, nodes) & np.isin(wiring.sink, nodes)
@@ -68,7 +84,8 @@ def neighbourhood(plant: Plant, centre: int, most_states: int) -> tuple[Plant, l
     )
     if isinstance(plant, Microgrid):
         lines = tuple(branch for branch in branches if isinstance(branch, Line))
-        part = _subgrid(plant, nodes, lines, cut=wiring.live() & ~inside)
+        V = (equilibrium or plant.equilibrium()).voltage
+        part = _subgrid(plant, V, nodes, lines, cut=wiring.live() & ~inside)
     else:
         units = tuple(scenario.subsystem[i].model_copy(update={"present": True}) for i in nodes)
         part = scenario.model_copy(update={"subsystem": units, "link": branches, "event": ()})

@@ -19,7 +19,9 @@ def _add_margins(record: Record, summary: dict[str, Any], progress: Progress) ->
     verdicts = [summary["units"][unit].get("verdict", {}) for unit in record.ids]
     indices = {i: verdict.get("reserve") for i, verdict in enumerate(verdicts)}
     plant = record.history.plant_at(record.steps - 1)
-    margins = Assessment(plant, linear_models(controllers), progress, indices)
+    margins = Assessment(
+        plant, linear_models(controllers), progress, indices, lambda: record.limiters
+    )
     summary |= margins.to_json()
     summary["bus_power"] = bus_power(history_of(record, with_gains=False))
     for i, unit in enumerate(record.ids):

@@ -31,7 +31,8 @@ from passigrid.results.sentences.remarks import (
     proof_remarks,
     reasons,
 )
-from passigrid.results.sentences.unit_tables import controller_name
+from passigrid.results.sentences.sources import source_table
+from passigrid.results.sentences.unit_tables import controller_name, limit_suffix
 from protocol.durable import replacing
 from scenarios.moments import moment
 from scenarios.schema import Scenario
@@ -71,6 +72,7 @@ _FILTERS: Mapping[str, Callable[..., Any]] = {
     "percent": percent,
     "settling": settling,
     "controller_name": controller_name,
+    "limit_suffix": limit_suffix,
     "peak_current": peak_current,
 }
 
@@ -105,6 +107,7 @@ def _shared_values(scenario: Scenario, result: Result) -> dict[str, Any]:
         "proof_remarks": proof_remarks(result, scenario, with_caveats=False),
         "coupling_words": coupling_words(scenario),
         "margin_columns": MARGIN_COLUMNS,
+        "sources": source_table(scenario),
         "version": __version__,
     }
 

@@ -10,6 +10,12 @@ from passigrid.results.view.status import UnitStatus
 from scenarios.schema import Scenario
 
 _KINDS = {"pi": "PI", "linear": "linear system", "recorded": "recorded inputs"}
+_AT_LIMIT = {
+    "current": "at its current limit",
+    "power": "at its available power",
+    "duty": "at its duty limit",
+    "blocked": "blocked",
+}
 
 
 class Table(NamedTuple):
@@ -26,16 +32,23 @@ def controller_name(own: Mapping[str, Any] | None) -> str:
     return str(own.get("name") or _KINDS.get(own["kind"], own["kind"]))
 
 
+def limit_suffix(unit: Mapping[str, Any]) -> str:
+    """Return what follows the status of a unit that rests at a limit, or nothing."""
+    return f", {_AT_LIMIT[unit['at_limit']]}" if unit.get("at_limit") else ""
+
+
 def _design_row(scenario: Scenario, name: str, unit: Mapping[str, Any]) -> dict[str, str]:
-    cells = margin_cells(unit["margins"], scenario.sample_time)
-    return {"unit": name, "status": unit["status"], **dict(zip(MARGIN_COLUMNS, cells, strict=True))}
+    cells = margin_cells(None if unit.get("at_limit") else unit["margins"], scenario.sample_time)
+    status = unit["status"] + limit_suffix(unit)
+    return {"unit": name, "status": status, **dict(zip(MARGIN_COLUMNS, cells, strict=True))}
 
 
 def _run_row(scenario: Scenario, key: str, node: Mapping[str, Any]) -> dict[str, str]:
     """Return the cells of a unit or a load bus, by heading."""
     is_bus = "presence" not in node
     error_unit = scenario.kind.error_unit
-    row = {"unit": scenario.label(key), "status": "bus" if is_bus else UnitStatus.of(node).words}
+    status = "bus" if is_bus else UnitStatus.of(node).words + limit_suffix(node)
+    row = {"unit": scenario.label(key), "status": status}
     if scenario.dgu:
         voltage = node["final_voltage"] if is_bus else node["final_state"][0]
         row["final voltage"] = f"{voltage:.4f} V"
