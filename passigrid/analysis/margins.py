@@ -368,8 +368,7 @@ class Assessment:
             return (
                 "A controller of your own is taken as it is: `study compare` shows ours beside it."
             )
-        self._progress("looking for advice on thin margins", 0, None)
-        return margin_advice(self._writer, self.plant.scenario, i)
+        return margin_advice(self._writer, self.plant.scenario, i, self._progress)
 
     def _warning_in_network(self, missed: dict[int, str]) -> str:
         worst, *others = sorted(missed, key=lambda i: self.measured[i].disk)

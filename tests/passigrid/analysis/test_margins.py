@@ -155,7 +155,7 @@ def test_the_impedance_keeps_the_certificates_bound_and_comes_near_it(name):
 
 
 def test_with_bounded_lines_the_certified_impedance_is_from_the_filtered_current():
-    design = passigrid.design(pair(design={"line_time_constant": 1e-3}))
+    design = passigrid.design(pair(dgu={"load_power": 300}, design={"line_time_constant": 1e-3}))
     found, angles = assessed(design), np.geomspace(1e-3, np.pi, 300)
     z = np.exp(1j * angles)[:, None, None]
     plain, filtered = (

@@ -99,7 +99,7 @@ def test_not_with_a_gain_that_is_not_certified(cli, tmp_path, allowed):
     found = state(Watched(tmp_path / "run"))
     assert (found["steps"], words(found)[1]) == (60 * allowed, "NOT CERTIFIED")
     assert found["coverage"]["tone"] == "bad"
-    assert found["coverage"]["reasons"] == ["A gain that is not certified: yard."]
+    assert found["coverage"]["reasons"] == ["A controller that is not certified: yard."]
 
 
 @pytest.mark.slow
