@@ -9,6 +9,7 @@ from agents.certificate.augmented import AugmentedUnit, fits
 from agents.certificate.exact import check_exact
 from agents.certificate.gain import CertificateCheck, CertifiedGain
 from agents.certificate.lm import check_lm
+from agents.controller import Controller
 from protocol.messages import Briefing, Verdict
 
 _THREE_DIGITS_DOWN = decimal.Context(prec=3, rounding=decimal.ROUND_DOWN)
@@ -19,8 +20,13 @@ class Outcome:
     """The result of a design: a verdict for the plant server, and a controller that stays here."""
 
     verdict: Verdict
-    controller: CertifiedGain | None = None
+    controller: Controller | None = None
     margin: float | None = None  # by which the check passed the passivity inequality
+
+    @property
+    def gain(self) -> CertifiedGain | None:
+        """The controller if it is state feedback, as the result of every search is."""
+        return self.controller if isinstance(self.controller, CertifiedGain) else None
 
 
 def check(briefing: Briefing, controller: CertifiedGain, index: float = 0.0) -> CertificateCheck:
@@ -56,8 +62,13 @@ def with_proved_index(
     `proof` has the outcome's gain and a storage of its own. The verdict calls the index `reserve`.
     It is cut to three digits, so that it discloses no more than it must.
     """
-    gain = outcome.controller
-    if not (briefing.exact and gain and np.array_equal(gain.K, proof.K) and index > 0):
+    gain = outcome.gain
+    if not (
+        briefing.exact
+        and isinstance(gain, CertifiedGain)
+        and np.array_equal(gain.K, proof.K)
+        and index > 0
+    ):
         return None
     index = float(_THREE_DIGITS_DOWN.create_decimal(index))
     if not check(briefing, proof, index).passed:

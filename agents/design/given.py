@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -37,17 +36,19 @@ def judge(briefing: Briefing, controller: Controller, advise: bool = True) -> Ou
         outcome = certified(briefing, controller.proof)
     outcome = outcome or given_controller.certify(briefing, model, families)
     if outcome:
-        proof: Any = outcome.controller
-        if proof is not controller.proof:
-            controller = replace(controller, proof=proof)
+        if outcome.gain is not controller.proof:
+            controller = replace(controller, proof=outcome.gain)
         return replace(with_passivity_index(briefing, outcome), controller=controller)
 
     verdict = _failure(briefing, model, families)
-    is_advised = advise and isinstance(controller, CascadedPi)
-    if is_advised and (retuning := nearest_retuning(briefing, controller)):
-        factors = dict(
-            zip(("workable_voltage_loop", "workable_current_loop"), retuning, strict=True)
-        )
+    retuning = None
+    if advise and isinstance(controller, CascadedPi):
+        retuning = nearest_retuning(briefing, controller)
+    if retuning:
+        factors = {
+            "workable_voltage_loop": retuning.voltage,
+            "workable_current_loop": retuning.current,
+        }
         verdict = verdict.model_copy(update=factors)
     return Outcome(verdict, replace(controller, proof=None) if controller.proof else controller)
 

@@ -177,13 +177,14 @@ def keys(
 def compose(
     scenario: options.ScenarioName,
     out: options.NewFolder,
+    allow_uncertified: options.AllowUncertified = False,
 ) -> None:
     """Write a folder in which `docker compose up` runs the scenario."""
     from passigrid.running.containers.project import write_project
     from scenarios.loader import locate
 
     loaded = options.load(scenario)
-    write_project(loaded, locate(scenario), out)
+    write_project(loaded, locate(scenario), out, allow_uncertified)
     if len(loaded.units) > 25:
         say("warning: each agent has a network; Docker's default pools hold about 30", err=True)
     say(f"Wrote {out}. Run `docker compose up` there.")

@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 from pathlib import Path
@@ -194,7 +194,7 @@ class Record:
         for first in range(start, stop, self.chunk_steps):
             yield first, self.read(first, min(first + self.chunk_steps, stop))
 
-    def sensed(self, signals: Signals, i: int | None = None) -> Array:
+    def sensed(self, signals: Mapping[str, Array], i: int | None = None) -> Array:
         """Return a copy of the states, or of unit i's, with the sensors' lag but with no noise."""
         part = slice(0, self.layout.states) if i is None else self.layout.x[i]
         x = signals["x"][:, part].copy("K")

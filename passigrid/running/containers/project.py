@@ -18,7 +18,7 @@ _HERE = Path(__file__).parent
 _BUILD_FILES = ("Dockerfile", ".dockerignore", "constraints.txt")
 
 
-def compose_file(scenario: Scenario, source: str) -> str:
+def compose_file(scenario: Scenario, source: str, allow_uncertified: bool = False) -> str:
     """Return the text of the compose file, which holds none of the user's text but the units' ids.
 
     `source` is the path of the scenario's file in the project.
@@ -32,7 +32,12 @@ def compose_file(scenario: Scenario, source: str) -> str:
     )
     _, _, file = source.rpartition("/")
     text: str = template.render(
-        agents=agents, source=source, file=file, version=__version__, user=USER
+        agents=agents,
+        source=source,
+        file=file,
+        version=__version__,
+        user=USER,
+        allow_uncertified=allow_uncertified,
     )
     return text
 
@@ -45,7 +50,9 @@ def _digest(folder: Path) -> str:
     return digest.hexdigest()[:12]
 
 
-def write_project(scenario: Scenario, origin: Path, out: Path) -> None:
+def write_project(
+    scenario: Scenario, origin: Path, out: Path, allow_uncertified: bool = False
+) -> None:
     """Write the project into the empty folder `out`. `origin` is the scenario's file."""
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise UsageError(f"{out} is not an empty folder: name a new one")
@@ -68,4 +75,6 @@ def write_project(scenario: Scenario, origin: Path, out: Path) -> None:
         text = json.dumps(scenario.to_dict(), indent=1).encode() + b"\n"
     (out / source).write_bytes(text)
     (out / source).chmod(0o644)  # the plant server's container is another user
-    (out / "docker-compose.yml").write_bytes(compose_file(scenario, source).encode())
+    (out / "docker-compose.yml").write_bytes(
+        compose_file(scenario, source, allow_uncertified).encode()
+    )

@@ -1,6 +1,7 @@
 """A cascaded PI at work: at its limits, on the wire, compiled by numba, and as C."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -136,3 +137,18 @@ def test_an_uncertified_pi_gets_no_firmware(cli, tmp_path):
     result = cli("firmware", path, "--unit", 0, "--out", "code")
     assert (result.code, "It is certified with voltage" in result.err) == (1, True)
     assert not (tmp_path / "code").exists()
+
+
+def test_the_example_of_the_docs_says_what_the_docs_quote(cli, tmp_path):
+    page = (Path(__file__).parents[3] / "docs/your-controller.md").read_text(encoding="utf-8")
+    (tmp_path / "pi.toml").write_text(page.split("```toml")[1].split("```")[0])
+    quoted = page.split("it says:")[1].split("\n\n")[1]
+    assert " ".join(quoted.split()) in cli("design", "pi.toml").err
+
+
+def test_containers_run_an_uncertified_pi_only_if_that_is_allowed(cli, tmp_path):
+    path = save(chain(with_pi()), tmp_path)
+    for out, flags in ("strict", ()), ("lenient", ("--allow-uncertified",)):
+        assert cli("compose", path, "--out", out, *flags).code == 0
+        text = (tmp_path / out / "docker-compose.yml").read_text()
+        assert ("--allow-uncertified" in text) == bool(flags)
