@@ -1,6 +1,7 @@
 """A moment of a run in words, as every message and page gives it."""
 
 import datetime
+import math
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from scenarios.schema import Clock, Scenario
@@ -10,20 +11,20 @@ _LONG_UNITS = (("h", 3600.0), ("min", 60.0))
 _DAY = 86_400  # seconds
 
 
-def elapsed(seconds: float) -> str:
-    """Return a time since the start, such as "12.35 ms". Its digits tell samples apart."""
-    rounded = float(f"{seconds:.8g}")
+def elapsed(seconds: float, digits: int = 6) -> str:
+    """Return a time since the start, such as "12.35 ms", to so many significant digits."""
+    rounded = float(f"{seconds:.{digits}g}")
     if not rounded:
         return "0 s"
     unit, size = next((pair for pair in _UNITS if abs(rounded) >= pair[1]), _UNITS[-1])
-    return f"{rounded / size:.6g} {unit}"
+    return f"{rounded / size:.12g} {unit}"
 
 
 def _counted_time(seconds: float) -> str:
     for unit, size in _LONG_UNITS:
         if abs(seconds) >= size:
             return f"{seconds / size:.4g} {unit}"
-    return elapsed(float(f"{seconds:.4g}"))
+    return elapsed(seconds, 4)
 
 
 def _wall_time(clock: Clock, day: datetime.date, passed: float) -> datetime.datetime:
@@ -64,4 +65,7 @@ def moment(scenario: Scenario, step: float) -> str:
     """
     seconds = step * scenario.sample_time
     by_clock = _clock_time(scenario.clock, seconds) if scenario.clock else None
-    return f"{by_clock} ({elapsed(seconds)})" if by_clock else elapsed(seconds)
+    # As many digits as tell one sample from the next.
+    decades = [math.floor(math.log10(abs(t) or 1.0)) for t in (seconds, scenario.sample_time)]
+    own = elapsed(seconds, max(4, decades[0] - decades[1] + 1))
+    return f"{by_clock} ({own})" if by_clock else own

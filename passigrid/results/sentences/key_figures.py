@@ -128,6 +128,8 @@ def key_figure_note(result: Mapping[str, Any]) -> str:
         notes.append(
             "The scenario was not simulated, so voltages and currents are those at equilibrium."
         )
+    if (result.get("peak_current") or {}).get("limit") and len(result["units"]) > 1:
+        notes.append("The peak current is the one that comes nearest to its limit.")
     if result.get("phase_margin"):
         notes.append("The phase margin is disk-based, and the least of any unit in the network.")
-    return " ".join(notes)
+    return "\n".join(notes)

@@ -48,10 +48,14 @@ def percent(fraction: float | None) -> str:
 
 
 def settling(node: Mapping[str, Any]) -> str:
-    """Return the settling time of a bus's voltage, or the longer of a unit's error and current."""
+    """Return the settling time of a bus's voltage, or the longer of a unit's error and current.
+
+    A converter that rests at a limit keeps an error, so only its current can settle.
+    """
     if node.get("error") is None:
         return "-"
-    times = [node.get(key, 0.0) for key in SETTLING_KEYS]
+    keys = SETTLING_KEYS[1:] if node.get("at_limit") else SETTLING_KEYS
+    times = [node.get(key, 0.0) for key in keys]
     if None in times:
         return "ends in a ramp" if node.get("ends_in_ramp") else "not settled"
     return quantity(max(times), "s")

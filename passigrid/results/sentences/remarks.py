@@ -119,22 +119,26 @@ def _bus_power_lines(result: Result, scenario: Scenario) -> list[str]:
 
 
 def _out_of_range_lines(result: Result, scenario: Scenario) -> list[str]:
-    """Return a sentence for each cause for which operating points are outside the covered range."""
-    points_by_cause = defaultdict(list)
-    for point in result.get("points_out_of_range") or ():
-        points_by_cause[point["cause"]].append(point)
-    lines = []
-    for cause, points in points_by_cause.items():
-        settling = [point for point in points if point.get("lowest_voltage") is not None]
-        if not settling:
-            continue
-        times = listed([moment(scenario, point["step"]) for point in points], 3)
-        lowest = f"{min(point['lowest_voltage'] for point in settling):.3g} V"
-        text = f"At {times}, {cause}. The lowest bus settles at {lowest}"
-        if highest := max(point.get("highest_voltage") or 0.0 for point in settling):
-            text += f", and the highest at {highest:.3g} V"
-        lines.append(f"{text}.")
-    return lines[:_MOST_LINES]
+    """Return why operating points are outside the covered range, and where the buses settle there.
+
+    A cause that is among the verdict's reasons is not given again.
+    """
+    points = [
+        p for p in result.get("points_out_of_range") or () if p.get("lowest_voltage") is not None
+    ]
+    if not points:
+        return []
+    stated = {finding["text"] for finding in result["findings"][:_MOST_LINES]}
+    times_by_cause = defaultdict(list)
+    for point in points:
+        if point["cause"] not in stated:
+            times_by_cause[point["cause"]].append(moment(scenario, point["step"]))
+    lines = [f"At {listed(times, 3)}, {cause}." for cause, times in times_by_cause.items()]
+    lowest = min(point["lowest_voltage"] for point in points)
+    text = f"Outside the covered range, the lowest bus settles at {lowest:.3g} V"
+    if highest := max(point.get("highest_voltage") or 0.0 for point in points):
+        text += f", and the highest at {highest:.3g} V"
+    return [*lines[:_MOST_LINES], f"{text}."]
 
 
 def _reverse_current_lines(result: Result, scenario: Scenario) -> list[str]:
@@ -198,6 +202,11 @@ def proof_remarks(result: Result, scenario: Scenario, with_caveats: bool = True)
     lines = _spectral_radius_lines(result, scenario) + mode_lines(result, when)
     if not _is_exact(result):
         lines.append(result["scope"])
+    elif result.get("points_out_of_range"):
+        lines.append(
+            "The certificate, and what follows from it below, does not cover the operating points"
+            " outside its range, as where a limit acts. Those rest on the spectral radius."
+        )
     if is_run(result):
         lines += _uncovered_lines(result)
     lines += beyond_certificate_lines(result)

@@ -49,6 +49,8 @@ def _run_row(scenario: Scenario, key: str, node: Mapping[str, Any]) -> dict[str,
     error_unit = scenario.kind.error_unit
     status = "bus" if is_bus else UnitStatus.of(node).words + limit_suffix(node)
     row = {"unit": scenario.label(key), "status": status}
+    if own := node.get("controller"):
+        row["unit"] += f" ({controller_name(own)})"
     if scenario.dgu:
         voltage = node["final_voltage"] if is_bus else node["final_state"][0]
         row["final voltage"] = f"{voltage:.4f} V"
@@ -58,7 +60,7 @@ def _run_row(scenario: Scenario, key: str, node: Mapping[str, Any]) -> dict[str,
     if scenario.channel:
         row["I / rating"] = quantity(node.get("share_of_rating"))
         row["correction"] = quantity(node.get("correction"), error_unit)
-    row["error"] = quantity(node["error"], error_unit)
+    row["error"] = quantity(None if node.get("at_limit") else node["error"], error_unit)
     row["settling time"] = settling(node)
     return row
 
@@ -71,8 +73,4 @@ def unit_table(result: Result, scenario: Scenario) -> Table:
     elif "buses" in result:
         nodes = [*result["units"].items(), *result["buses"].items()]
         rows = [_run_row(scenario, key, node) for key, node in nodes]
-        if any(unit.get("controller") for unit in result["units"].values()):
-            for row, (key, node) in zip(rows, nodes, strict=True):
-                is_unit = key in result["units"]
-                row["controller"] = controller_name(node.get("controller")) if is_unit else "-"
     return Table(list(rows[0]) if rows else [], [list(row.values()) for row in rows])

@@ -101,7 +101,8 @@ def test_a_precharge_settles_at_the_upper_solution(cli, tmp_path, first, watts):
     upper = np.roots([1.01, -48, watts]).max()
     result, run = cli("design", save(network, tmp_path)), passigrid.simulate(network)
     assert (result.code, run.verdict, run.voltage("b")[-1]) == (0, "stable", pytest.approx(upper))
-    assert f"settles under low_voltage. The lowest bus settles at {upper:.1f} V" in result.out
+    assert "settles under low_voltage." in result.out
+    assert f"the lowest bus settles at {upper:.1f} V" in result.out
 
 
 @pytest.mark.parametrize("steps", [3000, 200, 101])
