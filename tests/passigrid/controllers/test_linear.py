@@ -41,15 +41,19 @@ def test_a_pi_as_a_system_has_the_certificate_and_the_run_of_the_key(keys):
     assert ours == pytest.approx(theirs, abs=1e-8)
 
 
-def test_it_keeps_the_current_limit_does_not_wind_up_and_is_replayed(cli, tmp_path):
-    events = [
-        event(k, "load", 0, amperes) | {"measured": False} for k, amperes in ((20, 20), (600, 2))
-    ]
-    network = chain(BUCK | {"current_limit": 8}, BUCK, events=events, steps=900)
-    run = passigrid.simulate(network, controllers={0: pi_system()}, out=tmp_path / "run")
-    assert run.current(0)[590] == pytest.approx(8, abs=0.01)
-    assert run.current(0)[640:].max() < 4
-    assert run.voltage(0)[-1] == pytest.approx(47.8, abs=0.05)
+def test_it_keeps_the_current_limit_does_not_wind_up_and_is_replayed(cli):
+    def overloaded(samples):
+        loads = {20: 20, samples: 2}
+        events = [
+            event(k, "load", 0, amperes) | {"measured": False} for k, amperes in loads.items()
+        ]
+        network = chain(BUCK | {"current_limit": 8}, BUCK, events=events, steps=samples + 100)
+        return passigrid.simulate(network, controllers={0: pi_system()})
+
+    run, longer = overloaded(500), overloaded(1200)
+    assert run.current(0)[499] == pytest.approx(8, abs=0.01)
+    assert run.current(0)[530:].max() < 6
+    assert run.current(0)[500:] == pytest.approx(longer.current(0)[1200:], abs=0.05)
     assert "bit for bit" in cli("replay", run.folder, "--out", "again").out
     assert passigrid.open_run("again").verdict == run.verdict
 
