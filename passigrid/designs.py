@@ -11,6 +11,7 @@ import numpy as np
 
 from agents.certificate.gain import CertifiedGain
 from agents.certificate.outcome import Outcome
+from agents.control.limiter import Limiter
 from agents.design.overrides import CustomCost, DesignOverride, OwnGain
 from coordinator.briefing import BriefingWriter, admission
 from coordinator.coverage.scope import covers_bus_power, nominal, scope_keys
@@ -164,10 +165,11 @@ class Design:
     def _has_closed_loop(self) -> bool:
         return all(i in self._models for i in self._plant.wiring.present_units())
 
+    def _limiters(self) -> Mapping[int, Limiter]:
+        return self._history.limiters if self._history else {}
+
     def _loop(self, plant: Plant) -> NetworkLoop:
-        return loop_at_rest(
-            plant, self._models, lambda: self._history.limiters if self._history else {}
-        )
+        return loop_at_rest(plant, self._models, self._limiters)
 
     @cached_property
     def _radius(self) -> Radius | None:

@@ -108,7 +108,8 @@ def _at_equilibrium(
     Only a controller that integrates by itself has the second. For the others, a correction of the
     reference is in the plant's integrator s.
     """
-    at_point, by_reference = dict(models), {}
+    at_point = dict(models)
+    by_reference: dict[int, StateSpace] = {}
     s = plant.scenario.kind.integrator
     if s is None or not isinstance(plant, Microgrid):
         return at_point, by_reference

@@ -235,17 +235,19 @@ def _heaviest_of_each_network(plant: Plant, switchings: list[int], end: int) -> 
                 yield steps[int(stress.sum(axis=1).argmax())]
 
 
-def _steps_to_check(history: RunHistory, plant: Plant) -> list[int]:
-    """Return the start, the heaviest loads, the switchings, ramps that they cut, and the end."""
-    is_large = len(plant.z) > DENSE_UP_TO
-    heaviest = plant.timeline.extremes(
-        _MOST_STEPS_IF_LARGE if is_large else _MOST_STEPS, history.steps
-    )
+def _heaviest_steps(history: RunHistory, plant: Plant) -> set[int]:
+    """Return the start, the steps whose settings ask most of the network, and the end."""
+    most = _MOST_STEPS_IF_LARGE if len(plant.z) > DENSE_UP_TO else _MOST_STEPS
+    return {0, *plant.timeline.extremes(most, history.steps), history.steps - 1}
+
+
+def _steps_of_networks(history: RunHistory, plant: Plant) -> set[int]:
+    """Return the switchings, the ramps that they cut, and the heaviest loads between them."""
     switchings = sorted({e["step"] for e in history.switches if e["step"] < history.steps})
-    if switchings and isinstance(plant, Microgrid) and not is_large:
-        heaviest += _heaviest_of_each_network(plant, switchings, history.steps)
-    in_ramps = [step - 1 for step in switchings if step and plant.timeline.ramp_at(step - 1)]
-    return sorted({0, *heaviest, *switchings, *in_ramps, history.steps - 1})
+    steps = {step - 1 for step in switchings if step and plant.timeline.ramp_at(step - 1)}
+    if switchings and isinstance(plant, Microgrid) and len(plant.z) <= DENSE_UP_TO:
+        steps.update(_heaviest_of_each_network(plant, switchings, history.steps))
+    return steps.union(switchings)
 
 
 def _most_networks(plant: Plant) -> int:
@@ -312,8 +314,11 @@ def check_points(history: RunHistory, progress: Progress = no_progress) -> list[
     radii: dict[tuple[Controller, ...], RadiusCache] = {}
     known: dict[Hashable, dict[Hashable, CheckedPoint]] = {}  # by network, and then by settings
     left_out = set()
+    heaviest = _heaviest_steps(history, plant)
+    repeats, most_repeats = 0, 3 * _most_networks(plant)  # of a network, with other settings
     points = []
-    for step in counted(_steps_to_check(history, plant), "checking operating points", progress):
+    steps = sorted({*heaviest, *_steps_of_networks(history, plant)})
+    for step in counted(steps, "checking operating points", progress):
         replayed.reach(step)
         is_last = step == history.steps - 1
         if _is_transitional(plant) and not is_last:
@@ -328,6 +333,9 @@ def check_points(history: RunHistory, progress: Progress = no_progress) -> list[
             radii[gains] = RadiusCache(linear_models(controllers))
         by_settings, settings = known.setdefault(network, {}), _settings_key(plant)
         if settings not in by_settings:
+            repeats += bool(by_settings)
+            if by_settings and repeats > most_repeats and step not in heaviest and not is_last:
+                continue
             with loads_at_rest(plant):
                 by_settings[settings] = check_point(plant, step, radii[gains], history.limiters)
         points.append(replace(by_settings[settings], step=step))

@@ -117,7 +117,11 @@ def _phase_margin_row(required: float, margin: Figure | None) -> Row:
         f"unit {margin.get('label', margin['unit'])} has a phase margin of {margin['phase']:.1f}"
         f" degrees; at least {required:g} are required"
     )
-    return _row("phase_margin", required, margin["phase"], "°", margin, text)
+    row = _row("phase_margin", required, margin["phase"], "°", margin, text)
+    if row["met"] and margin.get("is_estimate"):
+        row["met"] = None
+        row["text"] += ", but in so large a network only the thinnest units are measured"
+    return row
 
 
 def check(

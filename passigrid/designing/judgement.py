@@ -64,8 +64,6 @@ def _untried(scenario: Scenario, trial: Trial | None, jumps: Collection[int]) ->
         and (event.ramp or event.kind in ("restart", "add") or event.step not in jumps)
     ]
     clauses = _untried_events(scenario, events)
-    if not trial and scenario.plant.message_loss:
-        clauses.append("the lost messages")
     if not trial and (scenario.plant.voltage_noise or scenario.plant.current_noise):
         clauses.append("the noise")
     return clauses

@@ -57,7 +57,7 @@ class Deviations:
             np.hstack([rows["output_reference"][:, y], rows["expected_v"][:, y]]) @ M.T
             for y, M in zip(self.record.layout.v, self._set_point_maps, strict=True)
         ]
-        return rows["x"] - np.hstack(set_points)
+        return np.asarray(rows["x"] - np.hstack(set_points))
 
     @cached_property
     def _set_point_maps(self) -> list[Array]:

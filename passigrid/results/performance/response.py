@@ -77,7 +77,7 @@ class GridResponse:
         record = self._record
         constant, slope = np.transpose([converter(dgu).p for dgu in record.scenario.dgu])
         so_far = np.zeros(len(constant))
-        drawn = [so_far]
+        drawn: list[Array] = [so_far]
         for _, rows in record.chunks():
             current = (constant + slope * rows["u"]) * rows["x"][:, CURRENTS]
             charge = so_far + current.cumsum(axis=0) * record.scenario.sample_time
@@ -103,23 +103,27 @@ class GridResponse:
         Where there is no power flow, or the segment is one of very many, it is the recorded one.
         """
         record = self._record
-        steps = [stop - 1]
-        if record.timeline.ramp_at(start):
-            corners = [k for k in record.timeline.turning_points(stop) if k > start]
-            end = min([*corners[_MOST_KNOTS // 2 :], stop - 1])
-            evenly = np.linspace(start, end, _MOST_KNOTS // 2).astype(int).tolist()
-            steps = sorted({*evenly, *corners[: _MOST_KNOTS // 2]})
-        voltages = []
-        for step in steps:
-            flow = None
-            is_worth_it = stop - start >= self._shortest or stop == record.steps
-            if is_worth_it and self._rests_at_power_flow:
-                with loads_at_rest(grid.jump(step)):
-                    flow, _ = limited_equilibrium(grid)
-            recorded = voltages_and_currents(record.read(step, step + 1))[0, : len(self._nodes)]
-            voltages.append(np.where(flow.voltage, flow.voltage, recorded) if flow else recorded)
+        is_worth_it = stop - start >= self._shortest or stop == record.steps
+        solves = is_worth_it and self._rests_at_power_flow
+        if not record.timeline.ramp_at(start):
+            return np.array([stop - 1]), self._at_rest(grid if solves else None, stop - 1)[None]
+
+        corners = [k for k in record.timeline.turning_points(stop) if k > start]
+        end = min([*corners[_MOST_KNOTS // 2 :], stop - 1])
+        evenly = np.linspace(start, end, _MOST_KNOTS // 2).astype(int).tolist()
+        steps = sorted({*evenly, *corners[: _MOST_KNOTS // 2]})
+        voltages = [self._at_rest(grid.jump(step) if solves else None, step) for step in steps]
         grid.jump(stop - 1)
         return np.array(steps), np.array(voltages)
+
+    def _at_rest(self, grid: Microgrid | None, step: int) -> Array:
+        """Return the voltages of the grid's power flow; where it has none, those of the sample."""
+        recorded = voltages_and_currents(self._record.read(step, step + 1))[0, : len(self._nodes)]
+        if grid is None:
+            return recorded
+        with loads_at_rest(grid):
+            flow, _ = limited_equilibrium(grid)
+        return np.where(flow.voltage, flow.voltage, recorded) if flow else recorded
 
     def _add(self, grid: Microgrid, start: int, stop: int, is_whole: bool) -> None:
         """Measure the next segment. The recovery from a ramp is counted from its end."""
