@@ -30,7 +30,7 @@ TABLE = {
     "unserved": VerdictRow(1, False, "bad", "Some of the load is not served."),
     "unmet": VerdictRow(1, False, "bad", "A requirement is not met."),
     "aborted": VerdictRow(1, False, "bad", "The run did not reach its end."),
-    "uncertified": VerdictRow(1, False, "bad", "A gain that was given has no certificate."),
+    "uncertified": VerdictRow(1, False, "bad", "A controller that was given has no certificate."),
     "unchecked": VerdictRow(0, False, "warn", "Nothing failed, but not everything was checked."),
     "fragile": VerdictRow(
         0, False, "warn", "It is stable at equilibrium, but a step or a tolerance upsets it."

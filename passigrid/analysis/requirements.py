@@ -6,7 +6,7 @@ Each requirement becomes one row. It is met, not met, or None if it could not be
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypedDict
 
-from coordinator.verdict import Finding, finding, first_verdict, ranked
+from coordinator.verdict import TABLE, Finding, finding, first_verdict, ranked
 from passigrid.analysis.extremes import Extremes, Figure
 from scenarios.moments import elapsed
 from scenarios.schema import Requirements, Scenario
@@ -179,6 +179,8 @@ def findings(rows: Iterable[Row]) -> list[Finding]:
 def with_requirements(result: Mapping[str, Any], rows: list[Row]) -> dict[str, Any]:
     """Return a judged result with these rows and their verdict. They leave "stable" as it is."""
     more = findings(rows)
+    if TABLE[result["verdict"]].refutes or result["verdict"] == "infeasible":  # and that is why
+        more = [found for found in more if found["verdict"] != "unchecked"]
     return {
         **result,
         "requirements": rows,

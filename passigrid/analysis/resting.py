@@ -25,6 +25,16 @@ def in_service(grid: Microgrid) -> Mask:
     return np.asarray(grid.energised() & grid.wiring.attached)
 
 
+def _cannot_discharge(grid: Microgrid, flow: Equilibrium) -> Mask:
+    """Return the live nodes from which no load and no converter can take any current."""
+    takes = has_load(grid) & (grid.load_fraction > 0)
+    takes[: len(grid.V)] |= grid.current_limits.may_absorb & grid.running()
+    if grid.current_limits.may_absorb.all():
+        return np.zeros(len(takes), dtype=bool)
+    reached = grid.wiring.graph(grid.wiring.live()).connected_to(np.flatnonzero(takes))
+    return np.asarray(in_service(grid) & (flow.voltage != 0) & ~reached)
+
+
 class Rest:
     """The voltages and currents of an equilibrium, with what they are measured against."""
 
@@ -34,6 +44,7 @@ class Rest:
         self.voltage: Array = np.where(in_service(grid) & (flow.voltage != 0), flow.voltage, np.nan)
         is_unsupplied = np.isnan(self.voltage) & grid.wiring.attached & has_load(grid)
         self.unsupplied = [self._names[k] for k in np.flatnonzero(is_unsupplied)]
+        self.floating = [self._names[k] for k in np.flatnonzero(_cannot_discharge(grid, flow))]
         self.current: Array = flow.current
         self._nominal = grid.nominal_voltage.copy()
         self._limits = current_ranges(grid)
@@ -97,6 +108,13 @@ def rest_keys(scenario: Scenario, rests: Sequence[tuple[int, Rest]]) -> dict[str
             if side not in worst or excess > worst[side][0] + 1e-9:
                 worst[side] = excess, f"At {moment(scenario, step)}, {text}."
     warnings = [text for _, text in worst.values()]
+    for step, rest in rests:
+        if rest.floating:
+            warnings.append(
+                f"At {moment(scenario, step)}, nothing can take current from bus"
+                f" {listed(rest.floating)}, so any overshoot stays there."
+            )
+            break
     if rests and (unsupplied := rests[-1][1].unsupplied):
         warnings.append(f"In the end, the load at {listed(unsupplied)} is de-energised.")
     return {

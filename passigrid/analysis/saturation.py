@@ -1,6 +1,7 @@
 """A grid's equilibrium when its converters keep their limits, and its closed loop there."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -38,8 +39,15 @@ def beyond_current_limit(grid: Microgrid, flow: Equilibrium) -> list[int]:
 
 
 def limited_equilibrium(grid: Microgrid) -> tuple[Equilibrium | None, ActiveLimits]:
-    """Return the highest power flow with the limits acting, if there is one, and those limits."""
+    """Return the highest power flow with the limits acting, if there is one, and those limits.
+
+    A node that nothing can feed is at exactly zero volts.
+    """
     state = limited(grid.power_flow())
+    if state.equilibrium and not state.energised.all():
+        is_starved = grid.energised() & ~state.energised
+        voltage = np.where(is_starved, 0.0, state.equilibrium.voltage)
+        return replace(state.equilibrium, voltage=voltage), state.active
     return state.equilibrium, state.active
 
 

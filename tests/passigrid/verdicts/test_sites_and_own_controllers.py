@@ -93,6 +93,21 @@ def test_a_load_that_ends_de_energised_is_warned_of():
         assert result["warnings"] == ["In the end, the load at b is de-energised."]
 
 
+def test_a_bus_that_only_a_dark_array_feeds_is_de_energised_and_not_unstable():
+    own = {"current_limit": [0, 15], "available_power": 900} | PI
+    bus = {"load_resistance": 5, "shed_below": 40}
+    network = feeder(event(10, "available-power", 1, 0), own=own, bus=bus, steps=12)
+    for result in both(passigrid.design(network)):
+        assert result["verdict"] == "limited" and "de-energised" in result["warnings"][0]
+
+
+def test_a_one_way_source_with_no_load_is_said_to_keep_its_overshoot():
+    parts = {"own": {"current_limit": [0, 15]} | PI, "bus": {"load_current": 5}, "steps": 300}
+    run = passigrid.simulate(feeder(event(10, "load", "b", 0), **parts))
+    assert run.voltage("b")[-1] > 48.5 and run.summary["recovery"]["duration"] is None
+    assert "any overshoot stays there" in run.summary["warnings"][0]
+
+
 @pytest.mark.parametrize(("coulombs", "is_warned"), [(1.0, True), (1000.0, False)])
 def test_a_charge_that_would_move_is_warned_of(coulombs, is_warned):
     own = {"battery": {"capacity": coulombs}, "current_limit": 20} | PI
