@@ -10,13 +10,17 @@ import pytest
 import passigrid
 from agents.process import AgentError, serve
 from protocol import keys, transport
+from protocol.codec import encode
+from protocol.errors import PeerError
 from protocol.messages import REVISION
-from protocol.revisions import ROUTING_PREFIX
-from tests.support.cases import bundled
+from protocol.revisions import ROUTING_PREFIX, briefing_for
+from tests.support.cases import briefing, bundled
 from tests.support.processes import PATIENCE, journal, log, until
+from tests.support.releases import SECOND, THIRD, Release
 from tests.support.rig import Rig
 
 NO_REVISION, SECOND_REVISION = b"", b"revision?"
+PI = {"kind": "pi", "voltage": [1, 100], "current": [0.01, 5]}
 TOO_OLD = "unit battery is a buck-boost converter, which needs a newer agent"
 
 
@@ -50,7 +54,7 @@ def test_our_agent_is_told_its_converter(tmp_path, converter):
     with Rig(battery_bus(converter), tmp_path) as rig:
         rig.serve()
         briefings = [greet(rig, unit, ROUTING_PREFIX).expect("briefing") for unit in rig.ids]
-    assert [briefing["converter"]["topology"] for briefing in briefings] == [converter, "buck"]
+    assert [each["converter"]["topology"] for each in briefings] == [converter, "buck"]
 
 
 def test_an_agent_of_revision_2_is_refused_a_converter_that_it_would_mistake(tmp_path, monkeypatch):
@@ -90,3 +94,52 @@ def test_the_journal_names_the_cause_for_an_older_agent_that_comes_late(tmp_path
         assert TOO_OLD in greet(rig, "battery", NO_REVISION).expect("refusal")["reason"]
         until(lambda: len(journal(rig.folder, "bad-message", "battery")) == 2)
     assert all(TOO_OLD in entry["text"] for entry in journal(rig.folder, "bad-message"))
+
+
+@pytest.mark.parametrize(
+    ("changes", "feature"),
+    [
+        ({"design.line_time_constant": 1}, "is certified with line_time_constant"),
+        ({"dgu.supply.measures_source": True}, "measures its source"),
+        ({"dgu.supply.available_power": 5000}, "has an available_power"),
+        ({"dgu.supply.current_limit": [0, 60]}, "has a current limit that is one-sided or changes"),
+        ({"dgu.supply.controller": PI}, "has a PI controller"),
+    ],
+    ids=range(5),
+)
+def test_a_feature_of_revision_4_goes_only_to_its_unit_and_to_a_new_agent(changes, feature):
+    plain = battery_bus("boost")
+    network = plain.vary(changes)
+    own = briefing(network, 1)
+    assert briefing_for(REVISION, own) == own
+    with pytest.raises(PeerError, match=f"unit supply {feature}, which needs a newer agent"):
+        briefing_for(3, own)
+    if "design.line_time_constant" not in changes:
+        assert encode(briefing_for(2, briefing(network))) == encode(
+            briefing_for(2, briefing(plain))
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("release", "keys_of_supply", "cause"),
+    [
+        (SECOND, {"esr": 0.01}, "unit supply has parasitics, which probably needs a newer agent"),
+        (
+            THIRD,
+            {"measures_source": True},
+            "unit supply measures its source, which needs a newer agent",
+        ),
+    ],
+)
+def test_the_journal_names_what_a_released_agent_lacks(tmp_path, release, keys_of_supply, cause):
+    network = battery_bus("boost").vary({"dgu.supply": keys_of_supply})
+    with Rig(network, tmp_path, join=30) as rig:
+        keys.save(rig.keys["supply"], tmp_path / "supply.key")
+        released = Release(release, tmp_path / "release")
+        rig.agent("battery")
+        rig.serve()
+        place = "--connect", rig.address, "--key", tmp_path / "supply.key"
+        assert released.command("agent", "--id", "supply", *place, "--out", tmp_path / "own") != 0
+        rig.finish()
+    assert cause in journal(rig.folder, "lost", "supply")[0]["text"]
