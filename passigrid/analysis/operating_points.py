@@ -4,104 +4,43 @@ Inside its range, `exact` holds for all of them at once. Outside it there is onl
 radius, and that moves with the loads: a grid that starts stable need not stay so.
 """
 
-from bisect import bisect_left
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from enum import Enum
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from agents.control.limiter import Limiter
 from agents.controller import Controller
-from coordinator.coverage.scope import nodes_under_low_voltage
 from coordinator.plant.base import Mode, Plant
 from coordinator.plant.microgrid import Microgrid
 from coordinator.verdict import TABLE, Finding, finding
+from passigrid.analysis.causes import SATURATION, Cause, OutOfRange, PointFinding, out_of_range
+from passigrid.analysis.checked_steps import heaviest_steps, most_networks, steps_of_networks
 from passigrid.analysis.history import RunHistory
 from passigrid.analysis.linear_loop import NetworkLoop, controlled_units, linear_models
 from passigrid.analysis.lost_inputs import UnderLoss
 from passigrid.analysis.resting import Rest
 from passigrid.analysis.saturation import (
-    beyond_current_limit,
     limited_equilibrium,
     models_at_limits,
 )
-from passigrid.analysis.shedding import has_load, loads_at_rest, waiting_loads
+from passigrid.analysis.shedding import loads_at_rest
 from passigrid.analysis.stability import DENSE_UP_TO, Radius, RadiusCache
 from passigrid.support.progress import Progress, counted, no_progress
-from scenarios.errors import listed
-from scenarios.grid.bounds import box
-from scenarios.grid.equilibria import ActiveLimit, ActiveLimits, Equilibrium
+from scenarios.grid.equilibria import ActiveLimits, Equilibrium
 
 UNSURVEYED = dict.fromkeys(
     ("steps_checked", "least_stable_point", "points_out_of_range", "points_left_out")
 )
-_MOST_STEPS = 20  # of the heaviest loads
-_MOST_STEPS_IF_LARGE = 2  # since a large network's radius takes an iteration
-_MOST_NETWORKS = 2000  # of a small grid. Of one with DENSE_UP_TO states, _MOST_STEPS take as long.
-_MOST_NETWORKS_IF_LARGE = 4
-_SAME = 1e-6  # two radii, or a value and its bound, that differ by less
-
-
-class Cause(Enum):
-    """Why an operating point is outside the certificate, or fails. Its value words it."""
-
-    CURRENT_LIMIT = "unit {} needs more than its current limit"
-    DUTY_LIMIT = "unit {} needs a duty cycle beyond its limits"
-    POWER_LIMIT = "unit {} gives all of its available power"
-    BLOCKED = "unit {} rests at 0 A, since it is blocked"
-    SHED = "the load at {} is shed"
-    NO_POWER_FLOW = "the grid has no power flow"
-    BEYOND_CURRENT_LIMIT = "the current of unit {} stays BEYOND its limit"
-    OUTSIDE_BOX = "unit {} settles outside the range of its certificate"
-    CORRECTION_AT_BOUND = "the correction of unit {} is at its bound, so shares differ"
-    LOW_VOLTAGE = "constant power at {} settles under low_voltage"
-    LARGE_AT_LIMIT = "a grid of this size has no spectral radius with a limit acting"
-    LARGE_UNDER_LOSS = "a network of this size is not checked with its lost messages"
-    BURSTS = "with its lost messages, a disturbance comes back in bursts of unbounded variance"
-    GROWS = "with its lost messages, a small disturbance grows"
-
-
-_LIMITS = {"current": Cause.CURRENT_LIMIT, "duty": Cause.DUTY_LIMIT, "power": Cause.POWER_LIMIT}
-_SATURATION = (*_LIMITS.values(), Cause.BLOCKED, Cause.BEYOND_CURRENT_LIMIT, Cause.SHED)
+_SAME = 1e-6  # two radii that differ by less
 _UNDER_LOSS: dict[UnderLoss | None, tuple[str, Cause | None]] = {
     UnderLoss.DIES_AWAY: ("stable", None),
     UnderLoss.BURSTS: ("fragile", Cause.BURSTS),
     UnderLoss.GROWS: ("oscillating", Cause.GROWS),
     None: ("unchecked", Cause.LARGE_UNDER_LOSS),
 }
-
-
-def _cause_of(limit: ActiveLimit) -> Cause:
-    return Cause.BLOCKED if limit.blocks else _LIMITS[limit.quantity]
-
-
-class OutOfRange(NamedTuple):
-    """A cause, with the names of the nodes at which it holds."""
-
-    cause: Cause
-    nodes: tuple[str, ...] = ()
-
-    @property
-    def text(self) -> str:
-        """The same as a clause."""
-        return self.cause.value.format(listed(self.nodes))
-
-
-class PointFinding(NamedTuple):
-    """A verdict that an operating point calls for. Two points may well have the same."""
-
-    verdict: str
-    reason: OutOfRange
-
-    @property
-    def text(self) -> str:
-        """The reason as a clause."""
-        if self.verdict == "no-operating-point" and self.reason.cause in _SATURATION:
-            return f"{self.reason.text}, and the grid then has no power flow"
-        return self.reason.text
 
 
 @dataclass
@@ -139,56 +78,15 @@ class CheckedPoint:
         return self.radius is not None and self.radius.value < 1
 
 
-def _outside_its_box(grid: Microgrid, flow: Equilibrium, i: int) -> bool:
-    """Return whether unit i is certified over a box of operating points, and lies outside it."""
-    dgu = grid.scenario.dgu[i]
-    has_box = dgu.source_range or dgu.topology.is_bilinear()
-    if not has_box or grid.modes[i] is not Mode.CONTROLLED:
-        return False
-    point = grid.circuit.converter(i).operating_point(flow.voltage[i], flow.output[i])
-    return any(
-        not low - _SAME <= getattr(point, name) <= high + _SAME
-        for name, (low, high) in box(grid.timeline, i).items()
-    )
-
-
-def _out_of_range(
-    grid: Microgrid, flow: Equilibrium | None, active: ActiveLimits
-) -> list[OutOfRange]:
-    """Return every reason for which the certificate does not cover this power flow."""
-    nodes: dict[Cause, Iterable[int]] = {
-        cause: [i for i in active if _cause_of(active[i]) is cause]
-        for cause in (*_LIMITS.values(), Cause.BLOCKED)
-    }
-    if flow is None and not active:
-        return [OutOfRange(Cause.NO_POWER_FLOW)]
-    if flow is not None:
-        unsaturated = (i for i in range(len(grid.V)) if i not in active)
-        bound = grid.timeline.corrections
-        at_bound = (np.abs(flow.correction) >= bound) & (bound > 0)
-        nodes |= {
-            Cause.BEYOND_CURRENT_LIMIT: beyond_current_limit(grid, flow),
-            Cause.SHED: [node for node in waiting_loads(grid) if has_load(grid)[node]],
-            Cause.OUTSIDE_BOX: [i for i in unsaturated if _outside_its_box(grid, flow, i)],
-            Cause.CORRECTION_AT_BOUND: np.flatnonzero(at_bound).tolist(),
-            Cause.LOW_VOLTAGE: nodes_under_low_voltage(grid.scenario, flow.voltage, grid.loads()),
-        }
-    return [
-        OutOfRange(cause, tuple(grid.scenario.label(grid.wiring.nodes[i]) for i in sorted(where)))
-        for cause, where in nodes.items()
-        if where
-    ]
-
-
 def _power_flow(grid: Microgrid, step: int) -> CheckedPoint:
     """Return the grid's point with all that follows from its power flow, but with no radius."""
     flow, active = limited_equilibrium(grid)
-    reasons = _out_of_range(grid, flow, active)
+    reasons = out_of_range(grid, flow, active)
     point = CheckedPoint(step, equilibrium=flow, active_limits=active, out_of_range=reasons)
     if flow is None:
         point.findings = [PointFinding("no-operating-point", reasons[0])]
         return point
-    point.findings = [PointFinding("limited", r) for r in reasons if r.cause in _SATURATION]
+    point.findings = [PointFinding("limited", r) for r in reasons if r.cause in SATURATION]
     energised = grid.energised() & (flow.voltage != 0)  # as an island that nothing can feed is
     point.lowest_voltage = float(flow.voltage[energised].min(initial=np.inf))
     point.highest_voltage = float(flow.voltage[energised].max(initial=0.0))
@@ -223,39 +121,6 @@ def _add_radius(
         verdict, cause = _UNDER_LOSS[radii.under_loss(plant, loop)]
         if cause:
             point.findings.append(PointFinding(verdict, OutOfRange(cause)))
-
-
-def _heaviest_of_each_network(plant: Plant, switchings: list[int], end: int) -> Iterator[int]:
-    """Yield, from each switching to the next, the steps of most load and most constant power."""
-    corners = plant.timeline.turning_points(end)
-    for start, stop in pairwise([0, *switchings, end]):
-        if steps := corners[bisect_left(corners, start) : bisect_left(corners, stop)]:
-            current, G, P, V = plant.timeline.at(steps)
-            for stress in ((current + G * V) * V + P, P / V**2 - G):
-                yield steps[int(stress.sum(axis=1).argmax())]
-
-
-def _heaviest_steps(history: RunHistory, plant: Plant) -> set[int]:
-    """Return the start, the steps whose settings ask most of the network, and the end."""
-    most = _MOST_STEPS_IF_LARGE if len(plant.z) > DENSE_UP_TO else _MOST_STEPS
-    return {0, *plant.timeline.extremes(most, history.steps), history.steps - 1}
-
-
-def _steps_of_networks(history: RunHistory, plant: Plant) -> set[int]:
-    """Return the switchings, the ramps that they cut, and the heaviest loads between them."""
-    switchings = sorted({e["step"] for e in history.switches if e["step"] < history.steps})
-    steps = {step - 1 for step in switchings if step and plant.timeline.ramp_at(step - 1)}
-    if switchings and isinstance(plant, Microgrid) and len(plant.z) <= DENSE_UP_TO:
-        steps.update(_heaviest_of_each_network(plant, switchings, history.steps))
-    return steps.union(switchings)
-
-
-def _most_networks(plant: Plant) -> int:
-    """Return how many distinct networks of this size can be checked in about a minute."""
-    size = len(plant.z)
-    if size > DENSE_UP_TO:
-        return _MOST_NETWORKS_IF_LARGE
-    return min(int(_MOST_STEPS * (DENSE_UP_TO / size) ** 2), _MOST_NETWORKS)
 
 
 def _network_key(plant: Plant) -> Hashable:
@@ -314,10 +179,10 @@ def check_points(history: RunHistory, progress: Progress = no_progress) -> list[
     radii: dict[tuple[Controller, ...], RadiusCache] = {}
     known: dict[Hashable, dict[Hashable, CheckedPoint]] = {}  # by network, and then by settings
     left_out = set()
-    heaviest = _heaviest_steps(history, plant)
-    repeats, most_repeats = 0, 3 * _most_networks(plant)  # of a network, with other settings
+    heaviest = heaviest_steps(history, plant)
+    repeats, most_repeats = 0, 3 * most_networks(plant)  # of a network, with other settings
     points = []
-    steps = sorted({*heaviest, *_steps_of_networks(history, plant)})
+    steps = sorted({*heaviest, *steps_of_networks(history, plant)})
     for step in counted(steps, "checking operating points", progress):
         replayed.reach(step)
         is_last = step == history.steps - 1
@@ -326,7 +191,7 @@ def check_points(history: RunHistory, progress: Progress = no_progress) -> list[
         controllers = history.controllers(step)
         gains = tuple(controllers.values())
         network = _network_key(plant), tuple(map(id, gains))
-        if network not in known and len(known) >= _most_networks(plant) and not is_last:
+        if network not in known and len(known) >= most_networks(plant) and not is_last:
             left_out.add(network)
             continue
         if gains not in radii:
@@ -374,7 +239,7 @@ def survey(
     `known_radius` is the one that the result gives anyway. "least_stable_point" is None unless a
     point is worse than that.
     """
-    out_of_range = [
+    outside = [
         {
             "step": point.step,
             "lowest_voltage": point.lowest_voltage,
@@ -412,7 +277,7 @@ def survey(
     keys = {
         "steps_checked": sorted({point.step for point in points}),
         "least_stable_point": worst,
-        "points_out_of_range": out_of_range,
+        "points_out_of_range": outside,
         "points_left_out": left_out,
     }
     return keys, findings

@@ -10,7 +10,6 @@ from coordinator.verdict import Finding, decide, finding
 from passigrid.analysis import requirements
 from passigrid.analysis.extremes import FIGURES, Extremes
 from passigrid.analysis.history import RunHistory, refusals
-from passigrid.analysis.large_signal import jumps_to_try, try_jumps
 from passigrid.analysis.least_margin import least_phase_margin
 from passigrid.analysis.operating_points import (
     UNSURVEYED,
@@ -22,6 +21,7 @@ from passigrid.analysis.operating_points import (
 from passigrid.analysis.own_controllers import unknown_equilibria
 from passigrid.analysis.resting import extremes_at_rest, rest_keys
 from passigrid.analysis.timing import with_times
+from passigrid.designing.jumps import jumps_to_try, try_jumps
 from passigrid.designing.trial import Trial, is_disturbed, is_wanted, try_design
 from passigrid.errors import RunError
 from passigrid.support.progress import Progress

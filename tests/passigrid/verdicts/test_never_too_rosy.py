@@ -3,7 +3,7 @@
 import pytest
 
 import passigrid
-from passigrid.analysis import operating_points
+from passigrid.analysis import checked_steps
 from tests.passigrid.verdicts.test_cases import dgu, feeder, grid, ramp
 from tests.support.cases import event
 
@@ -44,7 +44,7 @@ def test_the_twenty_first_network_is_checked(switched):
 
 @pytest.mark.slow
 def test_networks_that_are_left_out_are_counted(switched, monkeypatch):
-    monkeypatch.setattr(operating_points, "_MOST_NETWORKS", 2)
+    monkeypatch.setattr(checked_steps, "_MOST_NETWORKS", 2)
     result = passigrid.design(switched).to_dict()
     assert (result["verdict"], result["stable"], result["points_left_out"]) == (
         "unchecked",
