@@ -136,7 +136,7 @@ def test_a_likely_slip_is_warned_of(first, keys, warning):
     "header",
     [
         "id,voltage_kp,voltage_ki,current_kp,current_ki",
-        "DGU,Kp_v (A/V),Ki_v (A/(V s)),Kp_i (1/A),Ki_i [1/(A·s)]",
+        "DGU,Kp_v (A/V),Ki_v (A/(V s)),Kp_i (1/A),KI_I (1/(A·S))",
         "Unit,Voltage loop Kp,Voltage loop Ki,Current Kp,Current Ki\n,A/V,A/V/s,1/A,1/As",
     ],
     ids=range(3),

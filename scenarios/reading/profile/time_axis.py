@@ -36,7 +36,7 @@ class TimeAxis:
         self.rows = rows
         self.starts = times.seconds
         self._ends = times.ends
-        self.warnings: list[tuple[SheetRow, str]] = []
+        self.warnings = [(rows[0], text) for text in columns.warnings]
         self._put_in_order()
         if columns.gives_only_ends:
             self._start_at_previous_ends()

@@ -26,6 +26,7 @@ from scenarios.values import quantities
 
 T = TypeVar("T")
 _PART_UNITS = {"day": "d", "hour": "h", "minute": "min", "second": "s"}
+_SERIAL_DATE = re.compile(r"[45]\d{4}([.,]\d+)?")  # days since 1900, in the years 2009 to 2064
 _PLAIN_NUMBER = re.compile(r"-?\d{1,15}(\.\d{1,30})?([eE]-\d\d?|[eE]\+?0?0)?")
 
 
@@ -53,6 +54,7 @@ class TimeColumns:
         self._rows = rows
         self._is_reversed = rows[-1].number < rows[0].number
         self.unclear_date = ""  # the table's only date, if its day or its month may come first
+        self.warnings: list[str] = []  # about the first row
         self._zone_names: set[str] = set()  # that follow times in the cells
         self._decimal_mark = decimal_mark
         # By the role that each plays, which `_assign_roles` may make another than its key.
@@ -230,6 +232,11 @@ class TimeColumns:
             if re.fullmatch(r"0\d\.[0-5]\d", first):
                 cause = "may be a time of day or seconds: put (hh.mm) or (s) in the header"
                 raise BadRow(0, f"{quote(first)} {cause}")
+            if _SERIAL_DATE.fullmatch(first):
+                self.warnings.append(
+                    f"{quote(first)} is read as seconds; if it is a spreadsheet's date, save it as"
+                    " a date, and else put (s) in the header"
+                )
         return self._read_numbers(column, unit)
 
     def _read_numbers(self, column: Column, unit: str) -> list[Seconds]:

@@ -81,7 +81,7 @@ def _why_no_entry(row: SheetRow, columns: list[Column]) -> str | None:
 def _value(column: Column, cell: str, decimal_mark: str) -> Any:
     if column.key in GAIN_UNITS:
         unit = GAIN_UNITS[column.key]
-        if column.unit not in ("", unit):
+        if column.unit.lower() not in ("", unit.lower()):
             raise ValueError(f"is in {quote(column.unit)}, but must be in {unit}")
         return cell_text.as_quantity(cell, decimal_mark, "")
     if column.has_two_ends(cell):

@@ -11,7 +11,7 @@ from scenarios.values.quantities import LONG_TIMES, METRES, PER_UNIT, split_per_
 LONGEST_TITLE = 200  # characters that are read
 BRACKETS = re.compile(r"\(([^()]*)\)|\[([^\[\]]*)\]")
 _LATEX = {r"\\Omega": "Ω", r"\\mu ?": "μ", r"\\(text|math)\w*|\\[,;]|[${}^\\]": ""}
-_PER_SECOND = re.compile(r"/(?:\(([VA])[ ·*]?s\)|([VA])[ ·*/]s\b)")  # as in A/(V s) and A/V/s
+_PER_SECOND = re.compile(r"(?i)/(?:\(([VA])[ ·*]?s\)|([VA])[ ·*/]s\b)")  # A/(V s) or A/V/s
 _FULL_WIDTH_BRACKETS = {0xFF08: "(", 0xFF09: ")"}
 _NO_UNIT = ("", "-", "--", "–", "—", "n/a")
 _ALSO_WORDS = ("us", "na", "pa", "ma", "pv", "mi", "mile", "foot", "meter")  # besides units
@@ -57,7 +57,7 @@ def is_unit(text: str) -> bool:
         quantities.base_of(text)
         or lone_per(text)
         or text in ("%", "min", "minutes", "hours", "days")
-        or text in GAIN_UNITS.values()
+        or text.lower() in map(str.lower, GAIN_UNITS.values())
         or PER_UNIT.fullmatch(text.rstrip("."))
     )
 

@@ -129,3 +129,8 @@ def test_a_window_on_an_unclear_date_names_that_cause(tmp_path):
     text = numbered("Time", "04/05/2025 06:00", "04/05/2025 08:00")
     with pytest.raises(ScenarioError, match="'04/05/2025' may have the day or the month first"):
         minutes(tmp_path, text, profile_from="2025-05-04 07:00")
+
+
+def test_a_spreadsheets_serial_date_does_not_pass_for_seconds_in_silence(tmp_path):
+    minutes(tmp_path, numbered("Time", "45464.25", "45464.5"), warnings := [])
+    assert "'45464.25' is read as seconds" in warnings[0]
