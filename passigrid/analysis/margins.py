@@ -297,12 +297,16 @@ class Assessment:
         is_static = not any(len(self._models[i].A) for i in self._controlled)
         return assumptions | {Assumption.STATE_FEEDBACK: is_static}
 
+    @property
+    def _meets_assumptions(self) -> bool:
+        return bool(self.assumptions) and all(self.assumptions.values())
+
     def proved(self, i: int, enough: float | None = None) -> float:
         """Return the disk margin that unit i proves, or zero. The search ends if `enough` passes.
 
         The proof leaves the load buses the passivity index that they need of this unit.
         """
-        if not (self.assumptions and all(self.assumptions.values())) or i not in self._controlled:
+        if not (self._meets_assumptions and i in self._controlled):
             return 0.0
         index = (self._needed_indices or {}).get(i, 0.0)
         briefing = claims.keeping_index(self._briefing_at_equilibrium(i), index)
@@ -311,6 +315,8 @@ class Assessment:
     @cached_property
     def proved_for_all(self) -> Margins | None:
         """The disk that holds at all inputs at once, if every unit proves one."""
+        if not self._meets_assumptions:
+            return None
         least = None
         for i in counted(self._controlled, "proving margins", self._progress):
             disk = self.proved(i, enough=least)

@@ -21,6 +21,7 @@ from passigrid.results.live.curves import RECENT_STEPS, GrowingCurves
 from passigrid.results.live.follower import Follower
 from passigrid.results.record import Signals
 from passigrid.results.sentences.remarks import headline, reasons
+from passigrid.results.sentences.sources import source_facts
 from passigrid.results.view.curves import nodes_with_curves
 from passigrid.results.view.diagram import Diagram
 from passigrid.results.view.signals import DisplayedSignal, live_samples
@@ -179,7 +180,9 @@ class Documents:
         run = self.run
         verdict = run.summary["units"][run.record.ids[i]].get("verdict", {})
         reference = droop = None
+        facts = []
         if run.scenario.dgu:
+            facts = source_facts(run.scenario, i, max(run.record.steps - 1, 0))
             droop = run.scenario.dgu[i].droop
             if run.record.steps:
                 reference = float(self._last_row()["reference"][0, i])
@@ -187,6 +190,7 @@ class Documents:
             "verdict": verdict.get("explanation"),
             "reference": reference,
             "droop": droop,
+            "source": facts,
             "exchange": self._latest_exchange(i),
             "messages": self._conversation(i).read(),
         }

@@ -127,6 +127,7 @@ class ResponseFigures:
         self._buses = [node - self._first_bus for node in nodes if node >= self._first_bus]
         self._has_band = BAND_LOW in nodes
         self._components = max(component for _, component in keys) + 1
+        self._first_with_components = min((node for node, k in keys if k), default=0)
 
     @property
     def has_storage(self) -> bool:
@@ -191,7 +192,8 @@ class ResponseFigures:
             handles.append(Patch(color=_BAND_COLOUR, label="range of all units"))
         named = [signal.second_column for signal in self._signals if signal.second_column]
         if self._components > 1 and named:
-            handles.append(Line2D([], [], color="#555555", linestyle=_DASHES[1], label=named[0]))
+            colour = COLOURS[self._units.index(self._first_with_components)]
+            handles.append(Line2D([], [], color=colour, linestyle=_DASHES[1], label=named[0]))
         elif self._components > 1:
             for ordinal, dashes in zip(_ORDINALS[: self._components], _DASHES, strict=False):
                 label = f"{ordinal} in its panel"

@@ -20,6 +20,18 @@ def _charge(battery: Battery) -> str:
     return f"{text}, empty" if battery.charge <= empty else text
 
 
+def source_facts(scenario: Scenario, i: int, step: int) -> list[str]:
+    """Return phrases on converter i's controller, and on its source's limits at a sample."""
+    dgu = scenario.dgu[i]
+    low, high, power = (float(limit[i]) for limit in timeline_of(scenario).limits(step))
+    facts = ["cascaded PI"] if dgu.controller else []
+    if math.isfinite(low) and math.isfinite(high):
+        facts.append(f"limits {quantity(low, 'A')} to {quantity(high, 'A')}")
+    if math.isfinite(power):
+        facts.append(f"{quantity(power, 'W')} available")
+    return facts + ([f"charge {_charge(dgu.battery)}"] if dgu.battery else [])
+
+
 def source_table(scenario: Scenario) -> Table:
     """Return each converter's limits at the start. It is empty unless the grid is such a site."""
     timeline = timeline_of(scenario)

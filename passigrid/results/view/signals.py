@@ -165,7 +165,6 @@ GRID_SIGNALS = (
         applies=sources.has_sources,
         in_report=False,
         in_live_view=False,
-        readout=Readout("power", 0, fixed=True),
         column="P",
     ),
     DisplayedSignal(
@@ -178,16 +177,6 @@ GRID_SIGNALS = (
         in_live_view=False,
         column="Pavailable",
         exported=lambda scenario, node: bool(timeline_of(scenario).tells_power[node]),
-    ),
-    DisplayedSignal(
-        "charge",
-        "Charge",
-        "%",
-        sources.percent_of_charge,
-        applies=lambda scenario: any(dgu.battery for dgu in scenario.dgu),
-        in_report=False,
-        in_live_view=False,
-        readout=Readout("charge", 0, fixed=True),
     ),
     DisplayedSignal(
         "load_on",

@@ -62,9 +62,3 @@ def percent_of_limit(record: Record, rows: Signals) -> Array:
     return np.asarray(
         100 * np.abs(current / np.where(np.isinf(limit) | (limit == 0), np.nan, limit))
     )
-
-
-def percent_of_charge(record: Record, rows: Signals) -> Array:
-    """Return each battery's charge, which stands still in a run; or NaN where there is none."""
-    charges = [dgu.battery.charge if dgu.battery else np.nan for dgu in record.scenario.dgu]
-    return np.tile(100 * np.array(charges), (len(rows["x"]), 1))

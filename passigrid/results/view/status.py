@@ -125,7 +125,7 @@ class Condition(Enum):
     ENERGISED = "good", "energised"
     DE_ENERGISED = "bad", "de-energised"
     LOAD_OFF = "bad", "load off"  # it was shed, or waits until it can be carried
-    AT_AVAILABLE_POWER = "idle", "at available power"
+    AT_AVAILABLE_POWER = "good", "at full power"  # all that its source has
     BLOCKED = "idle", "blocked"  # by a limit of zero
     CLIPPED = "warn", "duty clipped"
     CURRENT_LIMITED = "warn", "at current limit"
@@ -188,11 +188,10 @@ def node_conditions(
         for i in np.flatnonzero(plant.load_fraction == 0).tolist():
             if conditions[i].tone == "good":
                 conditions[i] = Condition.LOAD_OFF
-    for i, condition in source_limits.items():
-        if conditions[i].tone == "good":
-            conditions[i] = condition
-    for excursion, nodes in excursions.items():
-        for i in nodes:
-            if conditions[i].tone == "good":
-                conditions[i] = _OUT_OF_RANGE[excursion]
+    well = {i for i, condition in enumerate(conditions) if condition.tone == "good"}
+    for excursion, nodes in reversed(list(excursions.items())):  # so that the first one stands
+        for i in well.intersection(nodes):
+            conditions[i] = _OUT_OF_RANGE[excursion]
+    for i in well & source_limits.keys():
+        conditions[i] = source_limits[i]
     return conditions

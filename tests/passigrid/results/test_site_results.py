@@ -6,6 +6,8 @@ import pytest
 import passigrid
 from passigrid.analysis import margins
 from passigrid.designs import assessed
+from passigrid.results.live.documents import Documents
+from passigrid.results.live.follower import Follower
 from passigrid.results.live.server import Watched
 from passigrid.results.sentences.remarks import operating_remarks
 from tests.passigrid.results.live.growing import state
@@ -89,10 +91,16 @@ def test_the_export_has_each_sources_power(run):
 def test_the_live_view_names_what_each_converter_does(run):
     found = state(Watched(run.folder))
     words = [words for _, words in found["nodes"]]
-    assert words == ["at available power", "in control", "blocked", "energised"]
+    assert words == ["at full power", "in control", "blocked", "energised"]
     assert found["coverage"]["tone"] == "warn"
     assert found["coverage"]["reasons"] == ["At its available power: pv.", "Blocked: rect."]
-    assert found["readings"]["charge"] == [None, 60, None]
+    follower = Follower(run.folder)
+    follower.refresh()
+    facts = [Documents(follower).agent(i)["source"] for i in (0, 1)]
+    assert facts == [
+        ["limits 0 A to 15 A", "100 W available"],
+        ["limits -10 A to 10 A", "charge 60 % of 100 Ah"],
+    ]
 
 
 @pytest.mark.slow

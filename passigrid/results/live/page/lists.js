@@ -41,11 +41,12 @@ export function clearAgent(network, node) {
   byId("messages").replaceChildren();
 }
 
-export function showAgent({ verdict, reference, droop, exchange, messages }) {
+export function showAgent({ verdict, reference, droop, source, exchange, messages }) {
   const facts = [
     verdict ?? "no verdict",
     reference !== null && `reference ${reading(reference, 4, "V")}`,
     droop && `droop ${droop} Ω`,
+    ...source,
     !messages.length && "its log is not in this folder",
   ];
   write(byId("facts"), facts.filter(Boolean).join(" · "));
