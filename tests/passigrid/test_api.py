@@ -19,7 +19,7 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```" in page.read_text()
 ]
-PROGRESS = re.compile(r"[a-z ]+(: \d+ of \d+)?")  # which a slow machine prints
+PROGRESS = re.compile(r"[a-z ]+(: [\d,]+ of [\d,]+)?")  # which a slow machine prints
 
 
 def blocks(page, language):
