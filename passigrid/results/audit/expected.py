@@ -148,8 +148,10 @@ class ExpectedValues:
             x[step - start] = before["x"]
             commands[step - start] = None
             if self.scenario.dgu:
-                earlier = {key: (before[key],) for key in ("reference", "load")}
-                conditions[step - start] = conditions[step - start]._replace(**earlier)
+                supply = conditions[step - start].supply
+                conditions[step - start] = Conditions(
+                    (before["reference"],), (before["load"],), supply
+                )
 
         if self.scenario.dgu:  # an agent sees the inductor's current less its set-point
             dgu = self.scenario.dgu[i]

@@ -177,4 +177,4 @@ class OwnTargets:
         timeline = self._record.timeline
         sources = timeline.values("source", first, count)[:, : len(self._record.ids)]
         limits = timeline.limits(np.arange(first, first + count))
-        return np.clip([sources, *limits], -NO_LIMIT, NO_LIMIT)
+        return np.array([sources, *limits]).clip(-NO_LIMIT, NO_LIMIT)
