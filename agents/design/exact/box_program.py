@@ -139,8 +139,8 @@ class BoxProgram:
     def feasible(self, c: float, index: float = 0.0) -> BoxProof | None:
         """Return any proof at this c, with e grown by `index`.
 
-        An optimum lies on the edge of all the LMIs, and with a controller's own states the solver
-        often breaks down on its way there. This stops inside them, in half as many iterations.
+        An optimum lies on the edge of all the LMIs, and for an augmented unit the solver often
+        breaks down on its way there. This stops inside them, in half as many iterations.
         """
         constant = -self._last_entry * (1 - 1e-4) + index * self._y_squared
         solution = self._solve(c, constant, per_t=0 * constant, cost=0.0)
@@ -281,8 +281,9 @@ class BoxProgram:
 
 
 def box_programs(
-    problem: ExactProblem, corners: list[UnitModel], K: Array, P: Array
+    problem: ExactProblem, corners: list[UnitModel], K: Array, P: Array, thorough: bool = True
 ) -> Iterator[BoxProgram]:
-    """Yield the programs that are worth trying, the cheapest first."""
-    for degree in _DEGREES_WITH_MEMORY if corners[0].memory else _DEGREES:
+    """Yield the programs that are worth trying, the cheapest first, or else just the cheapest."""
+    degrees = _DEGREES_WITH_MEMORY if corners[0].memory else _DEGREES
+    for degree in degrees if thorough else degrees[:1]:
         yield BoxProgram(problem, corners, K, P, degree)

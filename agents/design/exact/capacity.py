@@ -36,8 +36,13 @@ def leading_feasible(values: Array, storages: Array) -> list[Feasible]:
     return list(map(Feasible, values[:count].tolist(), storages[:count]))
 
 
-def with_largest_capacity(problem: ExactProblem, K: Array, guess: ScoredGain) -> Outcome | None:
-    """Certify the normalised gain K, or return None. The gain `guess` sizes its Gamma."""
+def with_largest_capacity(
+    problem: ExactProblem, K: Array, guess: ScoredGain, thorough: bool = True
+) -> Outcome | None:
+    """Certify the normalised gain K, or return None. The gain `guess` sizes its Gamma.
+
+    Unless it is to be `thorough`, only the cheapest proof between corners is tried.
+    """
     most = max(4 * problem.least_c, _LARGEST_C)
     box = None
     for decay in _DECAYS:
@@ -45,7 +50,8 @@ def with_largest_capacity(problem: ExactProblem, K: Array, guess: ScoredGain) ->
         feasible = _feasible_capacities(problem, K, surplus, most)
         if feasible and problem.ranges and box is None:
             P = feasible[-1].storages[0]  # of the nominal unit, at the least c
-            solution = prove_ranges(problem, K, P, min(feasible[0].value, 10 * problem.least_c))
+            c_guess = min(feasible[0].value, 10 * problem.least_c)
+            solution = prove_ranges(problem, K, P, c_guess, thorough)
             if solution is None:
                 return None
             most, box = solution
@@ -59,11 +65,13 @@ def with_largest_capacity(problem: ExactProblem, K: Array, guess: ScoredGain) ->
     return None
 
 
-def prove_ranges(problem: ExactProblem, K: Array, P: Array, c_guess: float) -> BoxSolution | None:
+def prove_ranges(
+    problem: ExactProblem, K: Array, P: Array, c_guess: float, thorough: bool = True
+) -> BoxSolution | None:
     """Return the largest c that is proved all over the box of the ranges, if it is enough.
 
-    P and `c_guess` scale the program. For a controller with states, only the least c and half of
-    `c_guess` are tried.
+    P and `c_guess` scale the program. For an augmented unit, only the least c and half of `c_guess`
+    are tried.
     """
     least_c, ranges = problem.least_c, problem.models.ranges
 
@@ -72,8 +80,8 @@ def prove_ranges(problem: ExactProblem, K: Array, P: Array, c_guess: float) -> B
             return BoxSolution(c, proof)
         return None
 
-    for program in box_programs(problem, problem.ranges, K, P):
-        if problem.has_memory:
+    for program in box_programs(problem, problem.ranges, K, P, thorough):
+        if problem.is_augmented:
             if enough := checked(least_c, program.feasible(least_c)):
                 c = c_guess / 2
                 more = checked(c, program.feasible(c)) if c > _WORTH_A_PROOF * least_c else None

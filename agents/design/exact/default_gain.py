@@ -78,15 +78,15 @@ class ScoredGain:
 
 
 def default_gain(
-    problem: ExactProblem, robust: bool = True, refined: bool = True
+    problem: ExactProblem, robust: bool = True, refined: bool = True, headroom: float = _HEADROOM
 ) -> ScoredGain | None:
     """Return the best gain that the search finds, or None if none of its gains has a storage.
 
     Unless the gain is to be `robust`, only its speed counts, and parasitics are left out. Unless it
-    is to be `refined`, only the coarse grids are tried.
+    is to be `refined`, only the coarse grids are tried. Its c is `headroom` times the least.
     """
     scores = Scores(problem, Parasitics.of(problem.briefing) if robust else Parasitics())
-    for c in (max(_HEADROOM * problem.least_c, SMALL_CAPACITY), problem.least_c):
+    for c in (max(headroom * problem.least_c, SMALL_CAPACITY), problem.least_c):
         if best := _GainSearch(problem, c, scores, robust).best(refined):
             return best
     return None

@@ -28,7 +28,7 @@ _DECADES = np.geomspace(1e-7, 1e2, 10)  # the normalised indices that are tried 
 _REFINEMENTS = (10 ** (1 / 8), 10 ** (1 / 64))  # the ratios of the finer grids that follow
 _DECAYS = (1e-4, 1e-2)  # Gamma, as fractions of the gain's own rate of decay
 _BACK_OFF = 0.99  # from the optimum of a box program, which leaves the check a margin
-_FRACTIONS = (0.7, 0.2)  # of the corners' index, that a controller with states tries in the box
+_FRACTIONS = (0.7, 0.3, 0.05)  # of the corners' index, that an augmented unit tries in the box
 
 
 @np.errstate(all="ignore")
@@ -71,7 +71,7 @@ def _box_solutions(
 ) -> Iterator[BoxSolution]:
     """Yield indices up to the one `at_corners`, each with a candidate for its proof in the box."""
     for program in box_programs(problem, problem.ranges, K, P):
-        if problem.has_memory:
+        if problem.is_augmented:
             for index in (at_corners * fraction for fraction in _FRACTIONS):
                 if proof := program.feasible(problem.least_c, index):
                     yield BoxSolution(index, proof)

@@ -91,7 +91,8 @@ class ExactProblem:
         self.ranges = [self._normalise(corner) for corner in self.models.ranges]
         self.variants = [unit, *(each for c in self.corners for each in c.with_each_gain())]
         self.size = unit.size  # of P
-        self.has_memory = unit.memory > 0  # whether the controller has states of its own
+        self.is_filtered = line_filter is not None
+        self.is_augmented = self.is_filtered or unit.memory > 0
         self.least_c = (unit.din + unit.G) * _STRICTLY or SMALL_CAPACITY**3
         self.floors = np.zeros((len(self.variants), unit.size, unit.size))
         eps0 = briefing.options.eps0 or 0.0  # it binds only the nominal unit

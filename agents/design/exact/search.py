@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from agents.certificate.augmented import line_filter_of, without_line_filter
+from agents.certificate.augmented import without_line_filter
 from agents.certificate.gain import CertifiedGain
 from agents.certificate.outcome import Outcome, certified
 from agents.certificate.refutation import refuted
@@ -24,6 +24,9 @@ from agents.design.overrides import CustomCost
 from agents.design.scaling import Coordinates
 from gridmodels.arrays import Array
 from protocol.messages import Briefing, Cause
+
+# The c that a gain is made for, over the least, and the factor that its integral action then gets.
+_SLACK = ((1.1, 1.0), (2.5, 0.8), (6.0, 0.6), (15.0, 0.4))
 
 
 def design(briefing: Briefing, cost: CustomCost | None) -> Outcome | Cause:
@@ -91,6 +94,8 @@ def _searched(problem: ExactProblem, robust: bool) -> tuple[ScoredGain, Outcome]
     The robust gain can be too slow for the check's precision, and the quickest too near the edge of
     the certificate, so each has the next behind it.
     """
+    if robust and problem.is_filtered and problem.ranges and (found := _with_slack(problem)):
+        return found
     searches: list[Callable[[ExactProblem], ScoredGain | None]]
     searches = [partial(default_gain, robust=False), any_gain]
     if robust:
@@ -101,6 +106,23 @@ def _searched(problem: ExactProblem, robust: bool) -> tuple[ScoredGain, Outcome]
             break
         if outcome := with_largest_capacity(problem, guess.K, guess):
             return guess, outcome
+    return None
+
+
+def _with_slack(problem: ExactProblem) -> tuple[ScoredGain, Outcome] | None:
+    """Return the first of ever more cautious default gains that is proved between the corners.
+
+    With a line filter the search ends on the very edge of the certificate, and the box's storage,
+    which is only affine, needs some slack. That is mostly so without droop.
+    """
+    for headroom, integral_action in _SLACK:
+        guess = default_gain(problem, headroom=headroom)
+        if guess is None:
+            break
+        K = guess.K.copy()
+        K[:, problem.unit.integrator] *= integral_action
+        if outcome := with_largest_capacity(problem, K, guess, thorough=False):
+            return replace(guess, K=K), outcome
     return None
 
 
@@ -119,7 +141,7 @@ def _minimise(problem: ExactProblem, custom: CustomCost | None) -> Outcome | Non
         outcome := with_largest_capacity(problem, problem.lqr_gain(), guess)
     ):
         return outcome
-    if line_filter_of(problem.briefing):
+    if problem.is_filtered:
         return _minimise_unfiltered(problem, custom, guess) or _not_optimal(fallback)
 
     def objective(s: Coordinates) -> costs.Objective:

@@ -38,7 +38,7 @@ def proved_between(briefing: Briefing, gain: CertifiedGain) -> bool:
         K, P = gain.K / problem.K_base, gain.P / problem.P_base
         c = problem.least_c * problem.base.v
         for program in box_programs(problem, problem.corners, K, P):
-            if problem.has_memory:
+            if problem.is_augmented:
                 proof = program.feasible(problem.least_c)
             else:
                 largest = program.largest_c(problem.least_c)
