@@ -26,13 +26,6 @@ CASES = {
 }
 
 
-@pytest.fixture
-def unchecked(monkeypatch):
-    """Skips the certificate, which takes seconds for a boost and has no part in the radius."""
-    monkeypatch.setattr("agents.design.exact.given_controller.certify", lambda *_: None)
-    monkeypatch.setattr("agents.design.given.nearest_retuning", lambda *_: None)
-
-
 @pytest.mark.parametrize("delay", [0, 2])
 @pytest.mark.parametrize("case", CASES)
 def test_the_radius_is_that_of_an_independent_model(case, delay, unchecked):

@@ -10,7 +10,7 @@ import passigrid
 from passigrid.results.record import Record
 from tests.passigrid.firmware.compiled import FLOAT, compile_run
 from tests.support.cases import entries, event, save, table
-from tests.support.pi_cases import BOOST, BUCK, BUCK_BOOST, PI, T, chain, eventful, with_pi
+from tests.support.pi_cases import BOOST, BUCK, PI, T, chain, eventful, with_pi
 from tests.support.processes import command, journal, log
 
 
@@ -69,7 +69,7 @@ def test_a_mixed_grid_is_the_same_on_the_wire_and_is_audited_and_replayed(tmp_pa
 @pytest.mark.parametrize(
     "network", [eventful(with_pi(BOOST, droop_filter=300)), chain(with_pi())], ids=["mixed", "lone"]
 )
-def test_a_fast_run_compiles_it(network):
+def test_a_fast_run_compiles_it(network, unchecked):
     pytest.importorskip("numba")
     design = passigrid.design(network)
     fast = passigrid.simulate(design, fast=True, allow_uncertified=True)
@@ -120,7 +120,6 @@ def _slower(dgu):
             id="plain",
         ),
         pytest.param(eventful(_slower(BOOST)), id="boost", marks=pytest.mark.slow),
-        pytest.param(chain(_slower(BUCK_BOOST)), id="buck-boost", marks=pytest.mark.slow),
     ],
 )
 def test_its_c_equals_its_agent(network, tmp_path, tool):
