@@ -97,7 +97,10 @@ def run(
         if launcher is None:
             from passigrid.running.in_process import AgentSetup
 
-            agent_setup = AgentSetup(overrides=options.read_gains(loaded, gains) | own)
+            given = options.read_gains(loaded, gains)
+            if both := [unit for unit in own if unit in given]:
+                raise UsageError(f"unit {loaded.label(both[0])} is in --gains and in --controller")
+            agent_setup = AgentSetup(overrides=given | own)
             folder, reason = _in_process(
                 loaded, out, run_options, agent_setup, scheduler, show, fast
             )
