@@ -12,6 +12,7 @@ from coordinator.coverage.bus_power import Buses
 from coordinator.coverage.scope import nodes_under_low_voltage
 from coordinator.plant.base import Mode, Plant
 from coordinator.plant.microgrid import Microgrid
+from coordinator.plant.subsystems import SubsystemPlant
 from passigrid.analysis.saturation import limited_equilibrium
 from protocol.messages import Briefing, Neighbour
 from scenarios.schema import Actual, Scenario
@@ -69,6 +70,12 @@ def of_operating_point(plant: Plant) -> Assumptions:
         if flow is not None:
             too_low = nodes_under_low_voltage(plant.scenario, flow.voltage, plant.loads())
             assumptions[Assumption.ABOVE_LOW_VOLTAGE] = not too_low
+    elif isinstance(plant, SubsystemPlant):
+        limits = [unit.input_limits for unit in plant.scenario.subsystem if unit.input_limits]
+        if limits:  # the inputs at rest are known only at the origin
+            at_origin = not (plant.reference.any() or plant.disturbance.any())
+            is_inside = all(low < 0 < high for low, high in limits)
+            assumptions[Assumption.NO_LIMIT_ACTING] = at_origin and is_inside
     return assumptions
 
 

@@ -149,7 +149,7 @@ class Bar:
 class Narrator:
     """Prints a run's events as they happen, and only the first of a great many settings."""
 
-    def __init__(self, scenario: "Scenario | None" = None) -> None:
+    def __init__(self, scenario: "Scenario") -> None:
         self._scenario = scenario
         self._settings = 0
 
@@ -159,13 +159,12 @@ class Narrator:
         if entry["kind"] in SETTINGS:
             self._settings += 1
             if self._settings == MOST_ROWS:
-                remark("further load and reference events are in events.jsonl")
+                remark("further changes of loads, sources and references are in events.jsonl")
             if self._settings >= MOST_ROWS:
                 return
         from scenarios.moments import moment
 
-        when = moment(self._scenario, entry["step"]) if self._scenario else f"step {entry['step']}"
-        remark(f"{when}: {entry['text']}")
+        remark(f"{moment(self._scenario, entry['step'])}: {entry['text']}")
 
 
 @contextmanager

@@ -40,7 +40,21 @@ def limit_suffix(unit: Mapping[str, Any]) -> str:
 def _design_row(scenario: Scenario, name: str, unit: Mapping[str, Any]) -> dict[str, str]:
     cells = margin_cells(None if unit.get("at_limit") else unit["margins"], scenario.sample_time)
     status = unit["status"] + limit_suffix(unit)
-    return {"unit": name, "status": status, **dict(zip(MARGIN_COLUMNS, cells, strict=True))}
+    row = {"unit": name, "status": status, **dict(zip(MARGIN_COLUMNS, cells, strict=True))}
+    if not scenario.dgu:
+        del row["duty noise"]
+    return row
+
+
+def _design_rows(design: Result, scenario: Scenario) -> list[dict[str, str]]:
+    """Return each unit's margins, and where they were measured unless that is the network."""
+    units = design["units"]
+    rows = [_design_row(scenario, name, unit) for name, unit in units.items()]
+    places = [None if unit["at_limit"] else unit["margins_measured_in"] for unit in units.values()]
+    if set(places) - {None, "network"}:
+        for row, place in zip(rows, places, strict=True):
+            row["measured in its"] = "worst-case loads" if place == "own trials" else place or "-"
+    return rows
 
 
 def _run_row(scenario: Scenario, key: str, node: Mapping[str, Any]) -> dict[str, str]:
@@ -69,7 +83,7 @@ def unit_table(result: Result, scenario: Scenario) -> Table:
     """Return a design's margins, or a run's responses. It is empty if those were not measured."""
     rows = []
     if not is_run(result):
-        rows = [_design_row(scenario, name, unit) for name, unit in result["units"].items()]
+        rows = _design_rows(result, scenario)
     elif "buses" in result:
         nodes = [*result["units"].items(), *result["buses"].items()]
         rows = [_run_row(scenario, key, node) for key, node in nodes]

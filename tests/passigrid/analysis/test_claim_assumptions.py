@@ -90,6 +90,16 @@ def test_no_margin_is_proved_of_a_run_that_ends_at_a_limit():
     )
 
 
+def test_a_subsystem_with_input_limits_has_a_proved_margin_only_at_the_origin():
+    unit = {"id": 1, "A": [[-1]], "B": [[1]], "F": [[1]], "C": [[1]], "input_limits": [-1, 1]}
+    keys = {"format": 2, "domain": "continuous", "sample_time": 0.1, "steps": 50}
+    design = passigrid.design(
+        passigrid.build(subsystem=[unit], event=[event(5, "reference", 1, 3)], **keys)
+    )
+    assert design.to_dict()["proved_margin"]
+    assert broken(passigrid.simulate(design).summary, "proved_margin") == ["no-limit-acting"]
+
+
 @pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 3, 4))])
 def test_no_proved_margin_exceeds_a_measured_one(seed):
     assert_is_true_margin(compare(random_design(seed)))
