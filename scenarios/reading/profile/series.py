@@ -20,13 +20,11 @@ from scenarios.errors import ScenarioError, quote
 from scenarios.events import SETTINGS
 from scenarios.reading.feedback import Feedback
 from scenarios.reading.profile import meters, wall_clock
-from scenarios.reading.profile.time_axis import TimeAxis
-from scenarios.reading.profile.time_columns import TimeColumns
 from scenarios.reading.profile.time_text import DAY, Seconds, format_duration
+from scenarios.reading.profile.timing import read_axis
 from scenarios.reading.profile.value_columns import NodeTitleReader, Value, ValueColumn
 from scenarios.reading.tables.opening import TableFile
 from scenarios.reading.tables.options import TableOptions
-from scenarios.reading.tables.rows import SheetRow
 from scenarios.reading.tables.table import OpenTable
 from scenarios.reading.tables.unit_text import is_unit
 from scenarios.reading.vocabulary import PROFILED
@@ -90,7 +88,8 @@ class Profile:
         if not (self.settings and table.header.data):
             raise ScenarioError(f"{self.place}: has no value of a load or a reference")
 
-        self._axis = axis = self._read_times()
+        with_values = [values.column.index for values in value_columns]
+        self._axis = axis = read_axis(table, self._read_zone(), with_values)
         for row, warning in axis.warnings:
             feedback.warn_of_possible_cause(f"{table.place_of(row)}: {warning}")
         span = format_duration(axis.end - axis.starts[0])
@@ -244,46 +243,12 @@ class Profile:
                 f" interval. If it is a meter's running total, {advice}"
             )
 
-    def _read_times(self) -> TimeAxis:
-        table = self._table
-        rows = table.header.data
-        zone_name = self._options.profile_timezone
+    def _read_zone(self) -> ZoneInfo | None:
+        name = self._options.profile_timezone
         try:
-            zone = None if zone_name is None else wall_clock.zone_named(zone_name)
+            return None if name is None else wall_clock.zone_named(name)
         except ValueError as error:
             raise ScenarioError(f"{self._options_place}: profile_timezone: {error}") from None
-        while True:  # each cause for another pass is gone after it
-            try:
-                return self._axis_of(rows, zone)
-            except wall_clock.NewestFirst:
-                table.note("Its newest row comes first, so it is read from the bottom up.")
-                rows = rows[::-1]
-            except wall_clock.BadRow as error:
-                row = rows[error.index]
-                cause = table.why_malformed(row) or error
-                rows = self._without_empty_hour(rows, error)
-                if not rows:
-                    raise ScenarioError(f"{table.place_of(row)}: {cause}") from None
-            except (ValueError, OverflowError):
-                raise ScenarioError(f"{self.place}: its times run off the calendar") from None
-
-    def _axis_of(self, rows: list[SheetRow], zone: ZoneInfo | None) -> TimeAxis:
-        table = self._table
-        columns = TimeColumns(table.header.columns, rows, table.decimal_mark)
-        try:
-            return TimeAxis(columns, rows, zone)
-        finally:
-            table.describe(columns.descriptions)
-
-    def _without_empty_hour(self, rows: list[SheetRow], error: wall_clock.BadRow) -> list[SheetRow]:
-        """Return the other rows, if the fault is a skipped hour that has no value; or else none."""
-        if not isinstance(error, wall_clock.SkippedHour):
-            return []
-        columns = [values.column.index for values in chain.from_iterable(self.settings.values())]
-        if any(re.search(r"\d", rows[i].cell(column)) for i in error.indices for column in columns):
-            return []
-        skipped = set(error.indices)
-        return [row for i, row in enumerate(rows) if i not in skipped]
 
     def _read_window(self) -> tuple[Seconds, Seconds | None]:
         axis = self._axis
