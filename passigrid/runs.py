@@ -245,8 +245,10 @@ class Run:
         if not record.steps:
             raise ValueError(f"the run has no samples to plot: {record.summary['reason']}")
         windows = traces.collect(record, *analyse(record))
+        # The first figure starts a notebook's backend, whose settings the style must not undo.
+        figure = pyplot.figure()
         with styled():
-            return ResponseFigures(record, windows, record.scenario.label).overview(pyplot.figure())
+            return ResponseFigures(record, windows, record.scenario.label).overview(figure)
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the trajectory to a file.

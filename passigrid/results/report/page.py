@@ -133,6 +133,7 @@ def finish(record: Record, progress: Progress = no_progress) -> dict[str, Any]:
         record.scenario,
         summary,
         ending=_ending(summary, record.scenario.sample_time, audit.status),
+        only_samples="load_fraction" not in record.columns,  # an earlier release made the run
         transport=record.header["transport"],
         drawing=network.draw(record.history.plant_at(record.steps - 1), summary),
         figures=_draw_figures(record, summary, transients) if record.steps else None,
