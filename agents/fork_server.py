@@ -33,6 +33,17 @@ def _report(**news: Any) -> None:
         os.write(1, json.dumps(news).encode() + b"\n")
 
 
+def _own_controller(given: dict[str, str] | None) -> OwnController | None:
+    """Import the user's controller, if there is one, in the directory where the user named it."""
+    if given is None:
+        return None
+    os.chdir(given["directory"])
+    try:
+        return OwnController(PythonController.imported(given["name"]))
+    except ValueError as error:
+        raise AgentError(f"{given['name']} {error}") from None
+
+
 def _be_agent(order: dict[str, Any]) -> NoReturn:
     """Run an agent in this child process, and exit with its status."""
     status = 1
@@ -42,8 +53,7 @@ def _be_agent(order: dict[str, Any]) -> NoReturn:
         os.dup2(nowhere, 1)
         end_on_signals(_SIGNALLED)
         key = keys.load(keys.AgentKey, Path(order["key"])) if order["key"] else None
-        name, out = order.get("controller"), Path(order["out"])
-        own = OwnController(PythonController.imported(name)) if name else None
+        out, own = Path(order["out"]), _own_controller(order.get("controller"))
         if serve(order["unit"], order["address"], out, key, order["timeout"], override=own):
             status = 0
     except (AgentError, SetupError) as error:

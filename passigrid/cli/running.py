@@ -93,6 +93,7 @@ def run(
         names, own = options.read_controllers(loaded, controller or [])
         if not (fast or pace) and (hint := compiling.hint(loaded)):
             say(hint, err=True)
+        require_all |= bool(own)  # a run without the user's controller would say nothing of it
         run_options = RunOptions(pace, require_all, allow_uncertified=allow_uncertified)
         if launcher is None:
             from passigrid.running.in_process import AgentSetup

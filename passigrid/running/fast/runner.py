@@ -224,7 +224,7 @@ class CompiledRunner:
     def _set_points(self, arrays: _Numbers, units: list[int]) -> list[MovingSetPoint]:
         """Return the set-points of those of the `units` that are bilinear and have an agent."""
         dgus, served = self._plant.scenario.dgu, self._parts.members.served
-        units = [i for i in units if i in served and dgus[i].topology.is_bilinear()]
+        units = [i for i in units if dgus and i in served and dgus[i].topology.is_bilinear()]
         if not units:
             return []
         signals, settings, targets = arrays.places()

@@ -81,7 +81,10 @@ class Launcher:
             "pace": run_options.pace,
             "require_all": run_options.require_all,
             "allow_uncertified": run_options.allow_uncertified,
-            "controllers": controllers or {},
+            "controllers": {
+                unit: {"name": name, "directory": str(Path.cwd())}
+                for unit, name in (controllers or {}).items()
+            },
         }
         self._send(json.dumps(order).encode() + b"\n")
 

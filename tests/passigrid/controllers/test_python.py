@@ -63,7 +63,9 @@ def test_the_example_regulates_and_its_replay_plays_its_inputs(cli, tmp_path):
     assert passigrid.open_run("again").verdict == "uncertified"
 
 
-@pytest.mark.parametrize("dgu", [BUCK | {"current_limit": None}, BOOST])
+@pytest.mark.parametrize(
+    "dgu", [BUCK | {"current_limit": None}, BUCK | {"current_limit": None, "resistance": 0}, BOOST]
+)
 def test_a_sample_has_the_real_signals(dgu):
     events = [event(5, "load", 0, 3), event(12, "reference", 0, 47)]
     spy = Holding()
@@ -120,8 +122,9 @@ def test_a_name_that_gives_no_controller_is_a_usage_error(name, cause, cli):
 
 @pytest.mark.slow
 def test_as_a_process_it_gives_the_same_bits_and_its_audit_is_inconclusive(tmp_path, cli):
-    options = "--steps", 200, "--controller", f"1={PREDICTIVE}", "--allow-uncertified"
-    result = command("run", "ferguson48", *options, "--out", tmp_path / "run")
+    options = "--steps", 200, "--controller", "1=predictive:Predictive", "--allow-uncertified"
+    shutil.copy(EXAMPLES / "predictive.py", tmp_path)
+    result = command("run", "ferguson48", *options, "--out", "run", cwd=tmp_path)
     assert (result.returncode, "NOT CERTIFIED: unit 1" in result.stdout) == (0, True)
     example = PythonController.imported(PREDICTIVE).instance
     here = simulate(passigrid.load("ferguson48"), example, unit=1, steps=200)
