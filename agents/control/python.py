@@ -6,7 +6,7 @@
 For a subsystem, the duty cycle's place is taken by an array of its inputs.
 """
 
-import importlib
+import importlib.util
 import inspect
 import math
 import sys
@@ -14,6 +14,7 @@ import traceback
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -46,6 +47,24 @@ class SubsystemSample(NamedTuple):
     x: Array
     v: Array  # the coupling input
     reference: Array  # the x that is wanted
+
+
+def _module(name: str) -> ModuleType:
+    """Import a module by its name or its path. Its folder, or this one, is searched last."""
+    file = Path(name).absolute() if name.endswith(".py") else None
+    folder = str(file.parent if file else Path.cwd())
+    if folder not in sys.path:
+        sys.path.append(folder)
+    if file is None:
+        return importlib.import_module(name)
+    # It is loaded by its path, since another module may have the same name.
+    spec = importlib.util.spec_from_file_location(file.stem, file)
+    assert spec is not None
+    assert spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    sys.modules.setdefault(file.stem, module)
+    spec.loader.exec_module(module)
+    return module
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +102,8 @@ class PythonController:
         module, _, attribute = name.rpartition(":")
         if not (module and attribute):
             raise ValueError("is not of the form module:Class")
-        folder = Path.cwd()
-        if module.endswith(".py"):
-            folder, module = Path(module).absolute().parent, Path(module).stem
-        if str(folder) not in sys.path:
-            sys.path.append(str(folder))
         try:
-            given = getattr(importlib.import_module(module), attribute)
+            given = getattr(_module(module), attribute)
         except Exception as error:
             raise ValueError(f"cannot be imported: {type(error).__name__}: {error}") from error
         return cls.of(given)

@@ -120,6 +120,15 @@ def test_a_name_that_gives_no_controller_is_a_usage_error(name, cause, cli):
     assert (result.code, cause in result.err) == (2, True)
 
 
+def test_files_of_one_name_give_each_its_own_controller(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    for folder in "ab":
+        (tmp_path / folder).mkdir()
+        file = tmp_path / folder / "math.py"
+        file.write_text(f"class Mine:\n    start = step = print\n    folder = {folder!r}\n")
+        assert PythonController.imported(f"{file}:Mine").instance.folder == folder
+
+
 @pytest.mark.slow
 def test_as_a_process_it_gives_the_same_bits_and_its_audit_is_inconclusive(tmp_path, cli):
     options = "--steps", 200, "--controller", "1=predictive:Predictive", "--allow-uncertified"
