@@ -12,7 +12,7 @@ from agents.control.pi import CascadedPi
 from agents.controller import ControlLaw, Controller
 from agents.design.exact.passivity_index import with_passivity_index
 from agents.design.given import judge
-from agents.design.overrides import DesignOverride, OwnController, OwnGain, needs_limiter
+from agents.design.overrides import DesignOverride, given_controller, needs_limiter
 from agents.folder import Folder
 from agents.log_text import describe_message, describe_summary, is_routine
 from agents.margin_summary import summarise_margins
@@ -134,14 +134,12 @@ class Agent:
 
     def _saved(self, briefing: Briefing) -> Controller | None:
         """Return the controller that an earlier incarnation saved, if this one would run it too."""
-        saved = self.folder.saved(briefing)
-        if isinstance(self._override, OwnController):
-            own = self._override.controller
-            return own if saved and saved.kind == own.kind else None
-        if briefing.controller and not isinstance(self._override, OwnGain):
-            is_same = isinstance(saved, CascadedPi) and saved.is_that_of(briefing)
-            return saved if is_same else None
-        return saved if isinstance(saved, CertifiedGain) else None
+        saved, given = self.folder.saved(briefing), given_controller(briefing, self._override)
+        if isinstance(saved, CascadedPi):  # with its certificate, which saves a search
+            return saved if isinstance(given, CascadedPi) and saved.is_that_of(briefing) else None
+        if given is None:
+            return saved if isinstance(saved, CertifiedGain) else None
+        return given if saved and saved.kind == given.kind else None
 
     def _consider(self, briefing: Briefing, proposal: Proposal) -> Verdict:
         try:

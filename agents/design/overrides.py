@@ -6,6 +6,7 @@ from typing import Any
 
 from agents.certificate.gain import CertifiedGain
 from agents.control.linear import LinearController
+from agents.control.pi import CascadedPi
 from agents.controller import Controller
 from gridmodels.arrays import Array
 from protocol.messages import Briefing
@@ -31,11 +32,21 @@ class OwnController:
 DesignOverride = CustomCost | OwnGain | OwnController
 
 
+def given_controller(briefing: Briefing, override: DesignOverride | None) -> Controller | None:
+    """Return the controller that the unit runs in place of a gain, if it is given one.
+
+    An owner's gain or controller stands above the PI of the briefing.
+    """
+    if isinstance(override, OwnController):
+        return override.controller
+    if briefing.controller and not isinstance(override, OwnGain):
+        return CascadedPi.of(briefing)
+    return None
+
+
 def needs_limiter(briefing: Briefing, override: DesignOverride | None) -> bool:
     """Return whether the unit's current limit is left to the predictive limiter.
 
     A cascaded PI clamps its own current reference, and a Python controller is told the limit.
     """
-    if isinstance(override, OwnController):
-        return isinstance(override.controller, CertifiedGain | LinearController)
-    return briefing.controller is None or isinstance(override, OwnGain)
+    return isinstance(given_controller(briefing, override), CertifiedGain | LinearController | None)
