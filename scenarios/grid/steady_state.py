@@ -211,18 +211,19 @@ def limited(flow: PowerFlow, start: SteadyState | None = None) -> SteadyState:
     `start` is the result for conditions that were not far from these. It saves time. Where a
     lower equilibrium is stable too, the grid may then stay there, as a real one would.
     """
-    shed = np.zeros(len(flow.energised), dtype=bool)
+    shed, is_dead = np.zeros((2, len(flow.energised)), dtype=bool)
     if not flow.limits.may_feed.all():
         supplied, loads = _supplied(flow), flow.loads
         is_loaded = (loads.current != 0) | (loads.conductance != 0) | (loads.power != 0)
-        is_starved = (flow.energised & ~supplied & is_loaded).any()
+        is_dead = flow.energised & ~supplied
         flow = replace(flow, energised=supplied)
-        if is_starved:
+        if (is_dead & is_loaded).any():
             return SteadyState(None, _idle(flow), shed, supplied)
     point, active = (start and _from_nearby(flow, start)) or _from_above(flow)
     if point and point.blocked.any():  # such a unit idles at the nearest duty cycle that it has
         clipped = np.clip(point.duty, flow.duty_low, flow.duty_high)
         point.duty[point.blocked] = clipped[point.blocked]
+        point.voltage[is_dead] = 0.0
     return SteadyState(point, active, shed, flow.energised)
 
 

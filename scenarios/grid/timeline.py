@@ -319,9 +319,19 @@ class Timeline:
 
     @cached_property
     def tells_current(self) -> Mask:
-        """Whether it needs its whole current: for a limit, for sharing or for its own PI."""
-        is_given = np.array([dgu.controller is not None for dgu in self.scenario.dgu], dtype=bool)
-        return np.asarray(self.is_limited | (self.corrections > 0) | is_given)
+        """Whether it needs its whole current: for a limit, for sharing or for a PI.
+
+        So does a user's controller of an ideal inductor, whose feed-forward tells nothing of it.
+        """
+        scenario = self.scenario
+        by_itself = np.array(
+            [
+                dgu.controller is not None or (not dgu.resistance and scenario.format >= 2)
+                for dgu in scenario.dgu
+            ],
+            dtype=bool,
+        )
+        return np.asarray(self.is_limited | (self.corrections > 0) | by_itself)
 
     @cached_property
     def corrections(self) -> Array:

@@ -88,6 +88,7 @@ class SoftStart:
             yield from self._ramp(self._goal_alone, tracking)
             previous = math.inf
             for _ in range(self._samples):
+                self._precharge()
                 V = self._voltage(i)
                 is_steady = abs(V - previous) <= tolerance / 10
                 if is_steady and abs(V - self._closing_voltage()) <= tolerance:
@@ -96,7 +97,6 @@ class SoftStart:
                     break
                 if tracking:
                     self._set_reference(self._goal_alone().reference)
-                self._precharge()
                 previous = V
                 yield False
             tracking = self._may_track
@@ -132,7 +132,7 @@ class SoftStart:
     def _precharge(self) -> None:
         """Take the capacitor to the reference, if the unit is alone and its converter cannot."""
         i, limits = self._i, self._conditions.current_limits
-        if self._wiring.attached[i] or self._z[self._circuit.current_index[i]]:
+        if self._wiring.attached[i]:
             return
         reference = float(self._conditions.reference[i])
         is_open = limits.may_feed if self._voltage(i) < reference else limits.may_absorb

@@ -7,7 +7,7 @@ from tests.support.cases import event
 T = 5e-5
 R, L, C, DROOP, LINE = 0.02, 1.5e-4, 2e-3, 0.05, 0.02
 SOURCES = np.array([90.0, 25.6, 70.0])
-REFERENCES = np.array([55.0, 53.5, 51.5])
+REFERENCES = np.array([57.0, 53.5, 51.5])
 IS_BOOST = np.array([False, True, False])
 LOAD = 1000.0  # W, on a bus with the same capacitor
 

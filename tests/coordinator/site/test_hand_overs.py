@@ -45,9 +45,9 @@ def test_the_firmware_in_an_independent_plant_does_the_same(day, tool, tmp_path)
     rows = table(day)
     start = rows[0, [0, 1, 2, 6]], rows[0, 3:6], day.inputs()[0]
     errors = np.abs(simulate_day(compile_run(day, tmp_path), *start) - rows).max(axis=0)
-    print(errors, rows.min(0), rows.max(0))
-    assert errors[[0, 1, 2, 6]].max() < 0.005
-    assert errors[3:6].max() < 0.05
+    print(errors)
+    assert errors[[0, 1, 2, 6]].max() < 0.002
+    assert errors[3:6].max() < 0.02
 
 
 def test_it_is_the_same_in_one_process_and_compiled(day, tmp_path):

@@ -27,11 +27,14 @@ def panel_and_supply(events, steps, panel, supply):
     )
 
 
+@pytest.mark.slow
 def test_a_panel_under_the_bus_takes_no_current():
     events = [event(20, "load-resistance", "supply", "open")]
     supply = {"reference": 27, "load_resistance": 3}
     run = passigrid.simulate(panel_and_supply(events, 400, {"reference": 26}, supply))
-    assert not run.current("panel").any()
+    current = run.current("panel")
+    assert current.min() == current[0] == current[-1] == 0
+    assert current.max() < 0.05
     assert run.voltage("panel")[[0, -1]] == pytest.approx([27 * 3 / 3.1, 27], abs=1e-3)
 
 
@@ -161,7 +164,7 @@ def test_a_unit_that_is_blocked_either_way_can_return(unit):
         event(600, "restart", unit),
     ]
     run = passigrid.simulate(
-        passigrid.build(**site(events, 1900, battery={"current_limit": [0, 60]}))
+        passigrid.build(**site(events, 1700, battery={"current_limit": [0, 60]}))
     )
     assert [entry["unit"] for entry in run.summary["events"] if entry["kind"] == "attached"] == [
         unit

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 
 import passigrid
+from coordinator.plant.factory import make_plant
 from passigrid.results.record import Record
+from scenarios.builder import build
 from tests.coordinator.site.solar_site import site
 from tests.passigrid.running.test_fast import both
 from tests.support.cases import event
 
-LOAD_KINDS = "load-shed", "load-waits", "load-restored", "bus-fed"
+LOAD_KINDS = "load-shed", "load-waits", "load-restored"
 
 
 def switchings(run):
@@ -32,6 +34,7 @@ def night(events, steps, **changes):
 EMPTY_AND_BACK = [event(20, "limit", "battery", [-60, 0]), event(900, "limit", "battery", 60)]
 
 
+@pytest.mark.slow
 def test_the_less_important_load_is_shed_and_returns_once():
     run = passigrid.simulate(night(EMPTY_AND_BACK, 1700))
     assert switchings(run) == [("load-shed", "rectifier"), ("load-restored", "rectifier")]
@@ -54,15 +57,14 @@ def test_a_run_may_start_with_a_load_off():
     assert np.ptp(run.states()[:, 1::3], axis=0).max() < 1e-6
 
 
-@pytest.mark.slow
-def test_a_load_that_dips_under_its_threshold_on_each_return_waits_ever_longer():
-    """With a ramp of two samples, each return is a step that the rectifier cannot follow."""
-    data = site([event(5, "limit", "battery", [-60, 0])], 3000, {"shed_below": 49.5})
-    data["dgu"][0]["available_power"] = 0
-    run = passigrid.simulate(passigrid.build(**data, ramp_steps=2))
-    sheds = steps_of(run, "load-shed")
-    print(sheds, steps_of(run, "load-restored"))
-    assert 2 < len(sheds) < 12
+def test_a_load_that_is_shed_again_on_each_return_waits_twice_as_long_each_time():
+    """The power flow says that the load can be carried, but its bus dips whenever it is on."""
+    plant = make_plant(build(site(bus={"shed_below": 50}) | {"ramp_steps": 10}, "test"))
+    bus, returns = plant.circuit.buses, []
+    for step in range(700):
+        plant.z[bus] = 49.0 if plant.load_fraction[3] > 0.5 else 53.0
+        returns += [step for kind, _ in plant.tick() if kind == "load-restored"]
+    assert returns == [10, 40, 90, 180, 350, 680]
 
 
 @pytest.mark.slow
