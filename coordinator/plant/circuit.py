@@ -39,7 +39,9 @@ from scenarios.grid.models import converter
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
 from scenarios.schema import Bus, Dgu, Scenario
 
-_LEAST_CURRENT = 1e-9  # A; a diode stays blocked if less than this would build up in a sample
+# Of the nominal voltage: the forward voltage that opens a diode. A controller at a limit of zero
+# keeps its inductor's voltage near zero, and would otherwise open it in every other sample.
+_OPENING_VOLTAGE = 1e-4
 
 
 class SampleInterval(NamedTuple):
@@ -152,7 +154,7 @@ class Circuit:
                 pull_per_duty=float(self._converters[i].q.slope / self.L[i]),
                 may_feed=bool(may_feed[i]),
                 may_absorb=bool(may_absorb[i]),
-                least_rate=_LEAST_CURRENT / self.T,
+                least_rate=float(_OPENING_VOLTAGE * nominal[i] / self.L[i]),
                 voltage_per_charge=float(1 / (self.C[i] * nominal[i])),
             )
             for i in np.flatnonzero(running & ~(may_feed & may_absorb)).tolist()

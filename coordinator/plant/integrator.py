@@ -223,7 +223,7 @@ class Integrator:
         error = 0.0  # of a voltage, from the current that a diode has let through or has missed
         for diode, d, rate in inputs:
             if diode.current in blocked:
-                stray = opening_rate(diode, z, d, rate) * duration
+                stray = max(opening_rate(diode, z, d, rate) - diode.least_rate, 0.0) * duration
             elif has_reversed(diode, z):
                 stray = abs(z[diode.current])
             else:

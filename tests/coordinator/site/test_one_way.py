@@ -101,7 +101,7 @@ def test_a_battery_at_an_end_of_its_window_is_blocked(charge, power, feeding):
     plant = plant_of(site(solar={"available_power": power}, battery={"battery": battery}))
     assert np.sign(plant.I).tolist() == feeding
     assert plant.circuit.source[1] == pytest.approx(22 + 6 * charge)
-    assert plant.V @ plant.I == pytest.approx(LOAD, rel=0.01)
+    assert abs(plant.V @ plant.I - LOAD) < 0.01 * LOAD
     assert plant.target(1).current_range == ([-60, 0] if charge == 0.1 else [0, 60])
 
 
@@ -141,7 +141,7 @@ def test_limits_and_power_ramp_in_the_targets():
             ),
             "is blocked towards it",
         ),
-        (site(bus={"shed_below": 55}), "shed_below: must be under the highest reference"),
+        (site(bus={"shed_below": 57}), "shed_below: must be under the highest reference"),
         (
             site(battery={"battery": {"capacity": 1, "voltage": [[0, 22], [1, 60]]}}),
             "battery: voltage: the 60 V source cannot reach",

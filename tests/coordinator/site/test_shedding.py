@@ -94,4 +94,4 @@ def test_after_a_black_start_a_load_waits_for_enough_converters(place):
     assert switchings(run) == [("load-waits", loaded["id"]), ("load-restored", loaded["id"])]
     assert steps_of(run, "load-restored")[0] > max(steps_of(run, "attached"))
     assert run.voltage("b")[-1] == pytest.approx(run.voltage("b")[0], abs=0.01)
-    assert run.summary["verdict"] == "stable"
+    assert run.summary["verdict"] == ("stable" if place == "bus" else "limited")

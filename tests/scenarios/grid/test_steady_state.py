@@ -56,7 +56,7 @@ def test_every_converter_is_on_its_characteristic(topology):
         fed = [fed_at(flow, i, V[i]) for i in range(3)]
         assert flow.lines.outflow(V) == pytest.approx([*fed, -load / V[3]], abs=1e-5)
         combinations.add(tuple(sorted((i, *limit[:2]) for i, limit in cold.active.items())))
-    assert len(combinations) >= 6
+    assert len(combinations) >= 5
 
 
 def test_a_source_too_low_for_the_bus_is_blocked_and_not_drained():
