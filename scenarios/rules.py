@@ -13,7 +13,7 @@ from scenarios.errors import suggest
 from scenarios.events import SETTINGS, SWITCHES, Part
 from scenarios.grid import checks
 from scenarios.grid.models import can_rest_at
-from scenarios.schema import Event, Settings, Subsystem, SubsystemEvent
+from scenarios.schema import Settings, Subsystem, SubsystemEvent
 
 _MOST_CHANNELS = 16  # of one unit
 _LONGEST_MESSAGE_DELAY = 10_000  # samples
@@ -167,11 +167,10 @@ def _check_references(draft: Draft) -> Iterator[str]:
                 ends = draft.quoted(event.between)
                 how = "as a [[channel]]" if is_channel else "with closed = false"
                 yield f"{place}: between: nothing joins {ends}; declare it {how}"
-        if "subsystem" not in draft.kinds_written:
-            if event.kind in Event.vector_kinds:
-                yield f"{place}: kind: a {event.kind} event is for subsystems only"
-        elif setting and event.kind not in SubsystemEvent.vector_kinds:
-            yield f"{place}: kind: a {event.kind} event is for DGUs only"
+        has_subsystems = "subsystem" in draft.kinds_written
+        if setting and not (setting.of_subsystems if has_subsystems else setting.of_dgus):
+            others = "DGUs" if has_subsystems else "subsystems"
+            yield f"{place}: kind: a {event.kind} event is for {others} only"
 
 
 def _check_shapes(draft: Draft) -> Iterator[str]:

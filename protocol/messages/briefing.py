@@ -27,10 +27,7 @@ Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Gains = Annotated[list[NonNegative], Field(min_length=2, max_length=2)]
 
 _DGU_SHAPE = len(STATES), 1, 1
-_EXACT_KEYS_OF_A_DGU = (
-    *("tolerance", "corners", "esr", "sensor_lag", "extra_delay"),
-    "line_time_constant",
-)
+_FOR_A_DGU = ("tolerance", "corners", "esr", "sensor_lag", "extra_delay", "line_time_constant")
 
 
 def _require_shape(name: str, matrix: list[list[float]] | None, rows: int, columns: int) -> None:
@@ -244,7 +241,7 @@ class Briefing(ExtendedModel):
             raise ValueError("the continuous model must have the shape of the discrete one")
         if n + exact.delay * m > MAX_CONTROLLER_STATES:
             raise ValueError(f"a controller has at most {MAX_CONTROLLER_STATES} states")
-        for key in _EXACT_KEYS_OF_A_DGU:
+        for key in _FOR_A_DGU:
             if getattr(exact, key) and not (continuous and self.model.shape == _DGU_SHAPE):
                 raise ValueError(f"{key} is for a DGU")
         if exact.corners is not None and continuous:

@@ -63,9 +63,7 @@ UNITS = {
     "inductance": "H",
     "capacitance": "F",
     "droop": "Ω",
-    "current_limit": "A",
     "rating": "A",
-    "available_power": "W",
     "shed_below": "V",
     "droop_filter": "Hz",
     "battery_capacity": "Ah",
@@ -80,7 +78,7 @@ UNITS = {
     "source_current": "A",
     "source_power": "W",
 }
-_DGU_SETTINGS = {kind: row for kind, row in SETTINGS.items() if row.key in Dgu.model_fields}
+_DGU_SETTINGS = {kind: row for kind, row in SETTINGS.items() if row.of_dgus}
 UNITS |= {setting.key: setting.symbol for setting in _DGU_SETTINGS.values()}
 UNITS |= dict.fromkeys(("source_range", *SOURCE_ENDS), "V")
 UNITS |= dict.fromkeys(CURRENT_ENDS, "A")
@@ -88,8 +86,9 @@ UNITS |= {f"actual_{key}": UNITS[key] for key in Actual.model_fields}
 
 # The columns that give a profile's times. `end` and `end_date` are those of a row's interval.
 TIMING = ("time", "date", "year", "month", "day", "hour", "minute", "second", "end", "end_date")
-# A profile has a column for each setting that an event can change, by its key in a DGU.
-EVENT_KIND_OF = {setting.key: kind for kind, setting in _DGU_SETTINGS.items()}
+# A profile has a column for each setting that an event can change, by its key in a DGU. A current
+# limit has two ends, which one column cannot give.
+EVENT_KIND_OF = {setting.key: kind for kind, setting in _DGU_SETTINGS.items() if kind != "limit"}
 # It may also give generation, which is a load with the other sign.
 AS_LOADS = {"source_current": "load_current", "source_power": "load_power"}
 PROFILED = tuple(sorted([*EVENT_KIND_OF, *AS_LOADS]))

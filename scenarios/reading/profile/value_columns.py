@@ -30,9 +30,8 @@ Value = float | Literal["open"]
 _TOKEN = re.compile(r"[^\W\d_]+|\d+")
 _FILLER = re.compile(r"(?<![^\W_])(of|at|for|on|bus|node|dgu|unit|converter)(?![^\W_])|#", re.I)
 # What a title may mean that has only a node and a unit. "1 (V)" is a reference.
-_ALWAYS_NAMED = ("source_voltage", "available_power", "current_limit")
+_ALWAYS_NAMED = ("source_voltage", "available_power")
 _UNNAMED_QUANTITIES = tuple(key for key in PROFILED if key not in _ALWAYS_NAMED)
-_NEVER_NEGATIVE = ("available_power", "current_limit")
 
 
 class NodeTitleReader:
@@ -164,7 +163,7 @@ class ValueColumn:
             else:
                 exact = Decimal(repr(number)) * Decimal(repr(factor))
             number = fields.number(float(exact))
-        if self.column.key in _NEVER_NEGATIVE:
+        if self.column.key == "available_power":
             return fields.not_negative(number)
         return fields.positive(number) if self._setting.positive else number
 
