@@ -2,8 +2,7 @@
 
 A unit's own margins are those under its worst-case loads, which its agent can find too. Its
 measured margins are those of its loop in the real network, with all other loops closed; a unit
-that rests at a limit has none there, and the others are measured against its limiter. A proved
-margin holds at all units' inputs at once, and is given only where its assumptions hold.
+that rests at a limit has none there, and the others are measured against its limiter.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,29 +13,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.certificate.augmented import AugmentedUnit, line_filter_of
-from agents.certificate.unit import UnitModel, ranges_of
+from agents.certificate.unit import UnitModel
 from agents.control.limiter import Limiter
 from agents.control.limiter_design import limiter_for
 from agents.controller import model_for
-from agents.design.exact.proved_disk import proved_disk
 from agents.margins.goals import sensor_noise
 from agents.margins.loop import Loop, Margins
 from agents.margins.worst_case import (
     LoadedUnit,
     Parasitics,
     against_neighbours,
-    goals_of,
-    noise_of,
     own_margins,
-    worst_case_loads,
 )
 from coordinator.briefing import BriefingWriter
 from coordinator.plant.base import Plant
 from coordinator.plant.microgrid import Microgrid
 from gridmodels.arrays import Array, Indices
 from gridmodels.linear import StateSpace
-from passigrid.analysis import claims
-from passigrid.analysis.claims import Assumption, Assumptions
+from passigrid.analysis import thin_margins
 from passigrid.analysis.design_advice import margin_advice
 from passigrid.analysis.linear_loop import (
     ControllerModels,
@@ -46,11 +40,10 @@ from passigrid.analysis.linear_loop import (
 )
 from passigrid.analysis.modes import Eigenmode, eigenmodes, least_damped, slowest
 from passigrid.analysis.neighbourhood import neighbourhood
+from passigrid.analysis.proved_margin import ProvedMargin
 from passigrid.analysis.saturation import limited_equilibrium, models_at_limits
 from passigrid.support.progress import Progress, counted, no_progress
 from protocol.messages import Briefing
-from scenarios.design_rules import is_exact
-from scenarios.errors import listed
 from scenarios.grid.equilibria import ActiveLimits, Equilibrium
 
 WHOLE_UP_TO = 300  # states; of a larger network, only the worst units' neighbourhoods are measured
@@ -245,15 +238,11 @@ class Assessment:
         region = self._regions.get(i) or self._around(i)
         return region.loop, region.inputs[i]
 
-    def _model_in(self, i: int, unit: UnitModel) -> StateSpace:
-        """Return the model of unit i's controller at the operating point that `unit` is for."""
-        return model_for(self._models[i], unit.A, unit.B, unit.F)
-
     def impedance(self, i: int, load: float = 0.0) -> StateSpace:
         """Return unit i alone with a `load` in S, from a held v to the mean of y over a sample."""
         briefing = self._briefing_at_equilibrium(i)
-        unit = UnitModel.of(briefing)
-        return LoadedUnit.of(unit, load, Parasitics.of(briefing)).impedance(self._model_in(i, unit))
+        loaded = LoadedUnit.of(UnitModel.of(briefing), load, Parasitics.of(briefing))
+        return loaded.impedance(self._models[i])
 
     def certified_impedance(self, i: int, load: float = 0.0) -> StateSpace:
         """Return the response whose real part the certificate bounds.
@@ -267,7 +256,8 @@ class Assessment:
         unit = AugmentedUnit.of(briefing).nominal
         unfiltered_load = load - (briefing.exact.power_conductance or 0.0)  # A has that part
         unit = replace(unit, A=unit.A - unfiltered_load * unit.power_F @ unit.C)
-        A, B, C, D = self._model_in(i, UnitModel.of(briefing))
+        plain = UnitModel.of(briefing)
+        A, B, C, D = model_for(self._models[i], plain.A, plain.B, plain.F)
         unread = len(unit.A) - 1  # the filter's state
         model = StateSpace(
             A, np.insert(B, unread, 0.0, axis=1), C, np.insert(D, unread, 0.0, axis=1)
@@ -281,52 +271,11 @@ class Assessment:
         return [mode for region in distinct.values() for mode in region.modes]
 
     @cached_property
-    def _needed_indices(self) -> dict[int, float] | None:
-        indices = {i: self._passivity_indices.get(i) for i in self._controlled}
-        return claims.needed_indices(self.plant, indices)
-
-    @cached_property
-    def assumptions(self) -> Assumptions:
-        """What the proved margin takes for granted. Only `exact` has that proof."""
-        scenario = self.plant.scenario
-        if not (is_exact(scenario) and self._has_closed_loop):
-            return {}
-        assumptions = claims.of_scenario(scenario) | claims.of_operating_point(self.plant)
-        if scenario.bus:
-            assumptions[Assumption.BUS_POWER_COVERED] = self._needed_indices is not None
-        is_static = not any(len(self._models[i].A) for i in self._controlled)
-        return assumptions | {Assumption.STATE_FEEDBACK: is_static}
-
-    @property
-    def _meets_assumptions(self) -> bool:
-        return bool(self.assumptions) and all(self.assumptions.values())
-
-    def proved(self, i: int, enough: float | None = None) -> float:
-        """Return the disk margin that unit i proves, or zero. The search ends if `enough` passes.
-
-        The proof leaves the load buses the passivity index that they need of this unit.
-        """
-        if not (self._meets_assumptions and i in self._controlled):
-            return 0.0
-        index = (self._needed_indices or {}).get(i, 0.0)
-        briefing = claims.keeping_index(self._briefing_at_equilibrium(i), index)
-        return proved_disk(briefing, self._models[i].D, enough)
-
-    @cached_property
-    def proved_for_all(self) -> Margins | None:
-        """The disk that holds at all inputs at once, if every unit proves one."""
-        if not self._meets_assumptions:
-            return None
-        least = None
-        for i in counted(self._controlled, "proving margins", self._progress):
-            disk = self.proved(i, enough=least)
-            if not disk:
-                return None
-            least = disk if least is None else min(least, disk)
-        return None if least is None else Margins(least, 0.0, None)
-
-    def _missed_goals(self, i: int, margins: Margins, slack: float = 0.0) -> str:
-        return " and ".join(goals_of(self.briefing(i)).missed(margins, slack).values())
+    def proved(self) -> ProvedMargin:
+        """The margin that holds at all inputs at once, with its assumptions."""
+        models = {i: self._models[i] for i in self._controlled if self._has_closed_loop}
+        briefing = self._briefing_at_equilibrium
+        return ProvedMargin(self.plant, models, briefing, self._passivity_indices, self._progress)
 
     def shortfall(self, i: int) -> str | None:
         """Return, in words, the goals that unit i misses under its worst-case loads."""
@@ -334,40 +283,7 @@ class Assessment:
             return None
         if not self.own[i].disk:
             return "no margin: it is unstable under one of its worst-case loads"
-        return self._missed_goals(i, self.own[i]) or None
-
-    def _worst_trial(self, i: int) -> str:
-        """Return, in words, the worst-case load under which unit i has its least disk margin."""
-        briefing = self.briefing(i)
-        inputs = range(len(self._models[i].D))
-        disks = [
-            [
-                loaded.loop(self._model_in(i, unit), noise_of(briefing)).margins(inputs).disk
-                for loaded in worst_case_loads(unit, Parasitics.of(briefing))
-            ]
-            for unit in ranges_of(briefing) or [UnitModel.of(briefing)]
-        ]
-        against, alone = np.min(disks, axis=0)
-        if against < alone:
-            trial = "with its neighbours swinging against it"
-        elif self.plant.scenario.dgu:
-            trial = "alone, with only its own capacitor and its own constant power"
-        else:
-            trial = "alone"
-        return f"{trial}, at a corner of its ranges" if ranges_of(briefing) else trial
-
-    def _also_thin(self, others: list[int]) -> str:
-        names = listed([self.names[i] for i in others], 3)
-        return f" Also thin: unit {names}." if others else ""
-
-    def _warning_by_itself(self, missed: dict[int, str]) -> str:
-        worst, *others = sorted(missed, key=lambda i: self.own[i].disk)
-        with np.errstate(all="ignore"):
-            trial = self._worst_trial(worst)
-        return (
-            f"Thin margins: unit {self.names[worst]} has {missed[worst]}. Its worst trial is not"
-            f" this network, but the unit {trial}.{self._also_thin(others)} {self._advice(worst)}"
-        )
+        return thin_margins.missed_goals(self.briefing(i), self.own[i]) or None
 
     def _advice(self, i: int) -> str:
         if len(self._models[i].A):
@@ -376,26 +292,26 @@ class Assessment:
             )
         return margin_advice(self._writer, self.plant.scenario, i, self._progress)
 
-    def _warning_in_network(self, missed: dict[int, str]) -> str:
-        worst, *others = sorted(missed, key=lambda i: self.measured[i].disk)
-        return (
-            f"Thin margins in this network: unit {self.names[worst]} has {missed[worst]}."
-            f"{self._also_thin(others)} The gain has more by itself: look for a resonance of the"
-            " lines, or of a bus's constant power."
-        )
-
     @cached_property
     def warnings(self) -> list[str]:
         """A warning of the units whose own margins are thin, and one of those only thin here."""
+        warnings = []
         thin_alone = {i: text for i in self.own if (text := self.shortfall(i))}
+        if units := sorted(thin_alone, key=lambda i: self.own[i].disk):
+            names, worst = [self.names[i] for i in units], units[0]
+            trial = thin_margins.worst_trial(self.briefing(worst), self._models[worst])
+            advice = self._advice(worst)
+            warnings.append(thin_margins.warning_by_itself(names, thin_alone[worst], trial, advice))
         thin_here = {
             i: text
             for i, margins in self.measured.items()
             if margins.disk and i not in thin_alone
-            if (text := self._missed_goals(i, margins, _THIN))
+            if (text := thin_margins.missed_goals(self.briefing(i), margins, _THIN))
         }
-        warnings = [self._warning_by_itself(thin_alone)] if thin_alone else []
-        return warnings + ([self._warning_in_network(thin_here)] if thin_here else [])
+        if units := sorted(thin_here, key=lambda i: self.measured[i].disk):
+            names = [self.names[i] for i in units]
+            warnings.append(thin_margins.warning_in_network(names, thin_here[units[0]]))
+        return warnings
 
     def unit_json(self, i: int) -> dict[str, Any]:
         """Return the keys about margins that a result has for unit i."""
@@ -415,14 +331,7 @@ class Assessment:
 
     def to_json(self) -> dict[str, Any]:
         """Return the keys about margins and modes that a result has for the whole network."""
-        keys: dict[str, Any] = {"modes": None, "proved_margin": None}
-        if proved := self.proved_for_all:
-            keys["proved_margin"] = {
-                "disk": proved.disk,
-                "gain": proved.gain,
-                "phase": proved.phase,
-            }
-        keys["proved_margin_assumptions"] = claims.assumptions_json(self.assumptions)
+        keys: dict[str, Any] = {"modes": None, **self.proved.to_json()}
         if self.modes:
             keys["modes"] = {
                 "slowest": slowest(self.modes)[0].to_json(self.names),

@@ -108,7 +108,7 @@ def test_their_margins_and_modes_are_those_that_python_control_finds():
     radius = np.abs(reference_loop(1, closed=(0, 1)).poles()).max()
     slowest = assessment.to_json()["modes"]["slowest"]
     assert slowest["time_constant"] == pytest.approx(-T / np.log(radius))
-    assert assessment.proved_for_all is None  # that proof is for state feedback
+    assert assessment.proved.disk is None  # that proof is for state feedback
 
 
 def test_a_pi_at_its_duty_limit_leaves_its_loop_open():

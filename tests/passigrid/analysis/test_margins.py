@@ -72,7 +72,7 @@ def test_a_resonance_is_named_and_warned_of():
 def test_a_sound_design_has_no_warning():
     found = assess(published("ferguson48"))[0]
     assert found.warnings == []
-    assert found.proved_for_all.disk == min(found.proved(i) for i in range(4)) > 0.25
+    assert found.proved.disk == min(found.proved.of_unit(i) for i in range(4)) > 0.25
 
 
 def test_a_thin_gain_of_the_users_own_is_warned_of():
