@@ -8,9 +8,9 @@ import math
 from typing import NamedTuple, Self
 
 _LEAST_TAU = 2.0  # samples; a shorter filter would act above the frequencies where the delay harms
-# A larger ratio lets the capacitor pay for more, but it also magnifies what sampling folds down
-# from high frequencies, by ratio^2 / (ratio - 1). The gains are quickest between 2 and 2.5.
-_RATIO = 2.25
+# At high frequency a unit's capacitor acts as the conductance C (ratio - 1) / (ratio^2 tau), which
+# is greatest at two. A larger ratio also magnifies aliasing, and slows a unit that has no droop.
+_RATIO = 2.0
 
 
 class LineFilter(NamedTuple):

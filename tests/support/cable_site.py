@@ -146,14 +146,61 @@ class SiteModel:
             for dgu, V, output in zip(self.site["dgu"], self.V, self.output, strict=False)
         )
 
-    def radius(self, gains):
-        """The spectral radius under each unit's K over [V, I, s, the duty cycle that acts next]."""
-        loop = scipy.linalg.expm(self.A * self.site["sample_time"])
-        for own, K in zip(self.own, gains, strict=True):
-            loop[own[-1]] = 0
-            loop[own[-1], own] = K[0]
-        return float(np.abs(np.linalg.eigvals(loop)).max())
+    def loop(self, controllers):
+        """The sampled closed loop. A last state, which stands still, is a load on the last bus.
 
-    def time_constant(self, gains):
+        A controller is a gain K, or A, B, C and D, over [V, I, s, the duty cycle that acts next].
+        Its own states then take the place of s.
+        """
+        A = np.pad(self.A, (0, 1))
+        A[len(self.V) - 1, -1] = -1 / self.capacitances[-1]
+        loop = scipy.linalg.expm(A * self.site["sample_time"])
+        for own, controller in zip(self.own, controllers, strict=True):
+            *_, s, duty = own
+            loop[duty] = 0
+            if isinstance(controller, np.ndarray):
+                loop[duty, own] = controller[0]
+                continue
+            Ak, Bk, Ck, Dk = controller
+            states = np.arange(len(Ak)) + len(loop) - 1
+            loop = np.insert(np.insert(loop, [-1] * len(Ak), 0, 0), [-1] * len(Ak), 0, 1)
+            loop[s] = 0
+            loop[duty, own], loop[duty, states] = Dk[0], Ck[0]
+            loop[np.ix_(states, own)], loop[np.ix_(states, states)] = Bk, Ak
+        return loop
+
+    def radius(self, controllers):
+        return float(np.abs(np.linalg.eigvals(self.loop(controllers)[:-1, :-1])).max())
+
+    def time_constant(self, controllers):
         """That of the slowest mode, in s."""
-        return -self.site["sample_time"] / np.log(self.radius(gains))
+        return -self.site["sample_time"] / np.log(self.radius(controllers))
+
+    def load_step(self, controllers, samples):
+        """The last bus's voltage at each sample after a step of 1 A, and where it comes to rest."""
+        loop, bus = self.loop(controllers), len(self.V) - 1
+        states = np.eye(len(loop))[:, -1:]
+        rest = np.linalg.solve(np.eye(len(loop) - 1) - loop[:-1, :-1], loop[:-1, -1])
+        while states.shape[1] < samples:
+            states, loop = np.hstack([states, loop @ states]), loop @ loop
+        return states[bus, :samples], rest[bus]
+
+
+def building(ohms, henries, rectifier=False):
+    """Two batteries behind boosts on a 380 V bus, with a rectifier if asked, and cables alike."""
+    module = {"reference": 380, "resistance": 0.06, "inductance": 2.2e-3, "capacitance": 5e-4}
+    module |= {"duty_limits": [0.02, 0.95]}
+    battery = module | {"converter": "boost", "source_voltage": 205, "source_range": [170, 230]}
+    dgus = [
+        battery | {"id": "bata", "droop": 1, "current_limit": 30},
+        battery | {"id": "batb", "droop": 2, "current_limit": 15},
+    ]
+    if rectifier:
+        dgus.append(module | {"id": "rect", "source_voltage": 560, "droop": 1, "current_limit": 20})
+    cable = {"resistance": ohms, "inductance": henries}
+    return NETWORK | {
+        "sample_time": 5e-5,
+        "dgu": dgus,
+        "bus": [{"id": "dist", "capacitance": 470e-6, "load_power": 2e3}],
+        "line": [cable | {"between": [dgu["id"], "dist"]} for dgu in dgus],
+    }

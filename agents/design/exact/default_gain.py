@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from agents.certificate.augmented import line_filter_of
 from agents.design.exact.lifting import is_finite, lift
 from agents.design.exact.problem import SMALL_CAPACITY, ExactProblem, slow_dissipation
 from agents.design.exact.scores import Scores
@@ -31,6 +32,10 @@ def _grid(*axes: Iterable[float]) -> Array:
 _HEADROOM = 1.1  # the c that the gain is made for, over the least that the unit needs
 _MISSED_GOAL = math.log(10)  # a gain that misses a goal must also be ten times as quick to be taken
 _BATCH_ENDS = (10, 24)  # where a ranking is cut for the costly test of the certificate
+
+# The passivity index that is wanted with a line filter: a share of C / (theta + so many samples),
+# and at most a share of the conductance that the current limit amounts to.
+_CAPACITOR_SHARE, _VOLTAGE_LOOP_SAMPLES, _RATING_SHARE = 0.3, 10, 1.25
 
 # The Riccati gains have the weights Q = q I and R = r I. These are powers of ten of q and r.
 _USUAL_WEIGHTS = _grid(range(-4, 1), range(-2, 2))  # where most units find their best gain
@@ -87,9 +92,34 @@ def default_gain(
     """
     scores = Scores(problem, Parasitics.of(problem.briefing) if robust else Parasitics())
     for c in (max(headroom * problem.least_c, SMALL_CAPACITY), problem.least_c):
-        if best := _GainSearch(problem, c, scores, robust).best(refined):
+        best = None
+        for index in _wanted_indices(problem) if robust else [0.0]:
+            best = _best_of(best, _GainSearch(problem, c, index, scores, robust).best(refined))
+            if best and not best.shortfall:
+                break
+        if best:
             return best
     return None
+
+
+def _wanted_indices(problem: ExactProblem) -> list[float]:
+    """Return the passivity indices to search with, until a gain has its margins.
+
+    With a line filter, the quickest gain would have no index left for constant power on a load
+    bus. So it should have enough for its current limit as such a load, or else what its capacitor
+    can give.
+    """
+    briefing = problem.briefing
+    line_filter, converter = line_filter_of(briefing), briefing.converter
+    if not (line_filter and converter and briefing.neighbours):
+        return [0.0]
+    time = line_filter.theta + _VOLTAGE_LOOP_SAMPLES * converter.sample_time
+    index = _CAPACITOR_SHARE * converter.capacitance / time
+    if briefing.limits and briefing.limits.current:
+        ratio = converter.model().operating_point(converter.reference).ratio
+        rated = briefing.limits.current.limit * ratio / converter.reference
+        index = min(index, _RATING_SHARE * rated)
+    return [index / problem.base.v, 0.0]
 
 
 def any_gain(problem: ExactProblem) -> ScoredGain | None:
@@ -127,11 +157,14 @@ def _cascades(problem: ExactProblem) -> Family:
 
 
 class _GainSearch:
-    """The search among the gains that have storages for one value of c."""
+    """The search among the gains that have storages for one c and one passivity index."""
 
-    def __init__(self, problem: ExactProblem, c: float, scores: Scores, robust: bool) -> None:
+    def __init__(
+        self, problem: ExactProblem, c: float, index: float, scores: Scores, robust: bool
+    ) -> None:
         self._problem = problem
-        self._lifted = lift(problem.variants, np.array([c]))[0]
+        variants = [variant.with_extra_index(index) for variant in problem.variants]
+        self._lifted = lift(variants, np.array([c]))[0]
         self._scores = scores
         self._robust = robust
 

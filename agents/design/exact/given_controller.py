@@ -19,10 +19,10 @@ from agents.certificate.gain import CertifiedGain
 from agents.certificate.outcome import Outcome
 from agents.certificate.unit import UnitModel, corners_of
 from agents.design import NUMERICAL_ERRORS
-from agents.design.exact.capacity import with_largest_capacity
+from agents.design.exact.capacity import leading_feasible, with_largest_capacity
 from agents.design.exact.default_gain import ScoredGain
 from agents.design.exact.lifting import LiftedUnit, lift_one
-from agents.design.exact.problem import SLOWER, ExactProblem
+from agents.design.exact.problem import SLOWER, SMALL_CAPACITY, ExactProblem
 from agents.margins.loop import resonances, sweep
 from agents.margins.worst_case import LoadedUnit, Parasitics
 from gridmodels.arrays import Array
@@ -120,6 +120,8 @@ def _with_storages(
             problem = ExactProblem(briefing, slower, K, K_at_corners)
             gain = K / problem.K_base
             surplus = _LEAST_DISSIPATION * np.eye(problem.size)
-            (storages,) = problem.storages(gain, np.array([problem.least_c]), surplus)
-            if np.isfinite(storages).all():
-                yield problem, ScoredGain(gain, storages[0], problem.time_constant(gain))
+            # A unit with no lines has almost no storage at its least c, too little to size Gamma.
+            tried = np.unique([problem.least_c, max(problem.least_c, SMALL_CAPACITY)])
+            if feasible := leading_feasible(tried, problem.storages(gain, tried, surplus)):
+                P = feasible[-1].storages[0]
+                yield problem, ScoredGain(gain, P, problem.time_constant(gain))

@@ -114,12 +114,14 @@ class ExactProblem:
         """Return K in the user's coordinates. A given controller's is returned with no rounding."""
         return K * self.K_base if self._given_K is None else self._given_K
 
-    def storages(self, K: Array, capacities: Array, surplus: Array) -> Array:
+    def storages(self, K: Array, capacities: Array, surplus: Array, index: float = 0.0) -> Array:
         """Return a P for each c and each variant, with which K dissipates floor + surplus.
 
-        They dissipate that surplus twice, and the second part is the check's margin.
+        They dissipate that surplus twice, and the second part is the check's margin. `index` is a
+        passivity index that is asked on top.
         """
-        return lift(self.variants, capacities).storage(self.gains(K), self.floors + 2 * surplus)
+        variants = [variant.with_extra_index(index) for variant in self.variants]
+        return lift(variants, capacities).storage(self.gains(K), self.floors + 2 * surplus)
 
     def candidate(self, K: Array, c: float, storages: Array, Gammas: Array) -> CertifiedGain:
         """Return the gain in the user's coordinates, with the P and Gamma of each variant."""

@@ -49,8 +49,8 @@ def certify(briefing: Briefing, K: Array) -> Outcome | None:
             guess = any_gain(problem)
             if guess and (outcome := with_largest_capacity(problem, K / problem.K_base, guess)):
                 # Normalising has rounded the gain, and it is the user's own that must pass.
-                assert outcome.controller is not None
-                return certified(briefing, replace(outcome.controller, K=K))
+                assert outcome.gain is not None
+                return certified(briefing, replace(outcome.gain, K=K))
     return None
 
 
@@ -151,9 +151,9 @@ def _minimise(problem: ExactProblem, custom: CustomCost | None) -> Outcome | Non
             return costs.lqr_gain(s, problem.lqr_gain() * problem.K_base)
         return costs.dissipation(s) if cost == "dissipation" else costs.feasible()
 
-    assert fallback.controller is not None
+    assert fallback.gain is not None
     with suppress(*NUMERICAL_ERRORS):
-        for gain in near_optima(problem, guess, fallback.controller, objective):
+        for gain in near_optima(problem, guess, fallback.gain, objective):
             outcome = certified(problem.briefing, _with_box_proof(problem, gain))
             if outcome is None:
                 continue
@@ -171,14 +171,14 @@ def _minimise_unfiltered(
     No gain may read the filter's state, and the semidefinite program cannot express that.
     """
     outcome = design(without_line_filter(problem.briefing), custom)
-    if not (isinstance(outcome, Outcome) and outcome.controller and outcome.controller.optimal):
+    if not (isinstance(outcome, Outcome) and outcome.gain and outcome.gain.optimal):
         return None
-    return with_largest_capacity(problem, outcome.controller.K / problem.K_base, guess)
+    return with_largest_capacity(problem, outcome.gain.K / problem.K_base, guess)
 
 
 def _not_optimal(outcome: Outcome) -> Outcome:
-    assert outcome.controller is not None
-    return replace(outcome, controller=replace(outcome.controller, optimal=False))
+    assert outcome.gain is not None
+    return replace(outcome, controller=replace(outcome.gain, optimal=False))
 
 
 def _with_box_proof(problem: ExactProblem, gain: CertifiedGain) -> CertifiedGain:
