@@ -95,7 +95,9 @@ def _recovery_row(required: float, recovery: Figure | None, has_events: bool) ->
     duration, at_least = recovery["duration"], recovery["at_least"]
     is_late = _slack("recovery", required, at_least) < -_ROUNDING
     demand = f"at most {elapsed(required)} is required"
-    if duration is None:
+    if recovery.get("collapses"):
+        text, is_late = f"{bus} never recovers, since the grid collapses; {demand}", True
+    elif duration is None:
         text = f"{bus} has not recovered when the run ends, {elapsed(at_least)} later; {demand}"
     elif duration > at_least:
         text = (

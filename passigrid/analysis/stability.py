@@ -9,7 +9,6 @@ from coordinator.plant.base import Plant
 from gridmodels.arrays import Array
 from passigrid.analysis.linear_loop import ControllerModels, NetworkLoop
 from passigrid.analysis.lost_inputs import MOST_STATES, UnderLoss, under_loss
-from scenarios.grid.powerflow import Equilibrium
 
 DENSE_UP_TO = 1000  # states
 _POWER = 25  # samples per Arnoldi iteration: the power spreads out the eigenvalues near one
@@ -73,10 +72,6 @@ class RadiusCache:
         self.models = models
         self._known: dict[tuple[bytes, ...], Radius] = {}
         self._under_loss: dict[tuple[bytes, ...], UnderLoss] = {}
-
-    def of(self, plant: Plant, equilibrium: Equilibrium | None = None) -> Radius:
-        """Return the radius of the plant as it is now. Giving `equilibrium` saves a power flow."""
-        return self.of_loop(NetworkLoop(plant, self.models, equilibrium))
 
     def of_loop(self, loop: NetworkLoop, dense: bool = False) -> Radius:
         """Return the radius of a loop of these controllers; if `dense`, never as an estimate."""

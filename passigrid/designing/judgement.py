@@ -7,8 +7,6 @@ from agents.certificate.outcome import Outcome
 from agents.control.python import PythonController
 from agents.design.overrides import DesignOverride
 from coordinator.verdict import Finding, decide, finding
-from passigrid.analysis import requirements
-from passigrid.analysis.extremes import FIGURES, Extremes
 from passigrid.analysis.history import RunHistory, refusals
 from passigrid.analysis.least_margin import least_phase_margin
 from passigrid.analysis.operating_points import (
@@ -19,11 +17,10 @@ from passigrid.analysis.operating_points import (
     survey,
 )
 from passigrid.analysis.own_controllers import unknown_equilibria
-from passigrid.analysis.resting import extremes_at_rest, rest_keys
-from passigrid.analysis.timing import with_times
 from passigrid.designing.jumps import jumps_to_try, try_jumps
 from passigrid.designing.trial import Trial, is_disturbed, is_wanted, try_design
 from passigrid.errors import RunError
+from passigrid.results.performance.figures import with_figures
 from passigrid.support.progress import Progress
 from scenarios.errors import listed
 from scenarios.moments import moment
@@ -124,10 +121,8 @@ class DesignJudgement:
                 self._trial = try_design(scenario, outcomes, overrides, progress)
             except (RunError, OSError) as error:
                 self._warnings.append(f"The scenario could not be simulated: {error}.")
-        if self._trial:
-            self._warnings += self._trial.response.warnings if self._trial.response else []
-            if self._no_point_fails and not dip:  # or its cause has been named
-                self._findings += _trial_findings(scenario, self._trial)
+        if self._trial and self._no_point_fails and not dip:  # or its cause has been named
+            self._findings += _trial_findings(scenario, self._trial)
 
         tried = [jump.step for jump in jumps if not dip or jump.step <= (dip.finding["step"] or 0)]
         self._untried = _untried(scenario, self._trial, tried)
@@ -155,30 +150,14 @@ class DesignJudgement:
             at_points += [found for found in in_trial if found["verdict"] not in planned]
             visited = trial.points if trial.steps == scenario.steps else points
         rests = [] if self._doubts else rests_of(visited)
-        keys |= rest_keys(scenario, rests)
-        keys["warnings"] = warnings + self._warnings + keys["warnings"]
         keys |= decide(findings + at_points + self._findings + self._doubts, radius)
-
-        extremes: list[Extremes] = [extremes_at_rest(scenario, rests)]
-        recovery = None
-        if trial and trial.response:
-            extremes = [trial.response.extremes, extremes_at_rest(scenario, rests[-1:])]
-            recovery = trial.response.recovery()
-        margin = least_phase_margin(self._history, points) if self._history else None
-        keys |= extremes[0].keys() if scenario.dgu else dict.fromkeys(FIGURES)
         keys |= {
-            "recovery": recovery,
-            "phase_margin": margin,
+            "warnings": warnings + self._warnings,
+            "phase_margin": least_phase_margin(self._history, points) if self._history else None,
             "simulated": trial is not None and trial.steps > 0,
             "untried": self._untried,
         }
         is_whole = not trial.findings if trial else not is_disturbed(scenario)
-        rows = requirements.check(
-            scenario,
-            *extremes,
-            recovery=recovery,
-            phase_margin=margin,
-            has_events=not is_whole or recovery is not None,
-            complete=is_whole and self._no_point_fails and not self._findings,
-        )
-        return with_times(scenario, requirements.with_requirements(keys, rows))
+        complete = is_whole and self._no_point_fails and not self._findings
+        response = trial.response if trial else None
+        return with_figures(scenario, keys, rests, response, complete=complete)

@@ -8,9 +8,7 @@ from typing import Any
 
 from coordinator.recording.summary import judged
 from coordinator.verdict import Finding
-from passigrid.analysis import requirements
 from passigrid.analysis.design_advice import exact_offer
-from passigrid.analysis.extremes import FIGURES
 from passigrid.analysis.history import RunHistory
 from passigrid.analysis.least_margin import least_phase_margin
 from passigrid.analysis.operating_points import (
@@ -22,9 +20,8 @@ from passigrid.analysis.operating_points import (
     survey,
 )
 from passigrid.analysis.own_controllers import unknown_equilibria
-from passigrid.analysis.resting import extremes_at_rest, rest_keys
 from passigrid.analysis.stability import Radius
-from passigrid.analysis.timing import with_times
+from passigrid.results.performance.figures import with_figures
 from passigrid.results.performance.response import GridResponse
 from passigrid.results.performance.swings import inputs_at_limits, large_signal_findings
 from passigrid.results.record import Record
@@ -64,33 +61,19 @@ def _figures(
     has_known_rest: bool = True,
 ) -> dict[str, Any]:
     """Return the judged summary with its figures from that sample on, and its requirements."""
-    scenario = record.scenario
-    points = points if has_known_rest else []
-    rests = rests_of([point for point in points if point.step >= since])
-    final_rest = rests_of(points[-1:])
-    keys: dict[str, Any] = rest_keys(scenario, rests) | dict.fromkeys((*FIGURES, "recovery"))
-    keys["abnormal_rest"] = [text for _, rest in final_rest for _, text in rest.abnormal().values()]
-    extremes = [extremes_at_rest(scenario, final_rest)]
-    if scenario.dgu and record.steps > since:
+    points = points if has_known_rest and record.steps > since else []
+    rests = rests_of(point for point in points if point.step >= since)
+    keys: dict[str, Any] = {"warnings": [], "abnormal_rest": points[-1].abnormal if points else []}
+    response = None
+    if record.scenario.dgu and record.steps > since:
         response = GridResponse(record, since, has_known_rest)
-        extremes.insert(0, response.extremes)
-        keys |= response.extremes.keys() | {"recovery": response.recovery()}
-        keys["warnings"] = response.warnings + keys["warnings"]
         keys["lowest_share"] = response.extremes.voltage("lowest_share")
         keys["units"] = {
             id: summary["units"][id] | {"peak_current": response.extremes.peak_current(i)}
             for i, id in enumerate(record.ids)
         }
     complete = not summary["reason"] and summary["stable"] is not False
-    rows = requirements.check(
-        scenario,
-        *extremes,
-        recovery=keys["recovery"],
-        phase_margin=summary["phase_margin"],
-        has_events=not complete or keys["recovery"] is not None,
-        complete=complete,
-    )
-    return with_times(scenario, requirements.with_requirements(summary | keys, rows))
+    return with_figures(record.scenario, summary | keys, rests, response, complete=complete)
 
 
 def judge(

@@ -51,6 +51,7 @@ class GridResponse:
     def __init__(self, record: Record, since: int = 0, rests_at_power_flow: bool = True) -> None:
         self._record = record
         self._rests_at_power_flow = rests_at_power_flow
+        self._record_failed = bool(record.summary["failure"])
         self._nodes = [*record.ids, *(bus.id for bus in record.scenario.bus)]
         self.extremes = Extremes(record.scenario)
         self.warnings: list[str] = []
@@ -199,6 +200,7 @@ class GridResponse:
         return {
             "duration": longest.length * scenario.sample_time if longest.is_over else None,
             "at_least": longest.at_least * scenario.sample_time,
+            "collapses": self._record_failed and not longest.is_over,
             "bus": bus,
             **labelled(scenario, bus),
             **timing(scenario, longest.event),

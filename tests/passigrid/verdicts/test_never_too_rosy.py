@@ -91,9 +91,12 @@ def test_lost_inputs_do_not_hide_behind_noise_or_a_short_run(noise, steps):
 def test_a_reference_step_that_overshoots_is_advised_a_ramp():
     unit = dgu(0.035, 18e-6, 2e-4, 12, 20, converter="boost", current_limit=16, load_resistance=20)
     stepped = grid([unit], event(100, "reference", 1, 18), steps=300)
-    for result in both(passigrid.design(stepped)):
+    design = passigrid.design(stepped)
+    at_samples = 20 - passigrid.simulate(design).voltage(1).min()
+    assert at_samples == pytest.approx(3.1, abs=0.05)  # and a little more between them
+    for result in both(design):
         (warning,) = result["warnings"]
-        assert all(words in warning for words in ("At 10 ms", "by 3.1", "reverses", "a ramp"))
+        assert all(words in warning for words in ("At 10 ms", "by 3.2 V", "reverses", "a ramp"))
     ramped = grid([unit], ramp(100, "reference", 1, 18, 5e-3), steps=300)
     assert passigrid.design(ramped).to_dict()["warnings"] == []
 

@@ -9,7 +9,7 @@ import pytest
 import passigrid
 from passigrid.analysis import requirements
 from passigrid.results.performance.judgement import judge
-from tests.passigrid.verdicts.test_cases import dgu, feeder, grid, ramp
+from tests.passigrid.verdicts.test_cases import dgu, feeder, grid, latching, ramp
 from tests.support.cases import event, save
 
 STEP = event(100, "load", "b", 10)
@@ -87,6 +87,12 @@ def test_a_recovery_that_the_run_does_not_reach_is_unchecked_or_unmet(gains):
         return passigrid.design(loaded(STEP, steps=110, recovery=recovery), gains=gains).verdict
 
     assert (verdict(0.1), verdict(5e-4)) == ("unchecked", "unmet")
+
+
+@pytest.mark.slow
+def test_a_grid_that_collapses_does_not_recover_in_any_time():
+    result = passigrid.design(latching(require={"recovery": 100})).to_dict()
+    assert (result["verdict"], result["recovery"]["collapses"]) == ("unmet", True)
 
 
 def test_a_step_amid_a_ramp_is_measured_against_the_moving_equilibrium(gains, run):
