@@ -4,21 +4,24 @@ A family is one grid with many scripts. They share its controllers: events after
 each script the same largest loads, so that its agents get the same briefings.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 
 import passigrid
+import passigrid.studies
 from agents.design import synthesis
-from coordinator.verdict import TABLE
 from passigrid.firmware.sources import from_scenario
 from passigrid.firmware.writer import generate, write
 from passigrid.networks import scenario_of
+from tests.passigrid.verdicts import disagreements
 from tests.passigrid.verdicts.long_simulation import Simulation, shared_library
 from tests.support.cases import event, log_uniform
 
 LONGEST = 1200  # steps
+KINDS = ("bucks", "boosts", "channels", "surplus", "lost inputs")
 
 
 def _grid(rng):
@@ -74,6 +77,28 @@ def _with_boosts(rng, grid, amperes):
         dgu["source_range"] = [0.85 * dgu["source_voltage"], 1.15 * dgu["source_voltage"]]
 
 
+def _with_channels(rng, grid, amperes):
+    """A chain of channels, between converters of unlike ratings."""
+    for dgu in grid["dgu"]:
+        dgu["rating"] = amperes * rng.uniform(0.6, 1)
+    grid["channel"] = [{"between": [a["id"], b["id"]]} for a, b in pairwise(grid["dgu"])]
+    grid["sharing"] = {"delay": int(rng.integers(1, 20)) * grid["sample_time"]}
+
+
+def _surplus(rng, grid, amperes):
+    """Generation on a load bus, of up to a third more than all converters can take."""
+    bus, volts = grid["bus"][rng.integers(len(grid["bus"]))], grid["dgu"][0]["reference"]
+    fed = amperes * len(grid["dgu"]) * rng.uniform(0.3, 1.35)
+    kind, value = ("load", -fed) if rng.random() < 0.5 else ("load-power", -fed * volts)
+    made = event(int(rng.integers(20, 400)), kind, bus["id"], value)
+    return made | ({"ramp": 300 * grid["sample_time"]} if rng.random() < 0.5 else {})
+
+
+def _voltage_window(rng):
+    low, high = (round(log_uniform(rng, 3, 35), 1) for _ in range(2))
+    return [f"{100 - low:g} %", f"{100 + high:g} %"]
+
+
 def _moving_source(rng, grid):
     dgu = grid["dgu"][rng.integers(len(grid["dgu"]))]
     moved = event(
@@ -125,70 +150,73 @@ def _script(rng, grid, amperes):
     }
 
 
+def _scenario(grid, amperes, kind, seed, number):
+    rng = np.random.default_rng([seed, number])
+    data = grid | _script(rng, grid, amperes)
+    if kind == "boosts":
+        data["event"].append(_moving_source(rng, grid))
+    if kind == "surplus":
+        data["event"].append(_surplus(rng, grid, amperes))
+    if kind == "lost inputs":
+        data["plant"] = grid["plant"] | {"message_loss": rng.uniform(0.05, 0.9), "seed": number}
+    if rng.random() < 0.4:
+        data["require"] = {"voltage": _voltage_window(rng)}
+    data["event"].sort(key=lambda each: each["step"])
+    return data
+
+
 class Case(NamedTuple):
     data: dict
     design: str
     run: str
+    survivals: list[bool]  # of each contingency that was tried
     disagreements: list[str]
 
 
-def _disagreements(simulation, design, summary):
-    end, trace = simulation.run()
-    steps, found = summary["steps"], []
-    fates = {step: simulation.point(step).fate for step in simulation.turns()}
-    fails = any(fate in ("swings", "sunk") for fate in fates.values())
-    expected = "fails" if fails else "limited" if "limited" in fates.values() else "stable"
-    words = {each["verdict"] for each in design["findings"]}
-    claimed = (
-        "fails" if design["stable"] is False else "limited" if "limited" in words else "stable"
-    )
-    if claimed != expected:
-        found.append(f"design says {design['verdict']}, and the points are {fates}")
-    last = simulation.point(simulation.steps - 1)
-    lost = end.fate in ("swings", "sunk") or np.abs(end.V - last.V).max() > 0.05 * last.V.max()
-    lost |= (simulation.settings[-1, 3, : len(end.V)] / 2 > end.V)[end.V != 0].any()
-    if summary["status"] == "aborted":
-        nominal = simulation.settings[:, 3, : trace.shape[1]]
-        away = (np.abs(trace - nominal) > nominal / 2)[max(steps - 300, 0) : steps].any(axis=1)
-        if not (away[:150].any() and away[150:].any() and summary["stable"] is False):
-            found.append(f"the run was aborted as {summary['verdict']}: {summary['reason']}")
-    elif bool(TABLE[summary["verdict"]].status) != (fails or lost):
-        found.append(f"the run is {summary['verdict']}; it {end.fate}, and the points are {fates}")
-    elif not (fails or lost) and summary["verdict"] != expected:
-        found.append(f"the run is {summary['verdict']}, and the points are {fates}")
-    return found
+def _compile(network, folder):
+    """Return each converter's firmware, as a library."""
+    libraries = []
+    for unit in network.ids:
+        write(generate(from_scenario(scenario_of(network), unit, {})), folder / unit)
+        source = folder / unit / "controller.c"
+        libraries.append(shared_library(source, source.with_suffix(".so")))
+    return libraries
 
 
-def family(seed, scripts, simulate, folder, boosts=False):
-    """The cases of those numbers. A grid that is not certified has none."""
+def family(seed, scripts, simulate, folder, kind="bucks", studied=(0,)):
+    """The cases of those numbers, with the contingencies of those that are `studied`.
+
+    A grid that is not certified has no cases, and nor has one with nobody to share with.
+    """
     amperes, grid = _grid(rng := np.random.default_rng(seed))
-    if boosts:
+    if kind == "boosts":
         _with_boosts(rng, grid, amperes)
+    if kind == "channels":
+        if len(grid["dgu"]) == 1:
+            return
+        _with_channels(rng, grid, amperes)
     designs, controllers, search = {}, [], synthesis.synthesise
 
-    def once(briefing, *arguments):
+    def once(briefing, *arguments, **options):
         key = briefing.model_dump_json(exclude={"steps"})
         if key not in designs:
             designs[key] = search(briefing, *arguments[:1], False)
         return designs[key]
 
     for number in scripts:
-        data = grid | _script(rng := np.random.default_rng([seed, number]), grid, amperes)
-        if boosts:
-            data["event"] = sorted(
-                [*data["event"], _moving_source(rng, grid)], key=lambda e: e["step"]
-            )
+        data = _scenario(grid, amperes, kind, seed, number)
         with mock.patch.object(synthesis, "synthesise", once):
             design = passigrid.design(network := passigrid.build(**data))
             if not design.certified:
                 return
-            for unit in network.ids[len(controllers) :]:
-                write(
-                    generate(from_scenario(scenario_of(network), unit, {})),
-                    out := folder / f"{seed}-{unit}",
-                )
-                controllers.append(shared_library(out / "controller.c", out / "controller.so"))
+            controllers = controllers or _compile(network, folder / f"{kind}-{seed}")
+            study = passigrid.studies.contingencies(network) if number in studied else None
         assert len(designs) == len(controllers), "the scripts do not share their controllers"
         judged, summary = design._judgement, passigrid.simulate(design).summary
-        found = _disagreements(Simulation(data, simulate, controllers), judged, summary)
-        yield Case(data, judged["verdict"], summary["verdict"], found)
+        simulation = Simulation(data, simulate, controllers)
+        found = disagreements.of_design_and_run(simulation, judged, summary)
+        trials = [trial for row in study["rows"] for trial in row["trials"]] if study else []
+        for trial in trials:
+            found += disagreements.of_contingency(simulation, trial)
+        survivals = [trial["survives"] for trial in trials]
+        yield Case(data, judged["verdict"], summary["verdict"], survivals, found)
