@@ -225,6 +225,7 @@ class BriefingWriter:
             negative_conductance=negative_conductance,
             tolerance=scenario.option(unit, "tolerance") or 0.0,
             line_time_constant=scenario.design.line_time_constant,
+            least_cost=True if scenario.subsystem and scenario.format >= 2 else None,
             power_conductance=power_conductance or None,
             **{key: scenario.option(unit, key) for key in _GOALS},
             **{key: getattr(unit, key, None) or None for key in _PARASITICS},

@@ -81,6 +81,9 @@ def briefing_for(revision: int, briefing: Briefing) -> Briefing:
                 f"unit {briefing.unit} {feature}, which needs a newer agent:"
                 f" one of protocol revision {needed} or later"
             )
+    if revision < SITE_REVISION and briefing.exact:  # such an agent keeps its own default gain
+        exact = briefing.exact.model_copy(update={"least_cost": None})
+        briefing = briefing.model_copy(update={"exact": exact})
     if revision < CONVERTER_REVISION:
         return briefing.model_copy(update={"converter": None})
     return briefing

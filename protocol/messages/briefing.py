@@ -114,7 +114,7 @@ class Exact(ExtendedModel):
 
     later_keys = (
         *("corners", "phase_margin", "duty_noise", "esr", "sensor_lag", "extra_delay"),
-        *("line_time_constant", "power_conductance"),
+        *("line_time_constant", "power_conductance", "least_cost"),
     )
 
     continuous: Model | None  # dx/dt = A x + B u + F v; None for a unit that is discrete itself
@@ -135,6 +135,7 @@ class Exact(ExtendedModel):
     extra_delay: Positive | None = None  # s
     line_time_constant: Positive | None = None  # s: no line of the grid has a greater L/R
     power_conductance: Positive | None = None  # S: with that, the part of G that is no resistor
+    least_cost: Literal[True] | None = None  # its default gain is the cheapest, not the quickest
 
 
 class Target(ExtendedModel):

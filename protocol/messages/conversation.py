@@ -37,6 +37,7 @@ RECEIVED_KEY = "heard"
 SENT_KEY = "said"
 
 Cause = Literal["uncontrollable", "proved", "solver", "crashed", "limiter"]
+Obstacle = Literal["constant-power", "lines", "ranges", "between-corners", "delay"]
 
 
 class Hello(WireModel):
@@ -64,7 +65,7 @@ class Verdict(ExtendedModel):
 
     later_keys = (
         *("reserve", "workable_step", "workable_delay", "workable_measuring"),
-        *("frequency", "workable_voltage_loop", "workable_current_loop"),
+        *("frequency", "workable_voltage_loop", "workable_current_loop", "obstacle"),
     )
 
     kind: Literal["verdict"] = "verdict"
@@ -73,6 +74,7 @@ class Verdict(ExtendedModel):
     reserve: NonNegative | None = None  # the conductance that it is proved to add to the grid
     reused: bool = False
     cause: Cause | None = None
+    obstacle: Obstacle | None = None  # what stands in a refused DGU's way, as trials have shown
     mode: NonNegative | None = None  # the magnitude of an eigenvalue that no input can move
     # Design advice after a refusal: values with which the agent has succeeded.
     workable_coupling: NonNegative | None = None  # a factor on the links' weights

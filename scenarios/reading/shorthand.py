@@ -8,6 +8,7 @@
     lower_current_limit, upper_current_limit become current_limit
     voltage_kp, battery_charge and the like  become parts of controller and battery
     a battery's voltage, with no source      becomes source_voltage
+    a subsystem's missing or empty B         becomes a column of zeros
     an id that is not safe as a key          becomes an id and a label
     the name of a .mat or .npz file          becomes the matrix in it
 
@@ -67,6 +68,8 @@ def rewrite(
             _rewrite_current_limit(entry)
             _rewrite_flat_keys(entry)
             _fill_in_source_voltage(entry)
+        elif entry.kind == "subsystem":
+            _fill_in_no_input(entry)
         elif entry.kind == "line":
             warning = _rewrite_length(entry)
             if warning and not warned_of_length:
@@ -220,6 +223,20 @@ def _fill_in_source_voltage(entry: Entry) -> None:
             battery = Battery.model_validate(keys["battery"])
             if battery.voltage:
                 keys["source_voltage"] = battery.voltage_at(battery.charge)
+
+
+def _fill_in_no_input(entry: Entry) -> None:
+    """A subsystem with no B, or an empty one, gets one input that does nothing."""
+    keys = entry.keys
+    B = fields.plain(keys.get("B", []))
+    if not (isinstance(B, list | tuple) and all(row in ([], ()) for row in map(fields.plain, B))):
+        return
+    keys.pop("B", None)
+    if not entry.is_default:
+        states = 1  # stands in if A is invalid, which has its own error
+        with suppress(ValueError, TypeError):
+            states = len(fields.as_list(keys.get("A"))) or 1
+        keys["B"] = [[0.0]] * states
 
 
 def _rewrite_duty_limits(entry: Entry) -> None:

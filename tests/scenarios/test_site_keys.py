@@ -202,3 +202,10 @@ def test_a_new_scenario_bounds_its_lines_and_is_valid_with_every_comment_in_forc
     assert list(plausibility.doubts(scenario)) == []
     everything = build(tomllib.loads(re.sub(r"(?m)^# (\w+ = )", r"\1", starter())))
     assert everything.require.recovery == 0.01
+
+
+@pytest.mark.parametrize("keys", [{}, {"B": []}, {"B": [[], []]}], ids=str)
+def test_a_subsystem_may_have_no_input(keys):
+    unit = {"id": "a", "A": "[0 1; -2 -1]", "F": [0, 1], "C": [0, 1]} | keys
+    data = {"format": 2, "domain": "continuous", "sample_time": 0.1, "steps": 5}
+    assert build(data | {"subsystem": [unit]}).subsystem[0].B == ((0,), (0,))

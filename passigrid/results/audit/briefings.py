@@ -206,6 +206,7 @@ class BriefingCheck:
         if not (
             exact.continuous == continuous
             and exact.sample_time == T
+            and not (exact.least_cost and (scenario.dgu or scenario.format == 1))
             and exact.delay == scenario.plant.input_delay
             and all((getattr(exact, key) or 0) == (value or 0) for key, value in optional.items())
             and is_near(load_bounds, (G, g), 1e-14)
