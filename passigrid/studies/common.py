@@ -13,6 +13,7 @@ from coordinator.plant.base import Plant
 from coordinator.plant.factory import make_plant
 from gridmodels.arrays import Array
 from gridmodels.converters import DEFAULT_TOPOLOGY
+from passigrid.analysis import requirements
 from passigrid.analysis.unit_designs import design_all
 from passigrid.designs import Design
 from passigrid.errors import UsageError
@@ -81,6 +82,11 @@ def small_case(network: Network, most_states: int) -> Scenario:
 def linear_case(network: Network, most_states: int) -> Scenario:
     """Return the first network with only the paper's physics, or raise if it is of another kind."""
     scenario = ideal(small_case(network, most_states))
+    if own := [dgu.label or dgu.id for dgu in scenario.dgu if dgu.controller]:
+        raise UsageError(
+            f"this study is of designed gains, and unit {own[0]} has its own controller: try"
+            " `study compare`"
+        )
     has_droop = any(dgu.droop for dgu in scenario.dgu)
     if scenario.bus or scenario.channel or has_droop or has_bilinear_converter(scenario):
         raise UsageError(
@@ -88,6 +94,12 @@ def linear_case(network: Network, most_states: int) -> Scenario:
             f" and only {DEFAULT_TOPOLOGY} converters"
         )
     return scenario
+
+
+def unchecked_requirements(scenario: Scenario) -> dict[str, Any]:
+    """Return the key "requirements", if there are any, for a study that never runs the scenario."""
+    rows = requirements.check(scenario, complete=False)
+    return {"requirements": rows} if rows else {}
 
 
 def task_progress(progress: StudyProgress | None) -> Progress:
@@ -108,7 +120,7 @@ def controllers(scenario: Scenario, **options: Any) -> Mapping[int, CertifiedGai
     varied = loader.vary(scenario, **options)
     writer = BriefingWriter(make_plant(varied))
     outcomes = design_all({i: writer.briefing(i) for i in range(len(varied.units))}, advise=False)
-    designed = {i: outcome.controller for i, outcome in outcomes.items() if outcome.controller}
+    designed = {i: outcome.gain for i, outcome in outcomes.items() if outcome.gain}
     return designed if len(designed) == len(outcomes) else None
 
 

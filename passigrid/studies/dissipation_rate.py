@@ -153,4 +153,5 @@ def eps0(
         "limiting_unit": scenario.label(weakest),
         "first_infeasible": first_infeasible,
         "rows": rows,
+        **common.unchecked_requirements(scenario),
     }

@@ -19,7 +19,7 @@ from gridmodels.arrays import Array, Mask
 from gridmodels.linear import zero_order_hold
 from passigrid.errors import UsageError
 from passigrid.networks import Network
-from passigrid.studies.common import is_the_papers, linear_case
+from passigrid.studies.common import is_the_papers, linear_case, unchecked_requirements
 from passigrid.support.parallel import run_jobs
 from scenarios.grid.models import matrices
 from scenarios.schema import Scenario
@@ -172,4 +172,5 @@ def discretisation(
             for name, u in inputs.items()
         },
         "paper": copy.deepcopy(TABLE_1) if is_the_papers(scenario) else None,
+        **unchecked_requirements(scenario),
     }

@@ -127,4 +127,5 @@ def suboptimality(
     for row in rows:
         is_published = is_the_papers and row["certificate"] == "paper" and row["cost"] in TABLE_2
         row["paper"] = dict(TABLE_2[row["cost"]]) if is_published else None
-    return {"scenario": network.name, "runs": runs, "seed": seed, "rows": rows}
+    result = {"scenario": network.name, "runs": runs, "seed": seed, "rows": rows}
+    return result | common.unchecked_requirements(scenario)

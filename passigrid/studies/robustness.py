@@ -7,20 +7,25 @@ point, reaches one. It says nothing of large signals, and it is no certificate.
 import itertools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+from agents.control.limiter import Limiter
 from coordinator.plant.factory import make_plant
+from passigrid.analysis.history import planned_history
 from passigrid.analysis.linear_loop import ControllerModels, linear_models
-from passigrid.analysis.stability import spectral_radius
+from passigrid.analysis.saturation import loop_at_rest
+from passigrid.analysis.stability import radius_of, spectral_radius
+from passigrid.designs import Design, decided
 from passigrid.networks import Network, scenario_of
 from passigrid.studies import common
 from passigrid.support.parallel import run_jobs
 from scenarios.events import SETTINGS
-from scenarios.grid.powerflow import NoPowerFlow, equilibrium
-from scenarios.schema import Actual, Scenario
+from scenarios.grid.limits import initial_limits
+from scenarios.grid.powerflow import NoPowerFlow, first_state
+from scenarios.schema import Actual, Dgu, Scenario
 
 PARAMETERS = tuple(Actual.model_fields)
 _MOST_STATES = 600
@@ -28,30 +33,58 @@ _MOST_DELAY = 100  # samples
 _MOST_FACTOR = 100.0  # on one parameter
 _MOST_ERROR = 0.99  # of all parameters at once
 _BISECTIONS = 12
+_ROUNDING = 1e-9  # A
 
 _Row = dict[str, Any]
 
 
-def _out_of_reach(scenario: Scenario) -> str | None:
+class _Controllers(NamedTuple):
+    """The controllers, and the units that rest at a limit from the start, as solar may."""
+
+    models: ControllerModels
+    limiters: Mapping[int, Limiter]
+    at_limits: Collection[int]
+
+
+def _unlimited(dgu: Dgu) -> Dgu:
+    source = dgu.actual.model_copy(update={"source_voltage": dgu.real("source_voltage")})
+    no_limits = dict.fromkeys(("current_limit", "available_power", "battery"))
+    return dgu.model_copy(update=no_limits | {"actual": source})
+
+
+def _out_of_reach(scenario: Scenario, at_limits: Collection[int]) -> str | None:
     """Return what keeps a microgrid from its first operating point, if anything does."""
+    dgus = [dgu if i in at_limits else _unlimited(dgu) for i, dgu in enumerate(scenario.dgu)]
     try:
-        flow = equilibrium(scenario.dgu, scenario.line, scenario.bus)
+        flow, state = first_state(dgus, scenario.line, scenario.bus)
     except NoPowerFlow:
         return "no power flow"
-    for dgu, duty, current in zip(scenario.dgu, flow.duty, flow.current, strict=True):
+    first = initial_limits(scenario.dgu)
+    for i, dgu in enumerate(scenario.dgu):
+        if i in at_limits:
+            continue
         low, high = scenario.duty_limits(dgu) or (-math.inf, math.inf)
-        if not low <= duty <= high:
+        if not low <= flow.duty[i] <= high:
             return "duty limit"
-        if abs(current) > (dgu.current_limit or math.inf):
+        if not first.low[i] - _ROUNDING <= flow.current[i] <= first.high[i] + _ROUNDING:
             return "current limit"
-    return None
+        if flow.source_current[i] * dgu.real("source_voltage") > first.power[i]:
+            return "available power"
+    return "load shedding" if state.shed.any() else None
 
 
-def _obstacle(scenario: Scenario, models: ControllerModels) -> str | None:
+def _radius(scenario: Scenario, controllers: _Controllers) -> float:
+    plant = make_plant(scenario)
+    if not controllers.at_limits:
+        return spectral_radius(plant, controllers.models).value
+    return radius_of(loop_at_rest(plant, controllers.models, lambda: controllers.limiters)).value
+
+
+def _obstacle(scenario: Scenario, controllers: _Controllers) -> str | None:
     """Return why these controllers do not hold this scenario, as "ended_by" names it."""
-    if scenario.dgu and (cause := _out_of_reach(scenario)):
+    if scenario.dgu and (cause := _out_of_reach(scenario, controllers.at_limits)):
         return cause
-    return "instability" if spectral_radius(make_plant(scenario), models).value >= 1 else None
+    return "instability" if _radius(scenario, controllers) >= 1 else None
 
 
 def _edge(obstacle: Callable[[float], str | None], values: list[float]) -> tuple[float, str | None]:
@@ -82,30 +115,30 @@ def _scaled(scenario: Scenario, factors: dict[str, float]) -> Scenario:
     return scenario.model_copy(update={"dgu": tuple(dgus)})
 
 
-def _input_delay(scenario: Scenario, models: ControllerModels) -> _Row:
+def _input_delay(scenario: Scenario, controllers: _Controllers) -> _Row:
     for delay in range(scenario.plant.input_delay + 1, _MOST_DELAY + 1):
         later = scenario.plant.model_copy(update={"input_delay": delay})
-        if cause := _obstacle(scenario.model_copy(update={"plant": later}), models):
+        if cause := _obstacle(scenario.model_copy(update={"plant": later}), controllers):
             return _row("input_delay", "steps", delay - 1, cause)
     return _row("input_delay", "steps", max(_MOST_DELAY, scenario.plant.input_delay), None)
 
 
-def _constant_power(scenario: Scenario, models: ControllerModels) -> _Row:
+def _constant_power(scenario: Scenario, controllers: _Controllers) -> _Row:
     def obstacle(watts: float) -> str | None:
         dgus = (
             dgu.model_copy(update={"load_power": dgu.load_power + watts}) for dgu in scenario.dgu
         )
-        return _obstacle(scenario.model_copy(update={"dgu": tuple(dgus)}), models)
+        return _obstacle(scenario.model_copy(update={"dgu": tuple(dgus)}), controllers)
 
     watts, cause = _edge(obstacle, [0.0] + [2.0**k for k in range(31)])
     return _row("constant_power", "W more on each bus", watts, cause)
 
 
-def _parameter_error(scenario: Scenario, models: ControllerModels) -> _Row:
+def _parameter_error(scenario: Scenario, controllers: _Controllers) -> _Row:
     def obstacle(error: float) -> str | None:
         for corner in itertools.product((1 - error, 1 + error), repeat=len(PARAMETERS)):
             factors = dict(zip(PARAMETERS, corner, strict=True))
-            if cause := _obstacle(_scaled(scenario, factors), models):
+            if cause := _obstacle(_scaled(scenario, factors), controllers):
                 return cause
         return None
 
@@ -113,9 +146,9 @@ def _parameter_error(scenario: Scenario, models: ControllerModels) -> _Row:
     return _row("parameter_error", "of R, L, C and V_in at once", error, cause)
 
 
-def _one_parameter(scenario: Scenario, models: ControllerModels, key: str, side: str) -> _Row:
+def _one_parameter(scenario: Scenario, controllers: _Controllers, key: str, side: str) -> _Row:
     def obstacle(factor: float) -> str | None:
-        return _obstacle(_scaled(scenario, {key: factor}), models)
+        return _obstacle(_scaled(scenario, {key: factor}), controllers)
 
     sign = 1 if side == "high" else -1
     factor, cause = _edge(obstacle, [_MOST_FACTOR ** (sign * k / 25) for k in range(26)])
@@ -143,7 +176,7 @@ def margins(
     -------
     dict
         "rows" has the "value" of each margin, and what it is "ended_by". Where that is None, the
-        value is only the end of the search.
+        value is only the end of the search. With [require], "requirements" are those of `design`.
 
     Examples
     --------
@@ -159,19 +192,28 @@ def margins(
         for event in scenario_of(network).event
         if event.kind in SETTINGS and event.unit in scenario.ids
     )
-    controllers = common.controllers(scenario.model_copy(update={"event": settings}))
-    if controllers is None:
+    design = Design(scenario.model_copy(update={"event": settings}), {}, advise=False)
+    if design.spectral_radius is None:
         return result | {"status": "infeasible"}
-    models = linear_models(controllers)
-    result["spectral_radius"] = spectral_radius(make_plant(scenario), models).value
+    history = planned_history(scenario, *decided(design))
+    at_limits = (
+        first_state(scenario.dgu, scenario.line, scenario.bus)[1].active if scenario.dgu else {}
+    )
+    controllers = _Controllers(linear_models(history.controllers(0)), history.limiters, at_limits)
+    result["spectral_radius"] = _radius(scenario, controllers)
     if result["spectral_radius"] >= 1:
         return result | {"status": "unstable"}
 
-    searches: list[Callable[[Scenario, ControllerModels], _Row]] = [_input_delay]
+    searches: list[Callable[[Scenario, _Controllers], _Row]] = [_input_delay]
     if scenario.dgu:
         searches += [_constant_power, _parameter_error]
         for key, side in itertools.product(PARAMETERS, ("low", "high")):
             searches.append(partial(_one_parameter, key=key, side=side))
-    jobs = [(search, scenario, models) for search in searches]
+    jobs = [(search, scenario, controllers) for search in searches]
     rows = run_jobs(operator.call, jobs, executor, "margins", common.task_progress(progress))
-    return result | {"status": "certified", "rows": rows}
+    if scenario.require:  # they are of the whole scenario
+        whole = Design(scenario_of(network), {}, advise=False)
+        result["requirements"] = whole.to_dict()["requirements"]
+    if any(row["met"] is False for row in result.get("requirements", ())):
+        result["verdict"] = "unmet"
+    return result | {"status": "certified" if design.certified else "uncertified", "rows": rows}

@@ -118,6 +118,9 @@ class StudyCommand:
                 self.show(result)
             elif rows:
                 _show_rows(rows)
+                show_requirements(
+                    result.get("requirements", []), lambda row: row["when"] and f"at {row['when']}"
+                )
             if out and rows:
                 self._save(result, rows, out)
         return result
@@ -158,17 +161,14 @@ class StudyCommand:
         say(f"Saved {table_file} and {figure_file}.", err=True)
 
 
-def require_design(result: StudyResult, allow_uncertified: bool | None = None) -> None:
-    """Exit with status 1 if the study had no design to work on.
-
-    `allow_uncertified` is None for a command that has no such option.
-    """
+def require_design(result: StudyResult, allow_uncertified: bool) -> None:
+    """Exit with status 1 if the study had no design to work on."""
     status = result["status"]
     if status == "certified" or (status == "uncertified" and allow_uncertified):
         return
     advice = "`passigrid design` says why"
-    if status == "uncertified" and allow_uncertified is not None:
-        advice += ", and --allow-uncertified goes on with it"
+    if status == "uncertified":
+        advice += ", and --allow-uncertified accepts it"
     say(f"error: the design is {status}: {advice}", err=True)
     raise typer.Exit(1)
 

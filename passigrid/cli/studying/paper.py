@@ -83,6 +83,7 @@ def margins(
     certificate: options.Certificate = None,
     cost: options.Cost = None,
     eps0: options.Eps0 = None,
+    allow_uncertified: options.AllowUncertified = False,
     scheduler: options.Scheduler = None,
 ) -> None:
     """How much delay, constant-power load and parameter error the design stands."""
@@ -92,6 +93,9 @@ def margins(
 
     loaded = options.load(scenario, certificate=certificate, cost=cost, eps0=eps0)
     result = StudyCommand("margins", rows, uses_pool=False).run(loaded, as_json, out, scheduler)
-    require_design(result)
-    if not as_json:
+    if result["rows"] and not as_json:
         say("\nThese are margins of the linearised plant. No certificate covers them.")
+    require_design(result, allow_uncertified)
+    if result.get("verdict") == "unmet":
+        say("error: the verdict is unmet", err=True)
+        raise typer.Exit(1)

@@ -13,6 +13,7 @@ from coordinator.verdict import exit_status
 from gridmodels.arrays import Mask
 from passigrid.analysis import requirements
 from passigrid.analysis.extremes import Figure
+from passigrid.analysis.shedding import has_load, settle_loads
 from passigrid.errors import RunError
 from passigrid.results.performance.judgement import judge
 from passigrid.results.record import Record
@@ -81,16 +82,15 @@ def _lost_loads(record: Record, loss: SingleLoss, step: int) -> tuple[list[str],
     scenario = record.scenario
     grid = record.history.plant_at(record.steps)  # losing the only converter ends a run at `step`
     assert isinstance(grid, Microgrid)
-    grid.shed_at_rest()
+    settle_loads(grid.jump(step))
     expected = np.array(_expected_in_service(scenario, loss))
     de_energised = expected & ~grid.energised()
     shed = expected & grid.energised() & (grid.load_fraction == 0)
-    loads = record.timeline.at(step)
-    has_load = (loads.current > 0) | (loads.conductance > 0) | (loads.power > 0)
+    loaded = has_load(grid)
     causes = [
         f"a load is {state} at {listed(names)}"
         for state, where in (("de-energised", de_energised), ("shed", shed))
-        if (names := _names(scenario, where & has_load))
+        if (names := _names(scenario, where & loaded))
     ]
     return _names(scenario, de_energised), causes
 
