@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ from matplotlib.figure import Figure
 
 from passigrid.results.pages import COLOURS, styled
 from passigrid.results.sentences.quantities import prefix
+from passigrid.studies.quasi_static.figure import draw_energy
 
 _MOST_CASES = 30
+_SIDE_COLOURS = {"own": COLOURS[1], "default": COLOURS[0]}
 
 
 def _number(value: float | None) -> float:
@@ -126,6 +129,59 @@ def _contingencies(figure: Figure, result: dict[str, Any]) -> None:
         figure.suptitle(f"The worst {len(rows)} of {len(result['rows']):,} cases")
 
 
+def _energy(figure: Figure, result: dict[str, Any]) -> None:
+    panels = 3 if result["series"]["charge"] else 2
+    figure.set_figheight(2.3 * panels)
+    heights = [2.0, *[1.0] * (panels - 1)]
+    draw_energy(figure.subplots(panels, sharex=True, height_ratios=heights), result)
+
+
+def _responses(all_axes: Any, responses: dict[str, Any]) -> None:
+    """Draw the voltage above the current: the whole run on the left, and beside it a close-up."""
+    labels = {
+        "voltage": f"Voltage of {responses['bus'][:30]} (V)",
+        "current": f"Current of {responses['unit'][:30]} (A)",
+    }
+    titles = {"whole": "The whole run", "close_up": "The deepest dip"}
+    for column, (window, title) in zip(all_axes.T, titles.items(), strict=True):
+        end = max(max(curve["time"], default=0) for curve in responses[window]["voltage"].values())
+        factor, letter = prefix(min(end, 1.0))
+        for axes, (key, label) in zip(column, labels.items(), strict=True):
+            for side, curve in responses[window][key].items():
+                time = np.array(curve["time"]) / factor
+                axes.plot(time, curve["value"], color=_SIDE_COLOURS[side], label=side)
+            axes.set_ylabel(label)
+        column[0].set_title(title)
+        column[1].set_xlabel(f"Time ({letter}s)")
+    all_axes[0, 0].legend()
+
+
+def _compare(figure: Figure, result: dict[str, Any]) -> None:
+    figure.set_size_inches(12, 5.5)
+    all_axes: Any = figure.subplots(2, 3, sharex="col")
+    if result["responses"]:
+        _responses(all_axes[:, :2], result["responses"])
+    magnitude, phase = all_axes[:, 2]
+    for (unit, sides), dashes in zip(result["impedances"].items(), cycle(("-", "--", ":"))):
+        for side, curve in sides.items():
+            if curve:
+                Z = np.array(curve["real"]) + 1j * np.array(curve["imaginary"])
+                style = {"color": _SIDE_COLOURS[side], "linestyle": dashes}
+                magnitude.loglog(
+                    curve["frequency"], np.abs(Z), label=f"{unit[:20]}, {side}", **style
+                )
+                phase.semilogx(curve["frequency"], np.degrees(np.angle(Z)), **style)
+    phase.axhspan(-90, 90, color="#e9f4ee", zorder=0, label="positive real part")
+    magnitude.set(title="Output impedance", ylabel="Magnitude (Ω)")
+    phase.set(xlabel="Frequency (Hz)", ylabel="Phase (°)", yticks=range(-180, 181, 90))
+    for axes in (magnitude, phase):
+        if axes.lines:
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter("")
+            axes.legend(loc="lower left")
+
+
 def picture(study: str, result: dict[str, Any]) -> bytes:
     """Return the figure of the study with this name, as a PNG image."""
     painters = {
@@ -134,6 +190,8 @@ def picture(study: str, result: dict[str, Any]) -> bytes:
         "eps0": _eps0,
         "margins": _margins,
         "contingencies": _contingencies,
+        "compare": _compare,
+        "energy": _energy,
     }
     image = io.BytesIO()
     with styled(), warnings.catch_warnings():

@@ -2,15 +2,17 @@
 
 import typer
 
-from passigrid.cli.studying import contingencies, paper
+from passigrid.cli.studying import compare, contingencies, energy, paper
 
 app = typer.Typer(
-    help="Test every single loss, find a design's margins, or reproduce the paper's results.",
+    help="Single losses, a day's energy, your controllers, margins, and the paper's results.",
     no_args_is_help=True,
     rich_markup_mode=None,
 )
 _COMMANDS = (
     contingencies.contingencies,
+    energy.energy,
+    compare.compare,
     paper.margins,
     paper.discretisation,
     paper.suboptimality,
