@@ -94,9 +94,8 @@ def step(
         if some(unit.doubt != 0):
             # What the anti-windup did for a wrong sample would now push the other way.
             is_wrong = review_last_sample(unit, vectors.recent, (V, current), limiter)
-            vectors.bias[0] = vectors.bias[0] - where(
-                is_wrong, unit.anti_windup * unit.last_cut, 0.0
-            )
+            undone = where(is_wrong, unit.anti_windup * unit.last_cut, 0.0)
+            vectors.bias[0] = vectors.bias[0] - undone
     for k in range(m):
         bias = vectors.bias[k]
         unsaturated = feedforward[k] + shift
