@@ -25,7 +25,7 @@ def in_service(grid: Microgrid) -> Mask:
     return np.asarray(grid.energised() & grid.wiring.attached)
 
 
-def _cannot_discharge(grid: Microgrid, flow: Equilibrium) -> Mask:
+def cannot_discharge(grid: Microgrid, flow: Equilibrium) -> Mask:
     """Return the live nodes from which no load and no converter can take any current."""
     takes = has_load(grid) & (grid.load_fraction > 0)
     takes[: len(grid.V)] |= grid.current_limits.may_absorb & grid.running()
@@ -44,7 +44,7 @@ class Rest:
         self.voltage: Array = np.where(in_service(grid) & (flow.voltage != 0), flow.voltage, np.nan)
         is_unsupplied = np.isnan(self.voltage) & grid.wiring.attached & has_load(grid)
         self.unsupplied = [self._names[k] for k in np.flatnonzero(is_unsupplied)]
-        self.floating = [self._names[k] for k in np.flatnonzero(_cannot_discharge(grid, flow))]
+        self.floating = [self._names[k] for k in np.flatnonzero(cannot_discharge(grid, flow))]
         self.current: Array = flow.current
         self._nominal = grid.nominal_voltage.copy()
         self._limits = current_ranges(grid)

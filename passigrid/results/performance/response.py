@@ -11,7 +11,7 @@ from coordinator.recording.summary import labelled
 from gridmodels.arrays import Array
 from passigrid.analysis.batteries import charge_warnings, has_battery
 from passigrid.analysis.extremes import Extremes, Figure
-from passigrid.analysis.resting import in_service
+from passigrid.analysis.resting import cannot_discharge, in_service
 from passigrid.analysis.saturation import limited_equilibrium
 from passigrid.analysis.shedding import loads_at_rest
 from passigrid.analysis.timing import timing
@@ -118,13 +118,16 @@ class GridResponse:
         return np.array(steps), np.array(voltages)
 
     def _at_rest(self, grid: Microgrid | None, step: int) -> Array:
-        """Return the voltages of the grid's power flow; where it has none, those of the sample."""
+        """Return the voltages of the grid's power flow; where it sets none, those of the sample."""
         recorded = voltages_and_currents(self._record.read(step, step + 1))[0, : len(self._nodes)]
         if grid is None:
             return recorded
         with loads_at_rest(grid):
             flow, _ = limited_equilibrium(grid)
-        return np.where(flow.voltage, flow.voltage, recorded) if flow else recorded
+            if flow is None:
+                return recorded
+            keeps_overshoot = cannot_discharge(grid, flow) & (recorded > flow.voltage)
+        return np.where(keeps_overshoot | (flow.voltage == 0), recorded, flow.voltage)
 
     def _add(self, grid: Microgrid, start: int, stop: int, is_whole: bool) -> None:
         """Measure the next segment. The recovery from a ramp is counted from its end."""
