@@ -3,7 +3,7 @@ BIN := .venv/bin
 RUNNABLE := .venv/runnable
 READY := .venv/ready
 
-.PHONY: demo test test-slow lint test-versions test-containers soak reproduce bench bench-synthesis bench-ordinary bench-scale bench-firmware bench-batteries bench-buses bench-sharing bench-limiter bench-verdicts bench-contingencies bench-watch
+.PHONY: demo test test-slow lint test-versions test-containers soak reproduce bench bench-synthesis bench-ordinary bench-scale bench-firmware bench-batteries bench-buses bench-sharing bench-limiter bench-verdicts bench-contingencies bench-watch bench-cables bench-pis bench-energy bench-proved-margins
 
 # Only what a run needs.
 $(RUNNABLE): pyproject.toml constraints.txt
@@ -83,6 +83,7 @@ bench-sharing: $(READY)
 
 bench-limiter: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.limiter
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.wrong_sample
 
 bench-verdicts: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.verdicts
@@ -92,3 +93,16 @@ bench-contingencies: $(READY)
 
 bench-watch: $(READY)
 	$(BIN)/python -m benchmarks.watch
+
+bench-cables: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.cables
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.cable_pi
+
+bench-pis: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.pis
+
+bench-energy: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.energy
+
+bench-proved-margins: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.proved_margins
