@@ -47,8 +47,9 @@ def _figures(summary: Mapping[str, Any]) -> Row:
     """Return the extremes of what was simulated, and of the equilibrium that it is heading for."""
     rest = summary["at_rest"] or {}
     row = dict.fromkeys(_FIGURES)
-    if lows := list(filter(None, (summary.get("lowest_share"), rest.get("lowest_voltage")))):
-        row |= _voltage_keys(_LOWEST, min(lows, key=lambda low: low["share"]))
+    if lows := list(filter(None, (summary["lowest_voltage"], rest.get("lowest_voltage")))):
+        row |= _voltage_keys(_LOWEST, min(lows, key=lambda low: low["voltage"]))
+        row["lowest_share"] = min(low["share"] for low in (*lows, summary["lowest_share"]) if low)
     if highs := list(filter(None, (summary["highest_voltage"], rest.get("highest_voltage")))):
         row |= _voltage_keys(_HIGHEST, max(highs, key=lambda high: high["voltage"]))
     if peaks := list(filter(None, (summary["peak_current"], rest.get("peak_current")))):
@@ -171,13 +172,14 @@ def worst_of(trials: Sequence[Row]) -> Row:
     row = dict(min(trials, key=severity))
     if measured := [trial for trial in trials if trial["lowest_at"]]:
         sources = {
-            _LOWEST: min(measured, key=lambda trial: trial["lowest_share"]),
+            _LOWEST: min(measured, key=lambda trial: trial["lowest_voltage"]),
             _HIGHEST: max(measured, key=lambda trial: trial["highest_voltage"]),
             _CURRENT: max(
                 measured, key=lambda trial: (trial["share_of_limit"] or 0, trial["highest_current"])
             ),
         }
         row |= {key: trial[key] for keys, trial in sources.items() for key in keys}
+        row["lowest_share"] = min(trial["lowest_share"] for trial in measured)
     times = [trial["recovery_time"] for trial in trials]
     return row | {
         "recovery_time": None if None in times else max(times),
