@@ -49,23 +49,32 @@ def is_complete(gains: list[Any]) -> bool:
     return all(K is not None for K in gains)
 
 
-def unstable_within(site: Site, tau: float, gains: list[Any], rng: np.random.Generator) -> int:
-    """Count among networks with L/R <= tau and other capacitors. Their buses draw no power."""
-    count = 0
+def largest_load(site: Site) -> float:
+    """The factor on the loads, up to two, with which the boosts are just within their limits."""
+    loads = np.geomspace(2, 0.02, 25)
+    return next((load for load in loads if SiteModel(site, load).is_within_limits()), 0.0)
+
+
+def is_unstable(site: Site, load: float, gains: list[Any], times: Any, rng: Any) -> bool:
+    """With these L/R, bus capacitors of a hundredth to a hundred times, and constant currents."""
+    other = with_cables(site, times, 10 ** rng.uniform(-2, 2, len(site["bus"])))
+    return SiteModel(other, load, as_currents=True).radius(gains) >= 1
+
+
+def stress(site: Site, tau: float, gains: list[Any], rng: np.random.Generator) -> dict[str, Any]:
+    """Try other networks within the bound and beyond it, with the power flowing either way."""
+    most, lines = largest_load(site), len(site["line"])
+    unstable = 0
     for _ in range(NETWORKS):
-        times = [rng.choice([0, tau, tau * rng.random()]) for _ in site["line"]]
-        other = with_cables(site, times, 10 ** rng.uniform(-2, 2, len(site["bus"])))
-        count += SiteModel(other, load=0).radius(gains) >= 1
-    return count
-
-
-def failing_bound(site: Site, tau: float, gains: list[Any]) -> float | None:
-    """The least of some longer L/R with which a bus capacitor makes the unloaded site unstable."""
-    for longer in (factor * tau for factor in BEYOND):
-        for capacitors in np.geomspace(0.01, 100, 9):
-            if SiteModel(with_cables(site, longer, capacitors), load=0).radius(gains) >= 1:
-                return longer
-    return None
+        times = tau * rng.uniform(-0.3, 1.3, lines).clip(0, 1)
+        unstable += is_unstable(site, most * rng.choice([1, 1, 0, -0.9]), gains, times, rng)
+    for longer in np.repeat(BEYOND, NETWORKS // 2) * tau:
+        if is_unstable(site, most, gains, longer * rng.random(lines), rng):
+            network = with_bound(site, longer)
+            controllers = enumerate(map(StateSpace.static, gains))
+            passes = (passes_at_corners(briefing(network, i), model) for i, model in controllers)
+            return {"unstable": int(unstable), "refused beyond": not all(passes)}
+    return {"unstable": int(unstable)}
 
 
 def judge(seed: int) -> dict[str, Any]:
@@ -80,23 +89,20 @@ def judge(seed: int) -> dict[str, Any]:
         before, result["covered before"], seconds_before = designed(site, None)
         result["time ratio"] = seconds / seconds_before
     result["had gains"] = is_complete(before)
+    result["gains"] = [[K if K is None else K.tolist() for K in each] for each in (gains, before)]
+    result["droop"] = bool(site["dgu"][0]["droop"])
     if not result["certified"]:
         return result
 
     model = SiteModel(site)
     result["covered"] = covered
-    result["unstable"] = int(unstable_within(site, tau, gains, rng))
-    result["covered, but unstable"] = covered and model.radius(gains) >= 1
+    result |= stress(site, tau, gains, rng)
+    if covered and model.is_within_limits():
+        result["covered, but unstable"] = model.radius(gains) >= 1
     if result["had gains"] and max(model.radius(before), model.radius(gains)) < 1:
         result["speed-up"] = model.time_constant(before) / model.time_constant(gains)
         dips = [-model.load_step(each, 4096)[0].min() for each in (gains, before)]
         result["dip ratio"] = dips[0] / dips[1]
-    if longer := failing_bound(site, tau, gains):
-        network = with_bound(site, longer)
-        passes = (
-            passes_at_corners(briefing(network, i), StateSpace.static(gains[i])) for i in units
-        )
-        result["fails beyond"], result["refused beyond"] = True, not all(passes)
     return result
 
 
@@ -119,7 +125,18 @@ def summarise(results: Iterable[dict[str, Any]]) -> None:
     rows.append(["unstable networks within the bound", sum(unstable), NETWORKS * len(unstable)])
     print_table(["", "count", "of"], rows)
     rows = []
-    for key in ("speed-up", "dip ratio", "time ratio"):
+    for result in results:
+        if "speed-up" in result:
+            result["speed-up with droop" if result["droop"] else "speed-up without droop"] = result[
+                "speed-up"
+            ]
+    for key in (
+        "speed-up",
+        "speed-up with droop",
+        "speed-up without droop",
+        "dip ratio",
+        "time ratio",
+    ):
         if found := values(key):
             figures = np.exp(np.log(found).mean()), min(found), max(found)
             rows.append([key, len(found), *(f"{figure:.3g}" for figure in figures)])

@@ -4,6 +4,17 @@ import math
 
 from protocol.messages import Briefing, Exact, Neighbour, PiData, Verdict
 
+_OBSTACLES = {
+    "constant-power": "its constant power needs a quicker voltage loop than it can have",
+    "lines": "its lines are too stiff for the voltage loop that it can have",
+    "ranges": "no one gain was stable over its range of source voltage and current, even unloaded",
+    "between-corners": (
+        "a gain passes at the corners of its range of source voltage and current, but that range is"
+        " too wide to prove it between them"
+    ),
+    "delay": "its delay is too long for the proof over its range of source voltage and current",
+}
+
 
 def degree(neighbours: list[Neighbour]) -> float:
     """Return the in-degree: the total weight of the links that act on a unit."""
@@ -47,6 +58,8 @@ def _exact_demands(exact: Exact) -> list[str]:
         demands.append(f"constant power worth -{exact.negative_conductance:.3g} S")
     if exact.tolerance:
         demands.append(f"a tolerance of {100 * exact.tolerance:g} %")
+    if exact.line_time_constant:
+        demands.append(f"lines with an L/R of up to {exact.line_time_constant:g} s")
     if exact.corners:
         demands.append("one gain for all of its ranges")
     return demands
@@ -68,6 +81,10 @@ def _explain_infeasible(verdict: Verdict, briefing: Briefing) -> str:
     problem = _problem(briefing)
     if verdict.cause == "proved":
         text = f"proved infeasible: no gain meets {problem}"
+    elif verdict.obstacle:
+        text = f"{_OBSTACLES[verdict.obstacle]}. No gain was found for {problem}"
+    elif not any(map(any, briefing.model.B)):
+        text = f"it has no input, so it was tried as it is: no storage was found for {problem}"
     else:
         text = (
             f"the solver failed: it found neither a gain for {problem} nor a proof that none exists"

@@ -9,13 +9,16 @@ import scipy.linalg
 from agents.certificate.outcome import Outcome
 from agents.control.linear import unproved
 from agents.control.pi import CascadedPi
+from agents.design.exact import given_controller
 from agents.design.exact import search as exact
+from agents.design.exact.obstacle import obstacle
 from agents.design.exact.passivity_index import with_passivity_index
 from agents.design.given import judge
 from agents.design.lm import search as lm
 from agents.design.overrides import DesignOverride, OwnController, OwnGain
 from gridmodels.arrays import Array
-from protocol.messages import Briefing, Verdict
+from gridmodels.linear import StateSpace
+from protocol.messages import Briefing, Cause, Verdict
 
 
 @np.errstate(all="ignore")
@@ -38,16 +41,18 @@ def synthesise(
             gain = unproved(override.K.copy(), len(briefing.model.C))
             return Outcome(Verdict(status="uncertified", cause="solver"), gain)
         return with_passivity_index(briefing, outcome)
-    result = search.design(briefing, override)
+    result = search.design(briefing, override) if _has_input(briefing) else _as_it_is(briefing)
     if isinstance(result, Outcome):
         return with_passivity_index(briefing, result)
     mode = _uncontrollable_mode(np.array(briefing.model.A), np.array(briefing.model.B))
     if mode is not None:
         return Outcome(Verdict(status="infeasible", cause="uncontrollable", mode=mode))
+    is_unexplained = result == "solver" and briefing.exact and briefing.converter
     return Outcome(
         Verdict(
             status="infeasible",
             cause=result,
+            obstacle=obstacle(briefing) if is_unexplained else None,
             workable_coupling=_workable_coupling(briefing) if advise else None,
             workable_eps0=_workable_eps0(briefing) if advise else None,
         )
@@ -57,7 +62,22 @@ def synthesise(
 @np.errstate(all="ignore")
 def solvable(briefing: Briefing) -> bool:
     """Return whether some gain passes the check, whatever its cost."""
+    if not _has_input(briefing):
+        return isinstance(_as_it_is(briefing), Outcome)
     return exact.solvable(briefing) if briefing.exact else lm.solvable(briefing)
+
+
+def _has_input(briefing: Briefing) -> bool:
+    return bool(np.any(briefing.model.B))
+
+
+def _as_it_is(briefing: Briefing) -> Outcome | Cause:
+    """Certify a subsystem on which no input acts, with a gain of zero."""
+    n, m, _ = briefing.model.shape
+    K = np.zeros((m, n + briefing.delay * m))
+    if briefing.exact:
+        return given_controller.certify(briefing, StateSpace.static(K)) or "solver"
+    return lm.certify(briefing, K) or "solver"
 
 
 def _uncontrollable_mode(A: Array, B: Array) -> float | None:

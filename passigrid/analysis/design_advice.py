@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+from agents.certificate.unit import ranges_of
 from agents.margins.worst_case import goals_of, own_margins
 from coordinator.briefing import BriefingWriter
 from coordinator.plant.factory import make_plant
@@ -19,7 +20,8 @@ from passigrid.analysis.advice_budget import Budget
 from passigrid.analysis.history import planned_history
 from passigrid.analysis.linear_loop import linear_models
 from passigrid.analysis.operating_points import check_points, survey
-from passigrid.analysis.stability import spectral_radius
+from passigrid.analysis.saturation import loop_at_rest
+from passigrid.analysis.stability import radius_of
 from passigrid.analysis.unit_designs import design_one
 from passigrid.support.progress import Progress, no_progress
 from protocol.messages import Briefing
@@ -129,8 +131,10 @@ def exact_offer(scenario: Scenario, failed: Collection[int] = ()) -> str | None:
     if len(outcomes) < len(present):
         extent = f"all {len(outcomes)} units that were tried"
     else:
-        radius = spectral_radius(plant, linear_models(controllers)).value
-        _, findings = survey(check_points(planned_history(plant.scenario, outcomes, {})), radius)
+        history = planned_history(plant.scenario, outcomes, {})
+        loop = loop_at_rest(plant, linear_models(controllers), lambda: history.limiters)
+        radius = radius_of(loop).value
+        _, findings = survey(check_points(history), radius)
         if not decide(findings, radius)["stable"]:
             return None
         extent = f"every unit, with a spectral radius of {radius:.4f}"
@@ -206,12 +210,19 @@ def margin_advice(
     budget = Budget("looking for advice on thin margins", progress)
     options = writer.options(i)
     is_default = options.cost == "lqr-gain" and options.Q is None and options.R is None
-    # If the default design meets its goals, the thin gain is one that the user brought.
-    if not (is_exact(scenario) and is_default) or _meets_its_goals(writer.briefing(i), budget):
-        return "Only the default gain under `exact` is designed for margins."
-    opening = "That is the best balance found."
+    not_designed = "Only the default gain under `exact` is designed for margins."
+    if not (is_exact(scenario) and is_default):
+        return not_designed
     if scenario.dgu and (advice := _large_bus_advice(writer, scenario, i, budget)):
-        return f"{opening} {advice}"
+        return advice
+    own = writer.briefing(i)
+    if _meets_its_goals(own, budget):  # so the thin gain is the user's, or that one had no proof
+        if ranges_of(own):
+            return (
+                f"{not_designed} It does without them if it is not proved over the unit's ranges."
+            )
+        return not_designed
+    opening = "That is the best balance found."
     for factor in (2, 4):
         changes = _easier_briefings(writer, scenario, i, factor)
         if working := [text for text, briefing in changes if _meets_its_goals(briefing, budget)]:

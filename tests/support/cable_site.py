@@ -86,10 +86,11 @@ class SiteModel:
     """Small signals around the power flow, with `load` times the buses' constant power.
 
     The state is the nodes' voltages, the converters' currents, their integrators, the currents of
-    the lines that have an inductance, and the duty cycles that act next.
+    the lines that have an inductance, and the duty cycles that act next. With `as_currents`, the
+    loads draw constant currents from that operating point on.
     """
 
-    def __init__(self, site, load=1.0):
+    def __init__(self, site, load=1.0, as_currents=False):
         self.site = site
         dgus, nodes, lines = site["dgu"], site["dgu"] + site["bus"], site["line"]
         m, n = len(dgus), len(nodes)
@@ -104,7 +105,8 @@ class SiteModel:
         size = n + 3 * m + coils.sum()
         currents = slice(n + 2 * m, size - m)
         A = np.zeros((size, size))
-        A[:n, :n] = np.diag(power / self.V**2) - incidence[~coils].T / R[~coils] @ incidence[~coils]
+        slopes = np.zeros(n) if as_currents else power / self.V**2
+        A[:n, :n] = np.diag(slopes) - incidence[~coils].T / R[~coils] @ incidence[~coils]
         A[:n, currents] = -incidence[coils].T
         A[currents, :n] = incidence[coils] / L[coils, None]
         A[currents, currents] = -np.diag(R[coils] / L[coils])

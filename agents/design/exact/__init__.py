@@ -6,5 +6,6 @@
 - `default_gain` searches for the gain with the best `scores`, and `program` minimises a cost.
 - `capacity` finds the largest c of a gain, and `box_program` proves it between corners.
 - `given_controller` does that for any linear controller, which may have states.
+- `obstacle` finds out why a search has failed.
 - `passivity_index`, `proved_disk` and `tolerance` prove more about a gain that is certified.
 """

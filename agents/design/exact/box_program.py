@@ -92,6 +92,12 @@ def _derivative(degree: int) -> Array:
     return np.asarray(np.diag(2 * j - degree) + np.diag(j[:0:-1], 1) - np.diag(j[1:], -1))
 
 
+def is_too_large(corners: list[UnitModel], degree: int = _DEGREES[0]) -> bool:
+    """Return whether the program is not tried. It grows with the square of the delay."""
+    size = corners[0].size + corners[0].B.shape[1]
+    return len(corners) * (degree + 1) * size * (size + 1) // 2 > _MOST_UNKNOWNS
+
+
 class BoxProgram:
     """The program for the normalised gain K at these corners, with S of this degree in time.
 
@@ -166,7 +172,7 @@ class BoxProgram:
         N, size = self._next_z_from_xi.shape
         per_S, per_P = len(symmetric_basis(size)), len(symmetric_basis(N))
         S_unknowns = corners * coefficients * per_S
-        if S_unknowns > _MOST_UNKNOWNS:
+        if is_too_large(self._corners, self._degree):
             return None
 
         def at_each_corner(operator: Array) -> Any:

@@ -3,6 +3,8 @@
     minimise    slowness(K) + shortfall(K)
     subject to  K has a storage for each variant of the unit
 
+For a subsystem, the quadratic cost can take the place of the slowness.
+
 Gains come in families, each with a few parameters: a DGU's cascaded loops, the gains of the
 certificate's Riccati equations, and changes to each entry of a gain. The search tries a coarse grid
 of a family, and then moves the parameters of the best. Everything is normalised.
@@ -18,7 +20,7 @@ import numpy as np
 from agents.certificate.augmented import line_filter_of
 from agents.design.exact.lifting import is_finite, lift
 from agents.design.exact.problem import SMALL_CAPACITY, ExactProblem, slow_dissipation
-from agents.design.exact.scores import Scores
+from agents.design.exact.scores import CostScores, Scores
 from agents.margins.worst_case import Parasitics, is_dgu
 from gridmodels.arrays import Array
 
@@ -41,6 +43,10 @@ _CAPACITOR_SHARE, _VOLTAGE_LOOP_SAMPLES, _RATING_SHARE = 0.3, 10, 1.25
 _USUAL_WEIGHTS = _grid(range(-4, 1), range(-2, 2))  # where most units find their best gain
 _WIDE_WEIGHTS = _grid(range(-15, 3, 2), range(-12, 7, 2))  # where any unit finds some gain
 _DELAY_STATE_WEIGHT = 1e-3  # relative to the lesser of q and r
+
+# The cheapest gain starts from these fractions of the way to the LQR gains for these factors on R.
+_BLENDS = np.array([1.0, 0.97, 0.9, 0.8, 0.6, 0.3])
+_INPUT_WEIGHTS = np.geomspace(1e-3, 1e3, 13)
 
 _CASCADES = _grid(
     np.log([0.03, 0.08, 0.2, 0.45]),  # w_i over the unit's bandwidth
@@ -122,6 +128,12 @@ def _wanted_indices(problem: ExactProblem) -> list[float]:
     return [index / problem.base.v, 0.0]
 
 
+def cheapest_gain(problem: ExactProblem) -> ScoredGain | None:
+    """Return the gain of least quadratic cost that meets its goals, or else the best balance."""
+    c = max(_HEADROOM * problem.least_c, SMALL_CAPACITY)
+    return _GainSearch(problem, c, 0.0, CostScores(problem, Parasitics()), robust=True).cheapest()
+
+
 def any_gain(problem: ExactProblem) -> ScoredGain | None:
     """Return a gain that has a storage, with as little search as possible."""
     return default_gain(problem, robust=False, refined=False)
@@ -181,6 +193,23 @@ class _GainSearch:
             if not cascade_will_do:
                 central = self._refine_entries(self._best_central(refined=True) or central)
         return _best_of(cascade, central)
+
+    def cheapest(self) -> ScoredGain | None:
+        """Return the LQR gain if it will do. Otherwise start from the best on the way to it."""
+        central = self._best_central(refined=True)
+        if central is None:
+            return None
+        Gamma = central.dissipation(1e-6)
+        optimal = self._problem.lqr_gain()
+        best = _best_of(*self._ranked(optimal[None], np.zeros((1, 0)), Gamma))
+        if best and not best.shortfall:
+            return best
+        others = self._problem.lqr_gain(_INPUT_WEIGHTS)
+        K = (central.K + _BLENDS[:, None, None, None] * (others - central.K)).reshape(
+            -1, *optimal.shape
+        )
+        start = _best_of(central, *self._ranked(K, np.zeros((len(K), 0)), Gamma)) or central
+        return self._refine_entries(start)
 
     def _best_central(self, refined: bool) -> ScoredGain | None:
         """Return the best Riccati gain of the first variant that has one which passes for all."""

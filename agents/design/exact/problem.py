@@ -13,6 +13,7 @@ of agents/certificate/augmented.py.
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -142,8 +143,9 @@ class ExactProblem:
         loop = against_neighbours(self.unit, Parasitics()).impedance(controller)
         return float(-1 / np.log(np.abs(eigenvalues(loop.A)).max()))
 
-    def lqr_gain(self) -> Array:
-        """Return the LQR gain for the briefing's weights, with the neighbours' outputs at zero."""
+    @cached_property
+    def _regulator(self) -> tuple[LiftedUnit, Array, Array]:
+        """The unit with its neighbours' outputs at zero, and the briefing's weights Q and R."""
         unit, base, options = self.unit, self.base, self.briefing.options
         n, m = unit.B.shape
         N = unit.size
@@ -152,8 +154,19 @@ class ExactProblem:
         Q[:n, :n] = np.array(options.Q or np.eye(n)) * np.outer(base.x, base.x)
         Q[n:, n:] = 1e-9 * np.kron(np.eye(unit.delay), R)  # so that P is definite
         A, B, _, _ = LoadedUnit.of(unit, unit.din, Parasitics()).delayed_channel
-        with_no_opponent = LiftedUnit(A, B, W=np.zeros((N, N)), Q=np.zeros((N + m, N + m)))
-        return with_no_opponent.central_gain(Q, R)
+        return LiftedUnit(A, B, W=np.zeros((N, N)), Q=np.zeros((N + m, N + m))), Q, R
+
+    def lqr_gain(self, dearer: Array | float = 1.0) -> Array:
+        """Return the regulator's optimal gain, or a stack of them for these factors on R."""
+        with_no_opponent, Q, R = self._regulator
+        return with_no_opponent.central_gain(Q, np.multiply.outer(dearer, R))
+
+    def quadratic_cost(self, K: Array) -> Array:
+        """Return each gain's cost in the regulator, summed over starts at the unit vectors of x."""
+        with_no_opponent, Q, R = self._regulator
+        P = with_no_opponent.storage(K, Q + K.mT @ R @ K)
+        n = len(self.base.x)
+        return np.asarray(P.diagonal(axis1=-2, axis2=-1)[..., :n] @ self.base.x**-2)
 
 
 def slow_dissipation(P: Array, time_constant: float, fraction: float) -> Array:

@@ -111,6 +111,15 @@ class Scores:
         )
 
 
+class CostScores(Scores):
+    """Scores in which a gain's quadratic cost takes the place of its slowness."""
+
+    def slowness(self, K: Array) -> tuple[Array, Array]:
+        """Return the logarithm of each gain's cost, and its time constant as before."""
+        _, tau = super().slowness(K)
+        return np.log(self._problem.quadratic_cost(K)), tau
+
+
 def _controller_radius(Ku: Array) -> Array:
     """Return the spectral radius of each law by itself, which feeds back its delay states by Ku."""
     count, m, delay_states = Ku.shape

@@ -17,7 +17,7 @@ from agents.certificate.outcome import Outcome, certified
 from agents.certificate.refutation import refuted
 from agents.design import NUMERICAL_ERRORS, costs
 from agents.design.exact.capacity import prove_ranges, with_largest_capacity
-from agents.design.exact.default_gain import ScoredGain, any_gain, default_gain
+from agents.design.exact.default_gain import ScoredGain, any_gain, cheapest_gain, default_gain
 from agents.design.exact.problem import SLOWER, ExactProblem
 from agents.design.exact.program import near_optima
 from agents.design.overrides import CustomCost
@@ -75,9 +75,15 @@ def trial_gain(briefing: Briefing) -> Array | None:
     """
     with suppress(*NUMERICAL_ERRORS):
         problem = ExactProblem(briefing)
-        if guess := default_gain(problem):
+        if guess := (cheapest_gain if _wants_least_cost(briefing) else default_gain)(problem):
             return problem.users_gain(guess.K)
     return None
+
+
+def _wants_least_cost(briefing: Briefing) -> bool:
+    """Return whether the default gain is the cheapest. A `bandwidth` asks for the quickest."""
+    assert briefing.exact is not None
+    return bool(briefing.exact.least_cost) and briefing.exact.bandwidth is None
 
 
 def _is_refuted(problem: ExactProblem) -> bool:
@@ -96,6 +102,10 @@ def _searched(problem: ExactProblem, robust: bool) -> tuple[ScoredGain, Outcome]
     """
     if robust and problem.is_filtered and problem.ranges and (found := _with_slack(problem)):
         return found
+    if robust and _wants_least_cost(problem.briefing):
+        guess = cheapest_gain(problem)
+        if guess and (outcome := with_largest_capacity(problem, guess.K, guess)):
+            return guess, outcome
     searches: list[Callable[[ExactProblem], ScoredGain | None]]
     searches = [partial(default_gain, robust=False), any_gain]
     if robust:
