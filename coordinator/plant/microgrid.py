@@ -9,7 +9,6 @@ It joins these parts, none of which knows of it:
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -34,7 +33,6 @@ from scenarios.grid.limits import CurrentLimits
 from scenarios.grid.models import inductor_step, set_point
 from scenarios.grid.powerflow import first_state
 from scenarios.grid.sharing import SharingUnits, ratings
-from scenarios.grid.steady_state import with_shedding
 from scenarios.grid.timeline import SettingChange
 from scenarios.kinds import CURRENTS, INTEGRALS, VOLTAGES
 from scenarios.schema import Scenario
@@ -241,22 +239,6 @@ class Microgrid(Plant):
         self.conditions.adopt(flow.loads, sources, flow.limits)
         self.stale = True
         return self
-
-    def shed_at_rest(self) -> Mask:
-        """Switch the loads with `shed_below` as they come to rest, and return those that are off.
-
-        This is for the analysis of a plant that is not stepped.
-        """
-        may_shed = (self.conditions.shed_below > 0) & self.wiring.attached & self.energised()
-        if not may_shed.any():
-            return may_shed
-        flow = self.power_flow()
-        loads = self.conditions.settings.scaled(np.where(may_shed, 1.0, self.load_fraction))
-        shed = with_shedding(replace(flow, loads=loads, shed_below=flow.shed_below * may_shed)).shed
-        for node in np.flatnonzero(may_shed).tolist():
-            self.protection.switch(node, 0.0 if shed[node] else 1.0)
-        self.stale = True
-        return shed
 
     # One sample
 

@@ -45,7 +45,7 @@ class SubsystemPlant(Plant):
 
         # By output. They change in place.
         self.reference, self.disturbance, self.expected_v = np.zeros((3, self.layout.outputs))
-        self._measured_disturbance = np.zeros(self.layout.outputs)
+        self._measured_disturbance: Array = np.zeros(self.layout.outputs)
         self._has_settings = bool(self.timeline.changes)
         self._step = -1
         self._under_way: list[SettingChange] = []

@@ -176,5 +176,5 @@ def _reference_events(entries: Entries, saturation: bool) -> Iterator[str]:
     }
     for place, event in _events_of(entries, "nominal"):
         dgu = judged.get(event.unit)
-        if dgu and (cause := _why_unreachable(dgu, float(event.value or 0.0))):
+        if dgu and (cause := _why_unreachable(dgu, event.vector[0])):
             yield f"{place}: value: {cause}"

@@ -132,3 +132,15 @@ def test_a_load_that_ramps_in_is_not_taken_for_a_step(tmp_path):
     low, _ = extremes_of(record)
     V = record.read(0, 260)["x"][:, 3]
     assert np.abs(low[9:-1, 1] - np.minimum(V[9:-1], V[10:])).max() < 0.02
+
+
+def test_a_profile_that_passes_through_night_blocks_only_then(monkeypatch):
+    """Its ramps follow each other, so they are one segment, which ends with the source blocked."""
+    events = [{"step": 0, "kind": "available-power", "unit": "2", "value": 0, "ramp": 7 * 5e-5}]
+    data = grid(events, buck={"available_power": 900, "current_limit": [0, 30]})
+    plant, rows, _ = recorded(monkeypatch, data, 8)
+    low, high = between_samples(plant, 0, rows)
+    current = rows["x"][:, 4]
+    assert current[6] > 1
+    assert low[:6, 4] == pytest.approx(current[1:7], abs=0.01)
+    assert low[7, 4] == high[7, 4] == 0
