@@ -32,7 +32,11 @@ from protocol.messages import (
 from protocol.verdicts import explain
 
 # The revision of the protocol that brought each, of those that any plant server may be due.
-_VERDICT_KEYS = {"reserve": RESERVE_REVISION, "workable_measuring": SITE_REVISION}
+_VERDICT_KEYS = {
+    "reserve": RESERVE_REVISION,
+    "workable_measuring": SITE_REVISION,
+    "obstacle": SITE_REVISION,
+}
 
 
 def kept(briefing: Briefing, held: Controller | None) -> Outcome | None:

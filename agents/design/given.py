@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from agents.certificate.augmented import line_filter_of
 from agents.certificate.outcome import Outcome, certified
 from agents.certificate.unit import UnitModel, corners_of
 from agents.control.linear import LinearController
@@ -40,7 +41,7 @@ def judge(briefing: Briefing, controller: Controller, advise: bool = True) -> Ou
             controller = replace(controller, proof=outcome.gain)
         return replace(with_passivity_index(briefing, outcome), controller=controller)
 
-    verdict = _failure(briefing, model, families)
+    verdict = _failure(briefing, controller, families)
     retuning = None
     if advise and isinstance(controller, CascadedPi):
         retuning = nearest_retuning(briefing, controller)
@@ -53,21 +54,41 @@ def judge(briefing: Briefing, controller: Controller, advise: bool = True) -> Ou
     return Outcome(verdict, replace(controller, proof=None) if controller.proof else controller)
 
 
-def _failure(briefing: Briefing, model: StateSpace, families: Families) -> Verdict:
+def _failure(
+    briefing: Briefing, controller: CascadedPi | LinearController, families: Families
+) -> Verdict:
     """Return the verdict of a controller with no certificate, with the frequency at which it fails.
 
     The cause is "proved" if the unit is unstable under a load that the certificate would cover.
     """
     assert briefing.exact is not None
+    model, T = controller.linear_model(), briefing.exact.sample_time
     try:
         pole = _least_stable_pole(briefing, model)
         if abs(pole) >= 1:
-            frequency = abs(np.angle(pole)) / (2 * math.pi * briefing.exact.sample_time)
+            frequency = abs(np.angle(pole)) / (2 * math.pi * T)
             return Verdict(status="uncertified", cause="proved", frequency=_rounded(frequency))
+        if isinstance(controller, CascadedPi) and _fails_by_aliasing(briefing, controller):
+            return Verdict(status="uncertified", cause="solver", frequency=_rounded(1 / T))
         weakest = given_controller.weakest_frequency(briefing, model, families)
     except NUMERICAL_ERRORS:  # gains so large that the loop overflows
         weakest = None
     return Verdict(status="uncertified", cause="solver", frequency=weakest and _rounded(weakest))
+
+
+def _fails_by_aliasing(briefing: Briefing, pi: CascadedPi) -> bool:
+    """Return whether the lines are too stiff for any PI, since it integrates the sampled voltage.
+
+    It takes the ripple of a current at the sample rate, or at a multiple of it, for a constant
+    error. Between a constant current and those, the Hermitian part of its impedance is thus about
+    [droop b; b 0], with b = T / (2 sqrt(12) C). No eigenvalue may be under -1/(2c).
+    """
+    converter, unit = pi.converter, UnitModel.of(briefing)
+    b = converter.sample_time / (2 * math.sqrt(12) * converter.capacitance)
+    if line_filter := line_filter_of(briefing):
+        b *= line_filter.ratio
+    shortage = math.hypot(converter.droop / 2, b) - converter.droop / 2
+    return 2 * (unit.din + unit.G) * shortage > 1
 
 
 def _least_stable_pole(briefing: Briefing, model: StateSpace) -> complex:

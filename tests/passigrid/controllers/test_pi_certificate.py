@@ -9,6 +9,7 @@ import passigrid
 from agents.control.kinds import make_law
 from agents.control.pi import CascadedPi
 from agents.controller import with_fixed_reference
+from agents.design.given import judge
 from gridmodels.converters.base import OperatingPoint
 from tests.support.cases import briefing, edited, event
 from tests.support.pi_cases import BOOST, BUCK, BUCK_BOOST, PI, T, chain, with_pi
@@ -94,6 +95,18 @@ def test_one_that_fails_is_told_where_and_a_retuning_that_passes(keys, ohms, wor
     assert 0.05 / T < unit["frequency"] < 0.25 / T  # the current loop's crossover
     assert "current = [{:.6g}, {:.6g}]".format(*unit["retuning"]["current"]) in unit["explanation"]
     assert passigrid.design(edited(network, "dgu", 0, controller=unit["retuning"])).certified
+
+
+@pytest.mark.parametrize(("keys", "share"), [({}, 1), ({"line_time_constant": 1e-4}, 0.5)])
+def test_with_no_droop_aliasing_bounds_the_capacity(keys, share):
+    def unit(conductance):
+        dgu = with_pi(BUCK | {"droop": None})
+        given = briefing(chain(dgu, dgu, ohms=1 / conductance, design=keys))
+        return judge(given, CascadedPi.of(given), advise=False).verdict
+
+    bound = share * 12**0.5 * BUCK["capacitance"] / T
+    assert unit(0.95 * bound).status == "certified"
+    assert (unit(1.05 * bound).status, unit(1.05 * bound).frequency) == ("uncertified", 1 / T)
 
 
 def test_an_uncertified_pi_runs_only_if_that_is_allowed():
