@@ -23,7 +23,7 @@ from gridmodels.linear import (
     sample_with_mean_output,
     with_input_delay,
 )
-from protocol.messages import Briefing
+from protocol.messages import NO_LIMIT, Briefing
 
 _VOLTAGE, _CURRENT, _INTEGRATOR = range(3)  # the states of a DGU
 
@@ -213,6 +213,8 @@ def noise_of(briefing: Briefing) -> Array:
         return np.zeros((len(briefing.model.A), 0))
     limits = briefing.limits
     current_limit = limits.current.limit if limits and limits.current else None
+    if current_limit and current_limit >= NO_LIMIT:  # only its power or its battery limits it
+        current_limit = None
     return np.diag(sensor_noise(briefing.target.reference[_VOLTAGE], current_limit))
 
 
