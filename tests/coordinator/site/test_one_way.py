@@ -171,3 +171,15 @@ def test_a_unit_that_is_blocked_either_way_can_return(unit):
     ]
     assert np.abs(run.current(unit)[600:]).max() < 60
     assert run.voltage(unit)[-1] == pytest.approx(run.voltage("load")[-1], abs=0.5)
+
+
+@pytest.mark.slow
+def test_a_buck_needs_no_current_limit_for_its_available_power_or_a_later_limit():
+    events = [event(50, "available-power", "solar", 900), event(60, "limit", "rectifier", [0, 10])]
+    unlimited = {"current_limit": None}
+    run = passigrid.simulate(
+        passigrid.build(**site(events, 1200, solar=unlimited, rectifier=unlimited))
+    )
+    V, current = run.voltage("solar")[-1], run.current("solar")[-1]
+    assert (V + R * current) * current == pytest.approx(900, abs=1)
+    assert run.current("rectifier")[[0, -1]] == pytest.approx([-10.4, 0], abs=0.05)

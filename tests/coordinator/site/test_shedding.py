@@ -50,6 +50,7 @@ def test_a_fast_run_sheds_in_the_same_samples():
     assert both(night(EMPTY_AND_BACK, 1700))["steps"] > 1000
 
 
+@pytest.mark.slow
 def test_a_run_may_start_with_a_load_off():
     network = night([], 20, battery={"current_limit": [-60, 0]})
     run = passigrid.simulate(network)
