@@ -1,8 +1,8 @@
-"""The check of a DGU at every point theta of a box of its parameters (docs/certificate.md).
+"""The check of a DGU at every point rho of a box of its parameters (docs/certificate.md).
 
 Let xi = [x; the delay states; K z], of which only x moves within a sample. The storage is
 
-    xi' S(t, theta) xi + C y^2 / 2  within a sample,    z' P(theta) z + C y^2 / 2  at its ends,
+    xi' S(t, rho) xi + C y^2 / 2  within a sample,    z' P(rho) z + C y^2 / 2  at its ends,
 
 where C y^2 / 2 is the capacitor's energy. S and P are affine in each parameter, and S is a
 polynomial in t. All over the box, four conditions must hold:
