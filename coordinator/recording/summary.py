@@ -9,6 +9,7 @@ from coordinator.recording.history import EventHistory
 from coordinator.recording.recorder import FORMAT, Entry
 from coordinator.verdict import Finding, decide, finding, lacking
 from scenarios.design_rules import is_exact
+from scenarios.events import Part, effect_of
 from scenarios.schema import Scenario
 
 _UNLISTED = ("design", "failure")  # kinds of entry that the summary has under keys of their own
@@ -56,11 +57,20 @@ def _failure(entries: list[Entry]) -> dict[str, Any] | None:
     return None
 
 
+def _changes_a_resistor(history: EventHistory) -> bool:
+    """Return whether a load's resistance is set, or a load that may have one is switched."""
+    return any(
+        entry["kind"] == "load-resistance" or effect_of(entry["kind"]).part is Part.LOAD
+        for entry in history.entries
+    )
+
+
 def _keeps_one_storage(history: EventHistory) -> bool:
     """Return whether one storage function serves for the whole run.
 
     A unit's storage changes with its gain, its source and, if its converter is bilinear, its
-    operating point. That of a load bus with constant power changes with the network.
+    operating point. That of a load bus with constant power changes with the network. With
+    `line_time_constant`, so does that of each line and resistor, which holds a filter's state.
     """
     scenario = history.scenario
     if history.redesigns() or has_bilinear_converter(scenario):
@@ -68,6 +78,8 @@ def _keeps_one_storage(history: EventHistory) -> bool:
     if any(event.kind == "source" for event in scenario.event):
         return False
     network_changed = any("covered" in entry for entry in history.entries)
+    if scenario.design.line_time_constant and (network_changed or _changes_a_resistor(history)):
+        return False
     return not (network_changed and covers_bus_power(history.entries))
 
 
