@@ -62,6 +62,7 @@ def of_design_and_run(simulation, design, summary):
     points = {step: simulation.point(step) for step in simulation.turns()}
     fates = {step: point.fate for step, point in points.items()}
     lost = _is_lost(simulation, end)
+    loses_inputs = "message_loss" in simulation.data["plant"]
 
     if lost or any(point.fails for point in points.values()):
         expected = "fails"
@@ -82,6 +83,9 @@ def of_design_and_run(simulation, design, summary):
             found += _of_an_aborted_run(simulation, trace, summary)
             continue
         words = [each["verdict"] for each in result["findings"]]
+        if loses_inputs and expected != "fails":
+            # Rare bursts of losses make a grid `fragile`, and one sequence need not show any.
+            words = [word for word in words if word != "fragile"]
         if result["stable"] is False or "fragile" in words:
             claimed = "fails"
         else:
@@ -139,8 +143,9 @@ def of_contingency(simulation, trial):
     if trial["survives"] == fails:
         said = "TOO ROSY: survives" if fails else f"fails ({trial['cause']})"
         return [f"{what}: {said}; it {end.fate}, from {lowest:.4f} to {highest:.4f}"]
-    if trial["survives"] and abs(trial["lowest_share"] - end.shares[0]) > CLOSE:
-        return [
-            f"{what} has a lowest share of {trial['lowest_share']:.4f}, for {end.shares[0]:.4f}"
-        ]
+    if not trial["survives"] or "message_loss" in simulation.data["plant"]:
+        return []  # the study loses other inputs than the simulation does
+    true = min(lowest, end.shares[0])
+    if abs(trial["lowest_share"] - true) > CLOSE:
+        return [f"{what} has a lowest share of {trial['lowest_share']:.4f}, for {true:.4f}"]
     return []

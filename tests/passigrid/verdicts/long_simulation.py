@@ -243,5 +243,10 @@ class Simulation:
         elif kind != "intact":
             pairs = [set(each["between"]) for each in self.data[kind]]
             (grid.opens_at if kind == "line" else grid.cut_at)[pairs.index(set(lost))] = at
+        if (
+            kind == "line"
+        ):  # an agent that is left with no line sits out, which firmware cannot know
+            for k, channel in enumerate(self.channels):
+                grid.cut_at[k] = at if set(channel["between"]) & set(lost) else NEVER
         knots = [0, APPROACH, at + AFTER_A_LOSS]
         return self._go(grid, knots, [idle, settings, settings], watch_from=at)

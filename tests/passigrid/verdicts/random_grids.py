@@ -210,7 +210,9 @@ def family(seed, scripts, simulate, folder, kind="bucks", studied=(0,)):
             if not design.certified:
                 return
             controllers = controllers or _compile(network, folder / f"{kind}-{seed}")
-            study = passigrid.studies.contingencies(network) if number in studied else None
+            study = None
+            if number in studied:  # sharing is slow, so its cases are long
+                study = passigrid.studies.contingencies(network, fast=kind == "channels")
         assert len(designs) == len(controllers), "the scripts do not share their controllers"
         judged, summary = design._judgement, passigrid.simulate(design).summary
         simulation = Simulation(data, simulate, controllers)
