@@ -94,7 +94,7 @@ def _derivative(degree: int) -> Array:
 
 def is_too_large(corners: list[UnitModel], degree: int = _DEGREES[0]) -> bool:
     """Return whether the program is not tried. It grows with the square of the delay."""
-    size = corners[0].size + corners[0].B.shape[1]
+    size = corners[0].size + len(corners[0].B.T)
     return len(corners) * (degree + 1) * size * (size + 1) // 2 > _MOST_UNKNOWNS
 
 

@@ -71,7 +71,7 @@ class ExactProblem:
         self.bandwidth = _bandwidth(briefing, nominal) / slower
 
         base = self.base = BaseValues.at(nominal, self.bandwidth)
-        memory_base = np.zeros(0)
+        memory_base: Array = np.zeros(0)
         if K is not None:
             controller = as_controller(K, len(base.u))
             memory_base = base.of_memory(controller, nominal.delay, self.bandwidth)

@@ -74,7 +74,7 @@ def near_optima(
         K = K / problem.K_base
         # The nominal unit takes the program's P and Gamma, and the corners their Riccati storages.
         (storages,) = problem.storages(K, np.array([c]), surplus)
-        Gammas = problem.floors + surplus
+        Gammas: Array = problem.floors + surplus
         storages[0], Gammas[0] = P / problem.P_base, Gamma / problem.P_base
         gain = problem.candidate(K, c, storages, Gammas)
         yield replace(gain, optimal=fraction <= _STILL_OPTIMAL)
