@@ -12,7 +12,7 @@ from agents.control.pi import CascadedPi
 from agents.controller import ControlLaw, Controller
 from agents.design.exact.passivity_index import with_passivity_index
 from agents.design.given import judge
-from agents.design.overrides import DesignOverride, given_controller, needs_limiter
+from agents.design.overrides import DesignOverride, controller_given_to, needs_limiter
 from agents.folder import Folder
 from agents.log_text import describe_message, describe_summary, is_routine
 from agents.margin_summary import summarise_margins
@@ -138,7 +138,7 @@ class Agent:
 
     def _saved(self, briefing: Briefing) -> Controller | None:
         """Return the controller that an earlier incarnation saved, if this one would run it too."""
-        saved, given = self.folder.saved(briefing), given_controller(briefing, self._override)
+        saved, given = self.folder.saved(briefing), controller_given_to(briefing, self._override)
         if isinstance(saved, CascadedPi):  # with its certificate, which saves a search
             return saved if isinstance(given, CascadedPi) and saved.is_that_of(briefing) else None
         if given is None:

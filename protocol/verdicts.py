@@ -155,6 +155,11 @@ def _explain_uncertified(verdict: Verdict, briefing: Briefing) -> str:
     text = f"its {'PI' if briefing.controller else 'controller'} is NOT CERTIFIED: "
     if verdict.cause == "proved":
         text += f"it is unstable at {verdict.frequency:g} Hz under a load that it must take"
+    elif briefing.exact and verdict.frequency * briefing.exact.sample_time > 0.75:
+        text += (
+            f"it fails at the sample rate, {verdict.frequency:g} Hz, where ripple aliases into its"
+            " integrator (more capacitance, droop, a higher rate or weaker lines would help)"
+        )
     else:
         text += f"it is furthest from passive at {verdict.frequency:g} Hz"
     text += f", and does not meet {_problem(briefing)}"

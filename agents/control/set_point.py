@@ -30,7 +30,7 @@ class SetPoint(NamedTuple):
             if not converter.resistance:
                 raise ValueError(
                     f"the current of unit {briefing.unit} is sent only less its load: give the unit"
-                    " a resistance or a current_limit, or use the `exact` certificate"
+                    " a resistance or a current_limit, or write format = 2"
                 )
             drop = converter.p(duty) * converter.source_voltage - converter.q(duty) * V
             offset = drop / converter.resistance

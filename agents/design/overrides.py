@@ -32,7 +32,7 @@ class OwnController:
 DesignOverride = CustomCost | OwnGain | OwnController
 
 
-def given_controller(briefing: Briefing, override: DesignOverride | None) -> Controller | None:
+def controller_given_to(briefing: Briefing, override: DesignOverride | None) -> Controller | None:
     """Return the controller that the unit runs in place of a gain, if it is given one.
 
     An owner's gain or controller stands above the PI of the briefing.
@@ -49,4 +49,6 @@ def needs_limiter(briefing: Briefing, override: DesignOverride | None) -> bool:
 
     A cascaded PI clamps its own current reference, and a Python controller is told the limit.
     """
-    return isinstance(given_controller(briefing, override), CertifiedGain | LinearController | None)
+    return isinstance(
+        controller_given_to(briefing, override), CertifiedGain | LinearController | None
+    )

@@ -8,14 +8,13 @@ import scipy.linalg
 
 from agents.certificate.outcome import Outcome
 from agents.control.linear import unproved
-from agents.control.pi import CascadedPi
 from agents.design.exact import given_controller
 from agents.design.exact import search as exact
 from agents.design.exact.obstacle import obstacle
 from agents.design.exact.passivity_index import with_passivity_index
 from agents.design.given import judge
 from agents.design.lm import search as lm
-from agents.design.overrides import DesignOverride, OwnController, OwnGain
+from agents.design.overrides import DesignOverride, OwnGain, controller_given_to
 from gridmodels.arrays import Array
 from gridmodels.linear import StateSpace
 from protocol.messages import Briefing, Cause, Verdict
@@ -30,10 +29,8 @@ def synthesise(
     An `override` stands above the briefing's own PI. With `advise`, a refusal says with which
     weaker links, smaller eps0 or other tuning the unit is certified.
     """
-    if isinstance(override, OwnController):
-        return judge(briefing, override.controller, advise)
-    if briefing.controller and not isinstance(override, OwnGain):
-        return judge(briefing, CascadedPi.of(briefing), advise)
+    if given := controller_given_to(briefing, override):
+        return judge(briefing, given, advise)
     search = exact if briefing.exact else lm
     if isinstance(override, OwnGain):
         outcome = search.certify(briefing, override.K.copy())

@@ -11,6 +11,7 @@ from agents.control.pi import CascadedPi
 from agents.controller import with_fixed_reference
 from agents.design.given import judge
 from gridmodels.converters.base import OperatingPoint
+from protocol.verdicts import explain
 from tests.support.cases import briefing, edited, event
 from tests.support.pi_cases import BOOST, BUCK, BUCK_BOOST, PI, T, chain, with_pi
 from tests.support.pi_grid import PiGrid
@@ -102,11 +103,11 @@ def test_with_no_droop_aliasing_bounds_the_capacity(keys, share):
     def unit(conductance):
         dgu = with_pi(BUCK | {"droop": None})
         given = briefing(chain(dgu, dgu, ohms=1 / conductance, design=keys))
-        return judge(given, CascadedPi.of(given), advise=False).verdict
+        return explain(judge(given, CascadedPi.of(given), advise=False).verdict, given)
 
     bound = share * 12**0.5 * BUCK["capacitance"] / T
-    assert unit(0.95 * bound).status == "certified"
-    assert (unit(1.05 * bound).status, unit(1.05 * bound).frequency) == ("uncertified", 1 / T)
+    assert unit(0.95 * bound).startswith("certified")
+    assert "fails at the sample rate, 20000 Hz" in unit(1.05 * bound)
 
 
 def test_an_uncertified_pi_runs_only_if_that_is_allowed():

@@ -63,7 +63,9 @@ def test_the_example_regulates_and_its_replay_plays_its_inputs(cli, tmp_path):
     assert passigrid.open_run("again").verdict == "uncertified"
 
 
-@pytest.mark.parametrize("dgu", [BUCK | {"current_limit": None}, BOOST])
+@pytest.mark.parametrize(
+    "dgu", [BUCK | {"current_limit": None}, BUCK | {"current_limit": None, "resistance": 0}, BOOST]
+)
 def test_a_sample_has_the_real_signals(dgu):
     events = [event(5, "load", 0, 3), event(12, "reference", 0, 47)]
     spy = Holding()
