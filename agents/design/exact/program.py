@@ -74,7 +74,7 @@ def near_optima(
         K = K / problem.K_base
         # The nominal unit takes the program's P and Gamma, and the corners their Riccati storages.
         (storages,) = problem.storages(K, np.array([c]), surplus)
-        Gammas: Array = problem.floors + surplus
+        Gammas = problem.floors + surplus
         storages[0], Gammas[0] = P / problem.P_base, Gamma / problem.P_base
         gain = problem.candidate(K, c, storages, Gammas)
         yield replace(gain, optimal=fraction <= _STILL_OPTIMAL)
@@ -90,8 +90,8 @@ def _solve_with_rescaling(
     """Solve, and rescale around the solution, until its E and H are of order one."""
     factors = _factors(problem, c)
     d = np.full(len(problem.unit.C), 1 / (2 * c * problem.base.v))
-    P = guess.P * problem.P_base
-    Gamma = P / (1 + guess.time_constant)
+    P: Array = guess.P * problem.P_base
+    Gamma: Array = P / (1 + guess.time_constant)
     solution = None
     s = Coordinates(P, Gamma, d, factors.B)
     for _ in range(_RESCALINGS):
