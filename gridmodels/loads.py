@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridmodels.arrays import Array
+from gridmodels.arrays import Array, Mask
 
 KNEE = 0.5  # the knee voltage, as a fraction of the nominal voltage
 
@@ -41,6 +41,10 @@ class Loads(NamedTuple):
         """Return this fraction of each load."""
         current, conductance, power, nominal = self
         return Loads(fraction * current, fraction * conductance, fraction * power, nominal)
+
+    def is_loaded(self) -> Mask:
+        """Return whether each node has any load or generation."""
+        return np.asarray((self.current != 0) | (self.conductance != 0) | (self.power != 0))
 
     def drawn(self, V: Array) -> Array:
         """Return the current that each load draws at the voltages V."""

@@ -78,7 +78,7 @@ class Microgrid(Plant):
         )
         self._protection_epoch: tuple[int, int] | None = None
         self._collapse = CollapseDetector(
-            self.timeline, circuit.period, self._is_regulated, self.equilibrium
+            self.timeline, circuit.period, self._regulated, self.equilibrium
         )
 
         upper = scenario.modelling.upper_start
@@ -312,10 +312,22 @@ class Microgrid(Plant):
         self._last_duty[:] = self.u
         self._idling.clear()
 
-    def _is_regulated(self, node: int) -> bool:
-        if node < len(self.V):
-            return self.modes[node] is Mode.CONTROLLED
-        return node not in self.protection.de_energised
+    def _regulated(self) -> Mask:
+        """Return whether each node is to be near its reference.
+
+        It is not where every converter is blocked towards the bus, and every load is off.
+        """
+        regulated = np.ones(len(self.nominal_voltage), dtype=bool)
+        regulated[: len(self.V)] = self.in_mode(Mode.CONTROLLED)
+        regulated[list(self.protection.de_energised)] = False
+        may_feed = self.current_limits.may_feed
+        if not may_feed.all():
+            is_alive = self.loads().is_loaded()
+            is_alive[: len(self.V)] |= may_feed & self.running()
+            regulated &= self.wiring.graph(self.wiring.live()).connected_to(
+                np.flatnonzero(is_alive)
+            )
+        return regulated
 
     def _node_references(self) -> Array:
         return np.concatenate([self.reference, self.nominal_voltage[len(self.V) :]])

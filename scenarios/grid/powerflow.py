@@ -115,10 +115,13 @@ def _first_power_flow(
 
 
 def _why_none(flow: PowerFlow, state: SteadyState) -> NoPowerFlow:
-    if (unsupplied := flow.energised & ~state.energised).any():
-        cause = "every converter that reaches this bus is blocked towards it"
-        return NoPowerFlow(int(np.argmax(unsupplied)), cause)
     flow = replace(flow, loads=flow.loads.scaled(~state.shed))
+    if (starved := flow.energised & ~state.energised & flow.loads.is_loaded()).any():
+        cause = (
+            "every converter that reaches this bus is blocked towards it, and its load has no"
+            " shed_below"
+        )
+        return NoPowerFlow(int(np.argmax(starved)), cause)
     unlimited = flow.solve({})
     lowest = int(np.argmin(unlimited.voltage / flow.loads.nominal))
     if not unlimited.exists or (unlimited.voltage <= 0).any():
@@ -140,13 +143,14 @@ def first_state(
 ) -> tuple[Equilibrium, SteadyState]:
     """Return the state in which a run starts: that of the real hardware, before any sharing.
 
-    Converters may rest at their limits, and loads may be shed. An absent unit is discharged, unless
-    a diode has charged its capacitor from its source. Raises NoPowerFlow.
+    Converters may rest at their limits, and loads may be shed. A bus that nothing feeds is at zero
+    volts. An absent unit is discharged, unless a diode has charged its capacitor from its source.
+    Raises NoPowerFlow.
     """
     flow = _first_power_flow(dgus, lines, buses, upper)
     state = with_shedding(flow)
     point = state.equilibrium
-    if point is None or (flow.energised & ~state.energised).any():
+    if point is None:
         raise _why_none(flow, state)
     for i in np.flatnonzero(flow.isolated).tolist():
         unit = flow.converters[i]

@@ -213,11 +213,10 @@ def limited(flow: PowerFlow, start: SteadyState | None = None) -> SteadyState:
     """
     shed, is_dead = np.zeros((2, len(flow.energised)), dtype=bool)
     if not flow.limits.may_feed.all():
-        supplied, loads = _supplied(flow), flow.loads
-        is_loaded = (loads.current != 0) | (loads.conductance != 0) | (loads.power != 0)
+        supplied = _supplied(flow)
         is_dead = flow.energised & ~supplied
         flow = replace(flow, energised=supplied)
-        if (is_dead & is_loaded).any():
+        if (is_dead & flow.loads.is_loaded()).any():
             return SteadyState(None, _idle(flow), shed, supplied)
     point, active = (start and _from_nearby(flow, start)) or _from_above(flow)
     if point and point.blocked.any():  # such a unit idles at the nearest duty cycle that it has

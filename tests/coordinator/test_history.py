@@ -74,9 +74,8 @@ def test_a_collapse_is_recorded_as_data(tmp_path):
     assert (failure["kind"], failure["step"]) == ("collapsed", summary["steps"])
     assert failure["node"] in network.ids
     assert summary["reason"] == f"at {elapsed(failure['step'] * 1e-5)}, {failure['text']}"
-    assert {"verdict": "collapsed", "step": failure["step"], "text": failure["text"]} in (
-        summary["findings"]
-    )
+    findings = [(each["verdict"], each["step"], each["text"]) for each in summary["findings"]]
+    assert ("collapsed", failure["step"], failure["text"]) in findings
     (entry,) = journal(tmp_path / "run", "failure")
     assert entry["failure"] == {"kind": "collapsed", "node": failure["node"]}
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from coordinator.plant.base import PlantFailure
-from gridmodels.arrays import Array
+from gridmodels.arrays import Array, Mask
 from scenarios.grid.powerflow import Equilibrium
 from scenarios.grid.timeline import Timeline
 from scenarios.moments import moment
@@ -33,7 +33,7 @@ class CollapseDetector:
         self,
         timeline: Timeline,
         period: Array,
-        is_regulated: Callable[[int], bool],
+        regulated: Callable[[], Mask],
         equilibrium: Callable[[], Equilibrium],
     ) -> None:
         """`period` is that of each DGU's LC filter, in samples."""
@@ -41,7 +41,7 @@ class CollapseDetector:
         self._names = [f"unit {dgu.label or dgu.id}" for dgu in dgus]
         self._names += [f"bus {bus.label or bus.id}" for bus in buses]
         self._scenario = timeline.scenario
-        self._is_regulated = is_regulated
+        self._regulated = regulated
         self._equilibrium = equilibrium
         self._may_charge = bool(timeline.is_limited.any())
         highest = max(max(dgu.real("source_voltage"), dgu.reference) for dgu in dgus)
@@ -83,7 +83,7 @@ class CollapseDetector:
             text = f"{self._names[worst]} diverged: its voltage reached {V[worst]:.3g} V"
             return PlantFailure("diverged", worst, text)
 
-        outside = list(filter(self._is_regulated, np.flatnonzero(error > _BAND * nominal).tolist()))
+        outside = np.flatnonzero((error > _BAND * nominal) & self._regulated()).tolist()
         for i in outside:
             if self._sample - self._last_outside[i] > self._quiet_time[i]:
                 self._excursion_start[i] = self._sample
@@ -102,8 +102,7 @@ class CollapseDetector:
     def bands(self, reference: Array, nominal: Array) -> tuple[Array, Array]:
         """Return the lowest and highest voltage of each node at which `check` notes nothing."""
         scale = 1.0 if self._band_scale is None else self._band_scale
-        regulated = [self._is_regulated(i) for i in range(len(nominal))]
-        width = np.where(regulated, _BAND * nominal * scale, self._diverged_error)
+        width = np.where(self._regulated(), _BAND * nominal * scale, self._diverged_error)
         return reference * scale - width, reference * scale + width
 
     def skip(self, count: int) -> None:

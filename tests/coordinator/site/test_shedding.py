@@ -96,3 +96,17 @@ def test_after_a_black_start_a_load_waits_for_enough_converters(place):
     assert steps_of(run, "load-restored")[0] > max(steps_of(run, "attached"))
     assert run.voltage("b")[-1] == pytest.approx(run.voltage("b")[0], abs=0.01)
     assert run.summary["verdict"] == ("stable" if place == "bus" else "limited")
+
+
+@pytest.mark.slow
+def test_a_site_that_is_dead_at_night_starts_at_dawn():
+    dawn = [event(400, "available-power", "solar", 1800) | {"ramp": 0.01}]
+    empty = {"current_limit": [-60, 0]}
+    data = site(dawn, 2200, {"shed_below": 46}, solar={"available_power": 0}, battery=empty)
+    data["dgu"].pop()
+    data["line"].pop()
+    run = passigrid.simulate(passigrid.build(**data))
+    assert not run.voltage("load")[:400].any()
+    assert switchings(run) == [("load-waits", "load"), ("load-restored", "load")]
+    assert 53.5 < run.voltage("load")[-1] < 57
+    assert run.summary["verdict"] == "limited"
