@@ -98,15 +98,15 @@ def _margins(figure: Figure, result: dict[str, Any]) -> None:
 
 def _contingencies(figure: Figure, result: dict[str, Any]) -> None:
     rows = result["rows"][:_MOST_CASES]
-    figure.set_figheight(1.4 + 0.26 * len(rows))
-    current_panel = "highest_current", 1, "Peak current (A)"
+    figure.set_figheight(1.6 + 0.26 * len(rows))
+    current_panel = "highest_current", 1, "Peak current\n(A)"
     if any(row["share_of_limit"] for row in rows):
-        current_panel = "share_of_limit", 100, "Peak current (% of its limit)"
+        current_panel = "share_of_limit", 100, "Peak current\n(% of its limit)"
     panels = [
-        ("lowest_share", 100, "Lowest voltage (% of nominal)"),
-        ("highest_share", 100, "Highest voltage (% of nominal)"),
+        ("lowest_share", 100, "Lowest voltage\n(% of nominal)"),
+        ("highest_share", 100, "Highest voltage\n(% of nominal)"),
         current_panel,
-        ("recovery_time", 1000, "Recovery time (ms)"),
+        ("recovery_time", 1000, "Recovery time\n(ms)"),
     ]
     styles: list[tuple[bool | None, str, str, str]] = [
         (True, "o", COLOURS[0], "survives"),

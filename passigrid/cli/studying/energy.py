@@ -23,7 +23,6 @@ _COLUMNS = {  # of the CSV table, by the key of the series
     "unserved": "unserved_{} (W)",
 }
 _UNITS = (("kWh", 1.0), ("Wh", 1e-3), ("mWh", 1e-6))
-_STABLE = {True: "yes", False: "NO", None: "NOT CHECKED"}
 _MOST_COMBINATIONS = 10
 
 
@@ -80,6 +79,12 @@ def _limits(combination: Row) -> str:
     return "; ".join(f"{state}: {listed(names, 4)}" for state, names in by_state.items() if names)
 
 
+def _stability(combination: Row) -> str:
+    if combination["stable"] is None:
+        return "NOT CHECKED" if combination["energised"] else "de-energised"
+    return "yes" if combination["stable"] else "NO"
+
+
 def _show_combinations(result: StudyResult) -> None:
     """Print those that are not stable first, and then those that last longest."""
     ordered = sorted(
@@ -89,12 +94,13 @@ def _show_combinations(result: StudyResult) -> None:
         [
             _limits(row) or "none",
             percent(row["duration"] / result["duration"]),
-            _STABLE[row["stable"]],
+            _stability(row),
         ]
         for row in ordered
     ]
     table(["limits that act", "of the time", "stable"], rows, most=_MOST_COMBINATIONS)
-    say()
+    stable = sum(row["stable"] is True for row in ordered)
+    say(f"\nStable: {stable:,} of {counted(len(ordered), 'combination')} of limits.")
 
 
 def _show(result: StudyResult) -> None:
@@ -104,7 +110,9 @@ def _show(result: StudyResult) -> None:
     for found in (one for one in result["findings"] if one["verdict"] != "limited"):
         when = f" at {found['when']}" if found["when"] else ""
         say(f"  {found['verdict']}{when}: {found['text']}")
-    say(f"\nFrom {result['start']} to {result['end']}:\n")
+    days = result["duration"] / 86_400
+    length = f", which is {days:.4g} days" if days > 1 else ""
+    say(f"\nFrom {result['start']} to {result['end']}{length}:\n")
     _show_energies(result)
     say()
     table(*key_figure_rows(result), left=4)
@@ -112,10 +120,6 @@ def _show(result: StudyResult) -> None:
     for warning in result["warnings"]:
         say(f"{warning}\n")
     _show_combinations(result)
-    outcomes = [row["stable"] for row in result["combinations"]]
-    unchecked = f", and {outcomes.count(None):,} not checked" if None in outcomes else ""
-    combinations = counted(len(outcomes), "combination")
-    say(f"Stable: {outcomes.count(True):,} of {combinations} of limits{unchecked}.")
     say("These are equilibria, with no transients. To run a moment, add: --at TIME > moment.json")
 
 

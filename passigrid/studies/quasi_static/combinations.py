@@ -18,7 +18,6 @@ from passigrid.analysis.stability import RadiusCache
 from passigrid.studies.quasi_static.equilibria import GridState
 from passigrid.studies.quasi_static.stepping import Point
 from scenarios.errors import listed
-from scenarios.grid.equilibria import UPPER, ActiveLimit
 
 
 def _stresses(state: GridState) -> tuple[float, ...]:
@@ -30,14 +29,6 @@ def _stresses(state: GridState) -> tuple[float, ...]:
     slope = state.flow.loads.slope(signals.nominal)[is_live & ~state.steady.shed].sum()
     share = (signals.voltage / signals.nominal)[is_live]
     return -slope, -share.min(), share.max()
-
-
-def _limit_name(limit: ActiveLimit) -> str:
-    if limit.blocks:
-        return "blocked"
-    if limit.quantity == "power":
-        return "available power"
-    return f"{'upper' if limit.side == UPPER else 'lower'} {limit.quantity} limit"
 
 
 @dataclass
@@ -133,19 +124,16 @@ class Combinations:
             if collapsed:
                 text = f"the grid has no power flow at {listed(collapsed)}"
                 self._note("no-operating-point", text, combination.time)
-            if not np.isnan(state.signals.voltage).all():
+            is_energised = not np.isnan(state.signals.voltage).all()
+            if is_energised:
                 points = ((time, self._check(time, one)) for time, one in combination.to_check())
                 radii = [(point.radius.value, time) for time, point in points if point.radius]
             radius, time = max(radii, default=(None, None))
-            limits = {
-                self._names[i]: _limit_name(limit)
-                for i, limit in sorted(state.steady.active.items())
-                if not state.collapsed[i]
-            }
             yield {
-                "limits": limits,
+                "limits": {self._names[i]: limit for i, limit in state.limits.items()},
                 "shed": shed,
                 "collapsed": collapsed,
+                "energised": is_energised,
                 "time": combination.time if time is None else time,
                 "duration": combination.duration,
                 "spectral_radius": radius,

@@ -15,7 +15,7 @@ from coordinator.plant.microgrid import Microgrid
 from gridmodels.arrays import Array, Mask
 from passigrid.analysis.history import RunHistory
 from passigrid.studies.quasi_static.schedule import Schedule, Settings
-from scenarios.grid.equilibria import PowerFlow
+from scenarios.grid.equilibria import UPPER, ActiveLimit, PowerFlow
 from scenarios.grid.limits import closed_by_charge
 from scenarios.grid.steady_state import SteadyState, with_shedding
 
@@ -43,6 +43,14 @@ class Signals(NamedTuple):
     line_loss: Array  # one number, of all lines
 
 
+def _limit_name(limit: ActiveLimit) -> str:
+    if limit.blocks:
+        return "blocked"
+    if limit.quantity == "power":
+        return "available power"
+    return f"{'upper' if limit.side == UPPER else 'lower'} {limit.quantity} limit"
+
+
 class GridState(NamedTuple):
     """An equilibrium, with the conditions that give it."""
 
@@ -53,12 +61,20 @@ class GridState(NamedTuple):
     signals: Signals
 
     @property
+    def limits(self) -> dict[int, str]:
+        """The name of the limit that acts on each converter, if any does."""
+        active = sorted(self.steady.active.items())
+        return {i: _limit_name(limit) for i, limit in active if not self.collapsed[i]}
+
+    @property
     def combination(self) -> Hashable:
         """A value that tells apart any two networks, sets of active limits or of loads served."""
-        active = frozenset(
-            (i, limit.quantity, limit.side, limit.blocks) for i, limit in self.steady.active.items()
+        return (
+            self.network,
+            frozenset(self.limits.items()),
+            self.steady.shed.tobytes(),
+            self.collapsed.tobytes(),
         )
-        return self.network, active, self.steady.shed.tobytes(), self.collapsed.tobytes()
 
 
 class _Network(NamedTuple):

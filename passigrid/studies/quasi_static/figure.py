@@ -16,7 +16,7 @@ from passigrid.results.sentences.quantities import prefix
 Result = Mapping[str, Any]
 
 _DAY = 86_400.0  # s
-_MOST_DAYS = 21  # of a longer time, each day's mean power is drawn
+_MOST_DAYS = 21  # of a longer time, each day's mean power and ranges are drawn
 _MOST_NAMED = 12  # units
 _SUN = "#f2b01e", "#e69f00", "#f7cd6b", "#c98500"
 _BATTERIES = COLOURS[0], COLOURS[5], COLOURS[2], COLOURS[6], "#7fcdbb", "#9ecae1"
@@ -34,12 +34,25 @@ def unit_colours(result: Result) -> dict[str, str]:
     return colours | {name: next(others) for name in series["power"] if name not in colours}
 
 
+def _is_long(result: Result) -> bool:
+    return bool(result["duration"] > _MOST_DAYS * _DAY)
+
+
 def _daily_means(time: Array, values: Array) -> Array:
     """Return at each time the mean of its day."""
     energy = np.append(0.0, np.cumsum(np.diff(time) * (values[1:] + values[:-1]) / 2))
     edges = np.append(np.arange(0.0, time[-1], _DAY), time[-1])
     means = np.diff(np.interp(edges, time, energy)) / np.diff(edges)
     return np.asarray(means[np.minimum(time // _DAY, len(means) - 1).astype(int)])
+
+
+def _daily_range(result: Result, low: Array, high: Array) -> tuple[Array, Array]:
+    """Return these two curves; or over a long time, each day's least and greatest value."""
+    if not _is_long(result):
+        return low, high
+    day = np.array(result["series"]["time"]) // _DAY
+    _, starts, of_point = np.unique(day, return_index=True, return_inverse=True)
+    return np.fmin.reduceat(low, starts)[of_point], np.fmax.reduceat(high, starts)[of_point]
 
 
 def _time_axis(axes: Any, result: Result) -> Array:
@@ -77,7 +90,7 @@ def _draw_power(axes: Any, x: Array, result: Result) -> None:
     """Stack what the sources give above zero, and what they take below it."""
     series = result["series"]
     time = np.array(series["time"])
-    is_long = result["duration"] > _MOST_DAYS * _DAY
+    is_long = _is_long(result)
     peak = max(np.abs(power).max() for power in series["power"].values())
     factor, letter = prefix(max(peak, 1.0))
 
@@ -104,7 +117,7 @@ def _draw_power(axes: Any, x: Array, result: Result) -> None:
     if unserved.any():
         style = {"color": ALARM_COLOUR, "alpha": 0.55, "linewidth": 0}
         axes.fill_between(x, load, load + unserved, label=" not served", **style)
-    axes.plot(x, load, color=_INK, linewidth=1.5, label=" load")
+    axes.plot(x, load + unserved, color=_INK, linewidth=1.5, label=" load")
     axes.axhline(0, color="#777777", linewidth=0.7)
     axes.set_ylabel(f"{'Daily mean power' if is_long else 'Power'} ({letter}W)")
     axes.legend(**_BESIDE)
@@ -112,18 +125,18 @@ def _draw_power(axes: Any, x: Array, result: Result) -> None:
 
 def _draw_charge(axes: Any, x: Array, result: Result) -> None:
     colours = unit_colours(result)
-    width = 0.4 if result["duration"] > _MOST_DAYS * _DAY else 1.8
+    style = {"alpha": 0.55, "linewidth": 0} if _is_long(result) else {"linewidth": 1.8}
     for name, charge in result["series"]["charge"].items():
-        axes.plot(x, 100 * np.array(charge), color=colours[name], linewidth=width)
+        percent = 100 * np.array(charge)
+        axes.fill_between(x, *_daily_range(result, percent, percent), color=colours[name], **style)
     axes.set(ylabel="Charge (%)", ylim=(0, 103), yticks=(0, 50, 100))
 
 
 def _draw_voltage(axes: Any, x: Array, result: Result) -> None:
     """Draw the band from the lowest bus to the highest, and the required window."""
     V = np.array(list(result["series"]["voltage"].values()), dtype=float)
-    width = 0.3 if result["duration"] > _MOST_DAYS * _DAY else 1.0
-    low, high = np.fmin.reduce(V), np.fmax.reduce(V)
-    axes.fill_between(x, low, high, color="#44506a", linewidth=width, label=" all buses")
+    low, high = _daily_range(result, np.fmin.reduce(V), np.fmax.reduce(V))
+    axes.fill_between(x, low, high, color="#44506a", linewidth=1, label=" all buses")
     bounds = [row["required"] for row in result["requirements"] if row["symbol"] == "V"]
     for k, bound in enumerate(filter(None, bounds)):
         label = None if k else " required"

@@ -115,14 +115,14 @@ class Schedule:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self._timeline = timeline_of(scenario)
-        speed = scenario.clock.speed if scenario.clock else 1.0
-        self.sample_time = scenario.sample_time * speed  # by the profile's clock
+        self._speed = scenario.clock.speed if scenario.clock else 1.0
+        self.sample_time = scenario.sample_time * self._speed  # by the profile's clock
         self.span = scenario.profile.span if scenario.profile else scenario.steps * self.sample_time
         if not self.span > 0:
             raise UsageError("the profile has only one time, so no energy flows: add a later row")
 
         self._first = _first_values(scenario)
-        curves = self._curves(speed)
+        curves = self._curves()
         self.changing = set(curves)  # each one's row in QUANTITIES, and its node
         self._places = tuple(np.array(list(curves), dtype=int).reshape(-1, 2).T)
         scripted = [(event.step or 0) * self.sample_time for event in scenario.scripted]
@@ -138,19 +138,16 @@ class Schedule:
             setting = SETTINGS[kind]
             if setting.reciprocal:
                 series = series._replace(values=1 / series.values)
-            by_quantity = {setting.quantity: series}
-            if kind == "limit":  # a column's one number holds in both directions
-                by_quantity["lower_limit"] = series._replace(values=0.0 - series.values)
-            for quantity, one in by_quantity.items() if len(series.times) else ():
-                yield (QUANTITIES.index(quantity), self._timeline.index[id]), one
+            if len(series.times):
+                yield (QUANTITIES.index(setting.quantity), self._timeline.index[id]), series
 
-    def _curves(self, speed: float) -> dict[tuple[int, int], _Curve]:
+    def _curves(self) -> dict[tuple[int, int], _Curve]:
         ramps = defaultdict(list)  # each one's time, duration and goal
         for event in self.scenario.scripted:
             for quantity, goal in _goals(event).items() if event.kind in SETTINGS else ():
                 place = QUANTITIES.index(quantity), self._timeline.index[event.unit or ""]
                 time = (event.step or 0) * self.sample_time
-                ramps[place].append((time, (event.ramp or 0.0) * speed, goal))
+                ramps[place].append((time, (event.ramp or 0.0) * self._speed, goal))
 
         all_series = dict(self._series())
         curves = {place: _Curve(self._first[place]) for place in (*all_series, *ramps)}
@@ -213,7 +210,7 @@ class Schedule:
         try:
             if self.scenario.profile:
                 return self.scenario.profile.read_time(text)
-            time = fields.number(text, "s")
+            time = fields.number(text, "s") * self._speed  # it is the run's own
         except ValueError as error:
             hint = "" if self.scenario.profile else '; with no profile, give a time such as "20 ms"'
             raise UsageError(f"there is no such moment: {error}{hint}") from None

@@ -10,6 +10,7 @@ from passigrid.analysis import requirements
 from passigrid.analysis.history import RunHistory, planned_history, refusals
 from passigrid.designs import Design, decided
 from passigrid.networks import Network
+from passigrid.results.sentences.quantities import quantity
 from passigrid.studies import common
 from passigrid.studies.quasi_static.balance import EnergyBalance
 from passigrid.studies.quasi_static.combinations import Combinations
@@ -44,11 +45,15 @@ def _dated(schedule: Schedule, keys: Mapping[str, Any], time: float | None) -> K
     return {key: keys[key] for key in keys if key != "step"} | {"time": time, "when": when}
 
 
+def _amount(kilowatt_hours: float) -> str:
+    return quantity(1000 * kilowatt_hours, "Wh")
+
+
 def _reverse_currents(schedule: Schedule, units: Mapping[str, Keys]) -> list[str]:
     """Return a warning for each source that absorbs energy, and is not declared to."""
     return [
-        f"Unit {name} absorbs {unit['absorbed']:.3g} kWh, but has no battery. If its source cannot"
-        " take current, give it current_limit = [0, ...]."
+        f"Unit {name} absorbs {_amount(unit['absorbed'])}, but has no battery. If its source"
+        " cannot take current, give it current_limit = [0, ...]."
         for dgu, (name, unit) in zip(schedule.scenario.dgu, units.items(), strict=True)
         if not (dgu.battery or isinstance(dgu.current_limit, tuple))
         and unit["absorbed"] > 1e-3 * unit["delivered"] + 1e-12
@@ -171,7 +176,7 @@ def energy(
     result = balance.totals() | _figures(schedule, balance, combinations) | {"combinations": rows}
     findings: dict[tuple[str, str], float | None] = dict(combinations.findings)
     if result["unserved"]:
-        text = f"{result['unserved']:.3g} kWh of load is not served"
+        text = f"{_amount(result['unserved'])} of load is not served"
         findings["unserved", text] = balance.first_unserved
     warnings += [
         f"At {schedule.when(time)}, {text}." for _, time, text in combinations.abnormal.values()

@@ -3,12 +3,15 @@
 import csv
 import io
 import os
+import re
 import resource
 import signal
 
 import pytest
 
+import passigrid
 from passigrid.support.csv_text import csv_table
+from tests.support.cases import pair, save
 from tests.support.processes import PATIENCE, alive, background, command, until
 
 
@@ -58,3 +61,17 @@ def test_no_cell_of_a_table_is_a_formula():
         ["'=a", "dark", "e;'@f", "plain"],
         ["'-b", "c;'=cmd|x, d", "-1.5", "g-h"],
     ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", [["contingencies", "--steps", 20], ["energy"], ["compare"]])
+def test_names_stay_text_in_a_studys_files(cli, tmp_path, study):
+    name = r"=a;@b $\frac{$"
+    keys = pair().to_dict()
+    keys["dgu"][0] |= {"label": name, "load_current": 1}
+    path = save(passigrid.build(**keys | {"steps": 50}), tmp_path)
+    assert cli("study", study[0], path, *study[1:], "--out", "found").code == 0
+    text = (tmp_path / f"found/{study[0]}.csv").read_text()
+    cells = re.split(r"[,;\n]", text)
+    assert "'@b" in text
+    assert not [cell for cell in cells if cell.lstrip('"').startswith(("=", "@"))]

@@ -209,3 +209,12 @@ def test_what_cannot_be_studied():
         studies.energy(passigrid.load("five-area"))
     with pytest.raises(UsageError, match="with no profile"):
         studies.energy_at(passigrid.load("six-dgu"), "12:30")
+
+
+@pytest.mark.slow
+def test_an_island_with_no_power_flow_leaves_the_rest_served(tmp_path):
+    cut = {"time": 9.0, "kind": "open", "between": ["solar", "hut"]}
+    dgus = [SOLAR | {"load_power": 50}, RECTIFIER]
+    result = day(site(tmp_path, dgus, BOX, speed=3600, event=[cut]))
+    assert result["loads"]["solar"]["unserved"] == near(8 * 0.05)  # from dusk on
+    assert (result["loads"]["hut"]["unserved"], result["verdict"]) == (0, "no-operating-point")
