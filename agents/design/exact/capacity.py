@@ -19,9 +19,9 @@ from agents.design.exact.problem import SMALL_CAPACITY, ExactProblem, slow_dissi
 from gridmodels.arrays import Array
 
 _LARGEST_C = 1e4  # that is looked for, unless the unit needs nearly that much
-# An augmented unit's box is tried for the corners' c over the first of these, if that exceeds the
-# least c by the second. It need not exceed both the third times the least c, and one.
-_BOX_LOSS, _WORTH_A_PROOF, _AMPLE = 3.0, 2.0, 10.0
+_BOX_LOSS = 3.0  # an augmented unit's box seldom holds more than the corners' c over this
+_WORTH_A_PROOF = 2.0  # times the least c: a smaller capacity does not pay for a second program
+_AMPLE = 10.0  # times the least c: more is not asked of that program, unless the lines are weak
 _DECADES = np.geomspace(1e-7, 1e2, 10)  # the normalised indices that are tried first
 _REFINEMENTS = (10 ** (1 / 8), 10 ** (1 / 64))  # the ratios of the finer grids that follow
 _INDEX_FRACTIONS = (0.7, 0.2)  # of the corners' index, which an augmented unit's box should hold

@@ -71,12 +71,19 @@ def solvable(briefing: Briefing) -> bool:
 def trial_gain(briefing: Briefing) -> Array | None:
     """Return the default gain as the search finds it, with no check and no proof between corners.
 
-    It is not certified. It tells in a tenth of the time whether a design is worth making.
+    It is not certified. It tells in a fraction of the time whether a design is worth making. With a
+    line filter and no droop, the proof mostly needs some slack, so the trial leaves that too.
     """
     with suppress(*NUMERICAL_ERRORS):
         problem = ExactProblem(briefing)
-        if guess := (cheapest_gain if _wants_least_cost(briefing) else default_gain)(problem):
-            return problem.users_gain(guess.K)
+        has_droop = briefing.converter and briefing.converter.droop
+        if _wants_least_cost(briefing):
+            guess = cheapest_gain(problem)
+        elif problem.is_filtered and problem.ranges and not has_droop:
+            guess = _cautious_gain(problem, *_SLACK[1])
+        else:
+            guess = default_gain(problem)
+        return problem.users_gain(guess.K) if guess else None
     return None
 
 
@@ -125,15 +132,24 @@ def _with_slack(problem: ExactProblem) -> tuple[ScoredGain, Outcome] | None:
     With a line filter the search ends on the very edge of the certificate, and the box's storage,
     which is only affine, needs some slack. That is mostly so without droop.
     """
-    for headroom, integral_action in _SLACK:
-        guess = default_gain(problem, headroom=headroom)
+    for slack in _SLACK:
+        guess = _cautious_gain(problem, *slack)
         if guess is None:
             break
-        K = guess.K.copy()
-        K[:, problem.unit.integrator] *= integral_action
-        if outcome := with_largest_capacity(problem, K, guess, thorough=False):
-            return replace(guess, K=K), outcome
+        if outcome := with_largest_capacity(problem, guess.K, guess, thorough=False):
+            return guess, outcome
     return None
+
+
+def _cautious_gain(
+    problem: ExactProblem, headroom: float, integral_action: float
+) -> ScoredGain | None:
+    guess = default_gain(problem, headroom=headroom)
+    if guess is None:
+        return None
+    K = guess.K.copy()
+    K[:, problem.unit.integrator] *= integral_action
+    return replace(guess, K=K)
 
 
 def _minimise(problem: ExactProblem, custom: CustomCost | None) -> Outcome | None:
