@@ -59,6 +59,11 @@ def microgrid(network: Network) -> Scenario:
     return scenario
 
 
+def node_ids(scenario: Scenario) -> list[str]:
+    """Return the ids of the DGUs, and then of the load buses."""
+    return scenario.ids + [bus.id for bus in scenario.bus]
+
+
 def design_status(design: Design) -> str:
     """Return "infeasible", "unstable" at the start, "uncertified" or "certified"."""
     if design.spectral_radius is None:

@@ -84,7 +84,7 @@ def _swings(record: Record) -> dict[str, _Swing]:
 def _swing_figure(scenario: Scenario, swing: _Swing | None) -> Figure | None:
     if swing is None:
         return None
-    bus = (*scenario.dgu, *scenario.bus)[swing.node].id
+    bus = common.node_ids(scenario)[swing.node]
     size = {"voltage": swing.volts, "share": swing.share}
     return {"bus": bus, **labelled(scenario, bus), **size, **timing(scenario, swing.step)}
 
@@ -159,7 +159,7 @@ def _responses(scenario: Scenario, sides: list[_Side]) -> Row | None:
     if not ran:
         return None
     dip = max(side.swings["dip"] for side in ran)
-    nodes = [node.id for node in (*scenario.dgu, *scenario.bus)]
+    nodes = common.node_ids(scenario)
     unit = ran[0].row["peak_current"]["unit"]
     signals = {"voltage": dip.node, "current": len(nodes) + nodes.index(unit)}
     windows = {"whole": (0, scenario.steps), "close_up": _close_up(scenario, ran, dip.step)}

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from passigrid.studies.common import node_ids
 from scenarios.events import SETTINGS
 from scenarios.grid.timeline import SettingChange, timeline_of
 from scenarios.schema import Scenario
@@ -33,8 +34,8 @@ def written(kind: str, values: Sequence[float]) -> Any:
 def setting_event(scenario: Scenario, setting: Setting, values: Sequence[float], step: int) -> Keys:
     """Return the event that gives a setting these numbers."""
     kind, node = setting
-    nodes = scenario.ids + [bus.id for bus in scenario.bus]
-    return {"step": step, "kind": kind, "unit": nodes[node], "value": written(kind, values)}
+    unit = node_ids(scenario)[node]
+    return {"step": step, "kind": kind, "unit": unit, "value": written(kind, values)}
 
 
 def changed_settings(scenario: Scenario, step: int) -> dict[Setting, list[float]]:

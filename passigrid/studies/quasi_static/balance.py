@@ -8,6 +8,7 @@ import numpy as np
 
 from gridmodels.arrays import Array
 from passigrid.analysis.extremes import Extremes
+from passigrid.studies.common import node_ids
 from passigrid.studies.quasi_static.equilibria import Signals
 from passigrid.studies.quasi_static.schedule import Schedule
 from passigrid.studies.quasi_static.stepping import Point
@@ -37,7 +38,7 @@ class EnergyBalance:
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
         self._scenario = scenario = schedule.scenario
-        self._names = [scenario.label(node.id) for node in (*scenario.dgu, *scenario.bus)]
+        self._names = list(map(scenario.label, node_ids(scenario)))
         self.extremes = Extremes(scenario)
         self.times: list[float] = []
         self.first_unserved: float | None = None  # a time

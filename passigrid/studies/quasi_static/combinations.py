@@ -15,6 +15,7 @@ from passigrid.analysis.least_margin import margins_at
 from passigrid.analysis.linear_loop import controlled_units, linear_models
 from passigrid.analysis.operating_points import CheckedPoint, check_point, survey
 from passigrid.analysis.stability import RadiusCache
+from passigrid.studies.common import node_ids
 from passigrid.studies.quasi_static.equilibria import GridState
 from passigrid.studies.quasi_static.stepping import Point
 from scenarios.errors import listed
@@ -57,7 +58,7 @@ class Combinations:
         self._history = history
         self._first_steps = first_steps
         scenario = history.scenario
-        self._names = [scenario.label(node.id) for node in (*scenario.dgu, *scenario.bus)]
+        self._names = list(map(scenario.label, node_ids(scenario)))
         self._found: dict[Hashable, _Combination] = {}
         self._latest: tuple[float, _Combination] | None = None
         self._grids: dict[int, tuple[Microgrid, RadiusCache]] = {}
@@ -66,9 +67,6 @@ class Combinations:
         self.abnormal: dict[str, tuple[float, float, str]] = {}  # by side: excess, time and clause
         self.margins: list[tuple[float, float, int]] = []  # each phase margin, time and unit
         self.has_all_margins = True
-
-    def __len__(self) -> int:
-        return len(self._found)
 
     def add(self, point: Point) -> None:
         """Take in the next point. The time up to it counts for the combination before."""

@@ -184,7 +184,8 @@ class Equilibria:
         """A load is owed what it draws at its nominal voltage, once off or under low_voltage."""
         units, loads, point = len(self._dgus), settings.loads, steady.equilibrium
         live = steady.energised & ~collapsed
-        V, current, source_current = np.zeros(len(live)), np.zeros(units), np.zeros(units)
+        V: Array = np.zeros(len(live))
+        current, source_current = np.zeros((2, units))
         if point:
             V = point.voltage * live
             current, source_current = (

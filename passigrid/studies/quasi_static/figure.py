@@ -63,7 +63,7 @@ def _time_axis(axes: Any, result: Result) -> Array:
         long_units = (("d", _DAY), ("h", 3600.0), ("min", 60.0))
         symbol, size = next((u for u in long_units if span > 3 * u[1]), (f"{letter}s", factor))
         axes.set_xlabel(f"Time since {result['start']} ({symbol})")
-        return time / size
+        return np.asarray(time / size)
     if span <= 2 * _DAY or not clock["date"]:
         axes.xaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 3, 6, 10]))
         wrap = 24 * 60 if clock["start"] + span > _DAY else 25 * 60
@@ -73,16 +73,16 @@ def _time_axis(axes: Any, result: Result) -> Array:
 
         axes.xaxis.set_major_formatter(of_day if span <= 2 * _DAY else "{x:g} h")
         return np.asarray((clock["start"] + time) / 3600)
-    locator = dates.AutoDateLocator()
+    locator = dates.AutoDateLocator()  # type: ignore[no-untyped-call]
     formats = ["%b", "%b", "%d", "%H:%M", "%H:%M", "%S"]
     zero_formats = ["%b", "%b", "%d %b", "%d %b", "%H:%M", "%H:%M"]
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(
-        dates.ConciseDateFormatter(
+        dates.ConciseDateFormatter(  # type: ignore[no-untyped-call]
             locator, formats=formats, zero_formats=zero_formats, show_offset=False
         )
     )
-    midnight = dates.date2num(datetime.date.fromisoformat(clock["date"]))
+    midnight = dates.date2num(datetime.date.fromisoformat(clock["date"]))  # type: ignore[no-untyped-call]
     return np.asarray(midnight + (clock["start"] + time) / _DAY)
 
 

@@ -39,6 +39,21 @@ def _history(schedule: Schedule, design: Design | None) -> RunHistory:
     return planned_history(scenario, *decided(design))
 
 
+def _event_warnings(schedule: Schedule, history: RunHistory) -> list[str]:
+    """Return sentences on scripted events that do not act, or may act longer than was meant."""
+    warnings = refusals(history)
+    if _switching_steps(schedule) and not history.installed:
+        warnings.append("The losses and switchings are left out, since a unit has no gain.")
+    scenario = schedule.scenario
+    times = [(event.step or 0) * schedule.sample_time for event in scenario.scripted]
+    if scenario.profile and times and times[0] < schedule.span:
+        warnings.append(
+            "The scripted events act too, by the profile's clock. The first is the"
+            f" {scenario.scripted[0].kind} at {schedule.when(times[0])}."
+        )
+    return warnings
+
+
 def _dated(schedule: Schedule, keys: Mapping[str, Any], time: float | None) -> Keys:
     """Return these keys with a time by the profile's clock, in place of a run's sample."""
     when = None if time is None else schedule.when(time)
@@ -120,7 +135,7 @@ def _follow(
     for point in ChargeIntegrator(schedule, equilibria).points():
         balance.add(point)
         combinations.add(point)
-        report("", schedule.interval_at(point.time), len(schedule.knots) - 1)
+        report("", schedule.interval_at(point.time), len(schedule.knots))  # the last job: checks
     balance.flush()
     return balance, combinations
 
@@ -162,18 +177,15 @@ def energy(
     schedule = Schedule(scenario)
     design = Design(scenario, {}, executor, advise=False)
     history = _history(schedule, design)
-    warnings = refusals(history)
-    if _switching_steps(schedule) and not history.installed:
-        warnings.append("The losses and switchings are left out, since a unit has no gain.")
+    warnings = _event_warnings(schedule, history)
     report = common.task_progress(progress)
     balance, combinations = _follow(schedule, history, report)
-    rows = []
-    intervals = len(schedule.knots) - 1
-    for row in combinations.checked():
-        rows.append(_dated(schedule, row, row["time"]))
-        report("", intervals + len(rows), intervals + len(combinations))
+    rows = [_dated(schedule, row, row["time"]) for row in combinations.checked()]
+    report("", len(schedule.knots), len(schedule.knots))
 
-    result = balance.totals() | _figures(schedule, balance, combinations) | {"combinations": rows}
+    result: Keys = (
+        balance.totals() | _figures(schedule, balance, combinations) | {"combinations": rows}
+    )
     findings: dict[tuple[str, str], float | None] = dict(combinations.findings)
     if result["unserved"]:
         text = f"{_amount(result['unserved'])} of load is not served"

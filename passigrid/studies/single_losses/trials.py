@@ -21,6 +21,7 @@ from passigrid.running.compiling import has_numba
 from passigrid.running.in_process import AgentSetup, run_in_process
 from passigrid.running.new_folder import claim
 from passigrid.running.scratch import Scratch
+from passigrid.studies.common import node_ids
 from passigrid.studies.single_losses.cases import ContingencyCases, SingleLoss
 from passigrid.studies.single_losses.extremes import ExtremeMoment
 from scenarios.errors import listed
@@ -34,7 +35,7 @@ _FIGURES = *_LOWEST, *_HIGHEST, *_CURRENT, "recovery_time", "resting_voltages"
 
 
 def _names(scenario: Scenario, chosen: Mask) -> list[str]:
-    nodes = scenario.ids + [bus.id for bus in scenario.bus]
+    nodes = node_ids(scenario)
     return [scenario.label(nodes[k]) for k in np.flatnonzero(chosen)]
 
 

@@ -142,6 +142,7 @@ def test_scripted_events_happen_by_the_profiles_clock(tmp_path):
     result = day(network)
     assert energies(result, "battery") == near([0.6 + 1.2, 0, 0])
     assert energies(result, "rectifier") == near([1.8 + 1.2, 0, 0])
+    assert result["warnings"][-1].endswith("The first is the kill at 02:00.")
     solar, lost, rectifier = studies.energy_at(network, "12:00").to_dict()["dgu"]
     assert (lost["present"], rectifier["current_limit"]) == (False, [0, 20])
     assert (solar["available_power"], lost["battery"]["charge"]) == (1000, near(0.5 - 0.12))
@@ -218,3 +219,11 @@ def test_an_island_with_no_power_flow_leaves_the_rest_served(tmp_path):
     result = day(site(tmp_path, dgus, BOX, speed=3600, event=[cut]))
     assert result["loads"]["solar"]["unserved"] == near(8 * 0.05)  # from dusk on
     assert (result["loads"]["hut"]["unserved"], result["verdict"]) == (0, "no-operating-point")
+
+
+@pytest.mark.slow
+def test_a_site_that_starts_dark_comes_up_at_dawn(tmp_path):
+    network = site(tmp_path, [SOLAR, battery(5, 0)], BOX, {"shed_below": 44})
+    result = day(network)
+    assert (result["unserved"], result["combinations"][0]["energised"]) == (near(2.4), False)
+    assert studies.energy_at(network, "03:00").to_dict()["dgu"][1]["battery"]["charge"] == 0
