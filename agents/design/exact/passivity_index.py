@@ -24,6 +24,7 @@ from agents.margins.worst_case import is_dgu
 from protocol.messages import Briefing
 
 _DECAYS = (1e-4, 1e-2)  # Gamma, as fractions of the gain's own rate of decay
+_AUGMENTED_DECAYS = (*_DECAYS, 0.1)  # more states leave the check less margin on stiff lines
 _BACK_OFF = 0.99  # from the optimum of a box program, which leaves the check a margin
 _FRACTIONS = 0.9 ** np.arange(24)  # of the corners' index, for which a given box proof is tried
 
@@ -50,17 +51,21 @@ def _candidates(
     """Yield indices (S) with their storages, the most promising first."""
     K, P = gain.K / problem.K_base, gain.P / problem.P_base
     c = problem.least_c
-    for decay in _DECAYS:
+    for decay in _AUGMENTED_DECAYS if problem.is_augmented else _DECAYS:
         surplus = slow_dissipation(P, problem.time_constant(K), decay)
-        # The largest index may leave the check no margin, so two smaller ones stand behind it.
-        for index, storages in feasible_indices(problem, K, surplus)[::2][:3]:
+        # The largest index may leave the check no margin, so smaller ones stand behind it.
+        tried = feasible_indices(problem, K, surplus)[::2][: 6 if problem.is_augmented else 3]
+        for index, storages in tried:
             proof = problem.candidate(K, c, storages, problem.floors + surplus)
             if not problem.ranges:
                 yield index * problem.base.v, proof
                 continue
             for in_box, box in _box_solutions(problem, gain, index):
                 yield in_box * problem.base.v, replace(proof, box=box)
-            return  # the box sets its own limit, so a smaller index at the corners would not help
+            # The box sets its own limit, so a smaller index at the corners would not help.
+            if problem.is_augmented:
+                break
+            return
 
 
 def _box_solutions(

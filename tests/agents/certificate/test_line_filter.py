@@ -157,3 +157,8 @@ def test_other_costs_are_certified_with_the_bound(cost):
     given = briefing(with_bound(site, TAU)).with_links_times(0.003)
     gain = synthesise(given).gain
     assert (gain.optimal, len(gain.P), check(given, gain).passed) == (True, 5, True)
+
+
+def test_a_busbar_with_no_droop_leaves_a_passivity_index():
+    given = briefing(with_bound(bucks(droop=0), TAU)).with_links_times(10)
+    assert synthesise(given).verdict.reserve > 0.05
