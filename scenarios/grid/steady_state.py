@@ -4,6 +4,7 @@ Three kinds of limit act on a converter, and each overrides those before it: the
 current and on its source's power, the limits on its duty cycle, and a current limit of zero.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -245,32 +246,42 @@ def return_voltages(shed_below: Array, nominal: Array) -> Array:
     return shed_below + _RETURN_MARGIN * nominal
 
 
-def carries(flow: PowerFlow, state: SteadyState, node: int) -> bool:
-    """Return whether that node's load may return, if `state` is the grid's with that load on.
+def _shed_down_to(
+    flow: PowerFlow, shed: Mask, least: float, start: SteadyState | None
+) -> SteadyState:
+    """Shed more loads as a falling voltage meets them, but only those with a higher threshold."""
+    nodes = np.arange(len(shed))
+    state = _without(flow, shed, start)
+    while (too_low := _too_low(flow, state) & (flow.shed_below > least)).any():
+        state = _without(flow, state.shed | (nodes == np.argmax(flow.shed_below * too_low)), start)
+    return state
 
-    Its voltage must be clear of its threshold, and no other load may be shed for its sake.
+
+def with_return(
+    flow: PowerFlow, shed: Mask, nodes: Sequence[int], start: SteadyState | None = None
+) -> SteadyState | None:
+    """Return the steady state with the loads of these nodes on again, if they can be carried.
+
+    Their voltages must be clear of their thresholds. Only loads with a higher threshold, which
+    matter less, may be shed for their sake.
     """
+    returning = np.isin(np.arange(len(shed)), nodes)
+    state = _shed_down_to(flow, shed & ~returning, flow.shed_below[returning].max(), start)
     if state.equilibrium is None or _too_low(flow, state).any():
-        return False
+        return None
     clear = return_voltages(flow.shed_below, flow.loads.nominal)
-    return bool(state.equilibrium.voltage[node] >= clear[node])
+    return state if (state.equilibrium.voltage >= clear)[returning].all() else None
 
 
 def with_shedding(flow: PowerFlow, start: SteadyState | None = None) -> SteadyState:
     """Return the steady state in which every load that is on has at least its `shed_below`.
 
-    Loads are shed from the highest threshold down, as a falling voltage meets them. Those that are
-    off, here or in `start`, return from the lowest threshold up, each if it can be carried.
+    Loads are shed from the highest threshold down. Those that are off, here or in `start`, return
+    from the lowest threshold up, each if it can be carried.
     """
-    nodes = np.arange(len(flow.energised))
-    state = _without(flow, np.zeros(len(nodes), bool) if start is None else start.shed, start)
-    last_shed = None
-    while (too_low := _too_low(flow, state)).any():
-        last_shed = int(np.argmax(flow.shed_below * too_low))
-        state = _without(flow, state.shed | (nodes == last_shed), start)
-    for node in sorted(np.flatnonzero(state.shed).tolist(), key=flow.shed_below.__getitem__):
-        if node != last_shed:
-            trial = _without(flow, state.shed & (nodes != node), state)
-            if carries(flow, trial, node):
-                state = trial
+    shed = np.zeros(len(flow.energised), dtype=bool) if start is None else start.shed
+    state = _shed_down_to(flow, shed, 0.0, start)
+    for node in np.argsort(flow.shed_below, kind="stable").tolist():
+        if state.shed[node]:
+            state = with_return(flow, state.shed, [node], state) or state
     return state

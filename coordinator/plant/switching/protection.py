@@ -21,7 +21,7 @@ from coordinator.plant.circuit import Circuit
 from coordinator.plant.conditions import OperatingConditions
 from gridmodels.arrays import Array, Mask
 from scenarios.grid.equilibria import UPPER, PowerFlow
-from scenarios.grid.steady_state import carries, limited, return_voltages
+from scenarios.grid.steady_state import return_voltages, with_return
 
 _DROP_OUT = 0.1  # of the nominal voltage
 _PICK_UP = 0.8
@@ -177,15 +177,15 @@ class LoadProtection:
     # Switching on
 
     def can_carry(self, nodes: Sequence[int]) -> bool:
-        """Return whether the grid, as it is switched now, carries these loads beside the others."""
+        """Return whether the grid, as it is switched now, carries these loads, as `with_return`."""
         conditions, flow = self._conditions, self._power_flow()
         is_on = conditions.load_fraction > 0
         is_on[[*self.picking_up, *nodes]] = True
         is_on &= flow.lines.connected_to(np.array(nodes))
         loads = conditions.settings.scaled(is_on)
         flow = replace(flow, loads=loads, shed_below=flow.shed_below * is_on)
-        state = limited(flow)
-        if state.equilibrium is None or not all(carries(flow, state, node) for node in nodes):
+        state = with_return(flow, np.zeros(len(is_on), dtype=bool), nodes)
+        if state is None or state.equilibrium is None:
             return False
         is_overloaded = any(limit.is_on("current", UPPER) for limit in state.active.values())
         sags = (state.equilibrium.voltage < _PICK_UP * loads.nominal) & (flow.shed_below == 0)

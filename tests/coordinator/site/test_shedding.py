@@ -46,6 +46,21 @@ def test_the_less_important_load_is_shed_and_returns_once():
 
 
 @pytest.mark.slow
+def test_the_more_important_load_takes_its_place_back():
+    events = [
+        event(20, "limit", "battery", [-60, 0]),
+        event(20, "load-power", "load", 3000),
+        event(700, "load-power", "load", 1000),
+    ]
+    run = passigrid.simulate(night(events, 1600))
+    assert switchings(run)[2:] == [
+        ("load-restored", "rectifier"),
+        ("load-restored", "load"),
+        ("load-shed", "rectifier"),
+    ]
+
+
+@pytest.mark.slow
 def test_a_fast_run_sheds_in_the_same_samples():
     assert both(night(EMPTY_AND_BACK, 1700))["steps"] > 1000
 

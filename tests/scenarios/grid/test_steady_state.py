@@ -88,3 +88,12 @@ def test_with_nothing_to_feed_it_a_bus_is_dead_or_has_no_equilibrium():
     state = with_shedding(flow)
     assert state.shed[3] and not state.energised.any()
     assert not state.equilibrium.voltage.any() and not state.equilibrium.current.any()
+
+
+def test_a_load_that_matters_more_takes_the_place_of_one_that_matters_less():
+    """The rectifier's 30 A carry the bus's 1 kW or its own 15 A, but not both."""
+    base = flow_of(site(bus={"shed_below": 44}, rectifier={"load_current": 15, "shed_below": 48}))
+    state = with_shedding(under(base, 0, 3000, high=0))
+    assert state.shed.tolist() == [False, False, False, True]
+    state = with_shedding(under(base, 0, 1000, high=0), state)
+    assert state.shed.tolist() == [False, False, True, False]
