@@ -9,8 +9,6 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
-
 from agents.control.limiter import Limiter
 from agents.controller import Controller
 from coordinator.plant.base import Mode, Plant
@@ -88,8 +86,9 @@ def _power_flow(grid: Microgrid, step: int) -> CheckedPoint:
         return point
     point.findings = [PointFinding("limited", r) for r in reasons if r.cause in SATURATION]
     energised = grid.energised() & (flow.voltage != 0)  # as an island that nothing can feed is
-    point.lowest_voltage = float(flow.voltage[energised].min(initial=np.inf))
-    point.highest_voltage = float(flow.voltage[energised].max(initial=0.0))
+    if energised.any():
+        point.lowest_voltage = float(flow.voltage[energised].min())
+        point.highest_voltage = float(flow.voltage[energised].max())
     point.rest = Rest(grid, flow)
     point.is_collapsed = bool(active and (flow.voltage < grid.nominal_voltage / 2)[energised].any())
     nonlinear = grid.timeline.is_limited.any() or grid.loads().power.any()

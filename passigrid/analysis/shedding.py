@@ -31,8 +31,7 @@ def waiting_loads(grid: Microgrid) -> list[int]:
     return sorted(np.flatnonzero(is_off & grid.energised()).tolist(), key=shed_below.__getitem__)
 
 
-def settle_loads(grid: Microgrid) -> None:
-    """Shed the loads that would rest under their `shed_below`, and restore those that can be."""
+def _shed_low_loads(grid: Microgrid) -> None:
     may_shed = (grid.conditions.shed_below > 0) & (grid.load_fraction > 0)
     if may_shed.any():
         flow = grid.power_flow()
@@ -40,10 +39,19 @@ def settle_loads(grid: Microgrid) -> None:
         for node in np.flatnonzero(state.shed).tolist():
             grid.protection.switch(node, 0.0)
             grid.stale = True
+
+
+def settle_loads(grid: Microgrid) -> None:
+    """Shed the loads that would rest under their `shed_below`, and restore those that can be.
+
+    One that returns may displace others, which have a higher `shed_below`.
+    """
+    _shed_low_loads(grid)
     for node in waiting_loads(grid):
         if grid.protection.can_carry([node]):
             grid.protection.switch(node, 1.0)
             grid.stale = True
+            _shed_low_loads(grid)
 
 
 @contextmanager

@@ -87,6 +87,15 @@ def test_a_load_waits_until_two_units_reach_its_bus_again():
         assert result["points_out_of_range"][-1]["step"] < 1500
 
 
+@pytest.mark.slow
+def test_a_load_that_returns_displaces_one_that_matters_less():
+    own = {"current_limit": 10, "load_current": 4, "shed_below": 45} | PI
+    bus = {"load_current": 15, "shed_below": 40}
+    network = feeder(event(600, "load", "b", 8), own=own, bus=bus, steps=610)
+    for result in both(passigrid.design(network)):
+        assert result["verdict"] == "limited" and texts(result)[-1] == "the load at 1 is shed"
+
+
 def test_a_load_that_ends_de_energised_is_warned_of():
     network = feeder(event(10, "open", between=[1, "b"]), bus={"load_current": 1}, own=PI, steps=20)
     for result in both(passigrid.design(network)):
@@ -99,6 +108,7 @@ def test_a_bus_that_only_a_dark_array_feeds_is_de_energised_and_not_unstable():
     network = feeder(event(10, "available-power", 1, 0), own=own, bus=bus, steps=12)
     for result in both(passigrid.design(network)):
         assert result["verdict"] == "limited" and "de-energised" in result["warnings"][0]
+        assert result["points_out_of_range"][-1]["lowest_voltage"] is None
 
 
 def test_a_one_way_source_with_no_load_is_said_to_keep_its_overshoot():
