@@ -134,7 +134,8 @@ def _settings_key(plant: Plant) -> Hashable:
     """Return a value that tells apart any two operating points of one network."""
     if not isinstance(plant, Microgrid):
         return None
-    arrays = *plant.loads(), plant.circuit.source, plant.u * ~plant.driven, *plant.current_limits
+    loads = plant.conditions.settings  # also those that are off, since they may return
+    arrays = *loads, plant.circuit.source, plant.u * ~plant.driven, *plant.current_limits
     return tuple(array.tobytes() for array in arrays)
 
 
