@@ -155,6 +155,15 @@ def test_a_bus_that_rises_behind_the_diode_winds_nothing_up(rectifier):
     assert np.abs(paths[1] - paths[0]).max() < 0.05
 
 
+@pytest.mark.parametrize("limits", [(0, 20), (-20, 0)])
+def test_with_no_diode_a_zero_limit_is_held_though_the_source_moves(rectifier, limits):
+    law, dgu = PythonLaw(rectifier.briefing, rectifier.controller), rectifier.scenario.dgu[0]
+    bench = Bench([dgu.model_dump()], [law], T, 1, CABLE, CABLE, 45 if limits[0] else 50).start()
+    law.set_limits(*limits)
+    for bench.sources[0] in (70, 66, 74):
+        assert bench.run(100)[1, -10:] == pytest.approx(0, abs=1e-4)
+
+
 # The inductor between its source and a stiff bus, for more samples than Python could take.
 STAY = """
 #include "controller.h"
