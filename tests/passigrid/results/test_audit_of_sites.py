@@ -101,6 +101,7 @@ def test_a_planted_leak_in_a_new_key_fails(site_run, tmp_path, breach):
     assert breach in by_unit["solar"]
 
 
+@pytest.mark.slow
 def test_subsystems_with_set_points_pass_with_their_disclosure(tmp_path):
     network = passigrid.build(
         format=2,
