@@ -37,9 +37,10 @@ def test_a_collapse_that_is_only_a_sentence_gives_the_same_verdict(tmp_path):
     written = json.loads(path.read_text())
     for key in ("failure", "caveats", "verdict", "findings"):
         del written[key]
-    path.write_text(json.dumps(written))
+    as_released = {"reason": "at step {step}, {text}".format(**today["failure"])}
+    path.write_text(json.dumps(written | as_released))
     opened = passigrid.open_run(tmp_path / "run").summary
-    assert opened == today | {"failure": today["failure"] | {"node": None}}
+    assert opened == today | as_released | {"failure": today["failure"] | {"node": None}}
     assert "collapsed" in [finding["verdict"] for finding in opened["findings"]]
 
 
