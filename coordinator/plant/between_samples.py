@@ -4,7 +4,7 @@ They are worked out from the samples afterwards. So a run is neither changed nor
 it does not matter whether the plant's own step or compiled code has made it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from coordinator.plant.resimulation import Extremes, Samples
 from gridmodels.arrays import Array
 from gridmodels.loads import Loads
 from scenarios.grid.limits import CurrentLimits
+from scenarios.grid.timeline import Timeline
 from scenarios.kinds import CURRENTS, VOLTAGES
 
-__all__ = ["Extremes", "between_samples", "between_states"]
+__all__ = ["Extremes", "between_samples", "between_states", "tell_the_loads"]
 
 
 def _held(values: Array, count: int) -> Array:
@@ -48,6 +49,11 @@ def between_states(grid: Microgrid, z: Array, duty: Array) -> Extremes:
     return _extremes(grid, z, duty, _held(grid.circuit.source, len(z)), loads, grid.current_limits)
 
 
+def tell_the_loads(timeline: Timeline, signals: Container[str]) -> bool:
+    """Return whether recorded signals say how much of each load was on. Old folders may not."""
+    return "load_fraction" in signals or timeline.has_only_measured_loads
+
+
 def between_samples(
     grid: Microgrid, first: int, rows: Mapping[str, Array], duty_before: Array | None = None
 ) -> Extremes:
@@ -56,22 +62,24 @@ def between_samples(
     The rows must lie within one segment, and `grid` must have that segment's switches.
     `duty_before` was applied in the sample before the first.
 
-    Earlier releases did not record how much of each load was on. Their rows give just the samples.
+    Unless they `tell_the_loads`, they give just the samples.
     """
     x, duty = rows["x"], rows["u"]
     count, units = duty.shape
     V = np.hstack([x[:, VOLTAGES], rows.get("bus", x[:, :0])])
-    if "load_fraction" not in rows or not count:
+    if not (count and tell_the_loads(grid.timeline, rows)):
         sampled = np.hstack([V, x[:, CURRENTS]])
         return Extremes(sampled, sampled)
 
-    timeline, fraction = grid.timeline, rows["load_fraction"]
+    timeline, fraction = grid.timeline, rows.get("load_fraction", 0.0)
     loads = Loads(
         current=fraction * timeline.values("load", first, count),
         conductance=fraction * timeline.values("load-resistance", first, count),
         power=fraction * timeline.values("load-power", first, count),
         nominal=timeline.values("reference", first, count),
     )
+    if timeline.has_only_measured_loads:
+        loads = loads._replace(current=rows["load"])
     before = np.vstack([duty[0] if duty_before is None else duty_before, duty[:-1]])
     z = np.zeros((grid.circuit.size, count)).T
     lines = rows.get("line", x[:, :0])

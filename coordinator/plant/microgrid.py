@@ -98,8 +98,9 @@ class Microgrid(Plant):
             "line": self.z[circuit.lines],
             "bus": self.z[circuit.buses],
             "sensed": self.z[circuit.sensed],
-            "load_fraction": self.load_fraction,
         }
+        if not self.timeline.has_only_measured_loads:  # or else `load` tells what is on
+            signals["load_fraction"] = self.load_fraction
         return {name: values for name, values in signals.items() if len(values)}
 
     def controller_limits(self, i: int, scenario: Scenario | None = None) -> Limits | None:

@@ -210,6 +210,18 @@ class Timeline:
         """The `largest_current` of each DGU."""
         return np.array([self.largest_current(i) for i in range(len(self.scenario.dgu))])
 
+    @cached_property
+    def has_only_measured_loads(self) -> bool:
+        """Whether every load is a current at a DGU that its agent knows of, and none is shed."""
+        scenario = self.scenario
+        return not (
+            scenario.bus
+            or self._bounds["conductance"].any()
+            or self._bounds["power"].any()
+            or not all(change.measured for change in self.changes)
+            or any(dgu.shed_below for dgu in scenario.dgu)
+        )
+
     # What each DGU's agent is told in its targets, besides the set-point
 
     @cached_property

@@ -125,10 +125,14 @@ def test_whole_states_give_what_their_recorded_rows_give(monkeypatch):
     assert from_rows.low[:, 2].min() < rows["bus"].min() - 0.5
 
 
-def test_a_load_that_ramps_in_is_not_taken_for_a_step(tmp_path):
+@pytest.mark.parametrize("has_bus", [True, False])
+def test_a_load_that_ramps_in_is_not_taken_for_a_step(tmp_path, has_bus):
     events = [{"step": 5, "kind": "kill", "unit": "2"}, {"step": 9, "kind": "restart", "unit": "2"}]
     data = grid(events, buck={"load_current": 20}) | {"steps": 260}
+    if not has_bus:
+        data |= {"bus": [], "line": [{"between": ["1", "2"], "resistance": 0.3}]}
     record = Record(passigrid.simulate(passigrid.build(**data), out=tmp_path / "r").folder)
+    assert ("load_fraction" in record.columns) == has_bus
     low, _ = extremes_of(record)
     V = record.read(0, 260)["x"][:, 3]
     assert np.abs(low[9:-1, 1] - np.minimum(V[9:-1], V[10:])).max() < 0.02

@@ -218,7 +218,7 @@ def test_one_ramp_can_follow_another_or_cut_it_short():
         (lambda: edited(common(), "dgu", 0, droop=-1), "must not be negative"),
         (lambda: common(event=[event(1, "kill", "solar")]), "takes only load events"),
         (lambda: common(event=[event(1, "kill", "small") | {"ramp": 1}]), "takes no ramp"),
-        (lambda: common(event=[EVENTS[0] | {"measured": False}]), "only a load event"),
+        (lambda: common(event=[EVENTS[0] | {"measured": False}]), "only a load or disturbance"),
     ],
     ids=range(11),
 )
