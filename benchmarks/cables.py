@@ -87,7 +87,8 @@ def judge(seed: int) -> dict[str, Any]:
         before = [trial_gain(briefing(with_bound(site, None), i)) for i in units]
     else:
         before, result["covered before"], seconds_before = designed(site, None)
-        result["time ratio"] = seconds / seconds_before
+        if is_complete(gains) and is_complete(before):
+            result["time ratio"] = seconds / seconds_before
     result["had gains"] = is_complete(before)
     result["gains"] = [[K if K is None else K.tolist() for K in each] for each in (gains, before)]
     result["droop"] = bool(site["dgu"][0]["droop"])

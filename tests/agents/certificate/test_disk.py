@@ -51,7 +51,8 @@ def test_the_proved_disk_is_nearly_the_worst_that_lines_can_do():
 
 
 def test_several_inputs_on_directed_links():
-    network = bundled("directed-trio", format=2, design={}, plant={"input_delay": 1})
+    quickest = {"format": 1, "design": {"certificate": "exact"}}
+    network = bundled("directed-trio", **quickest, plant={"input_delay": 1})
     (gains, disk), data, rng = proved(network), network.to_dict(), np.random.default_rng(0)
     for _ in range(30):
         units = [

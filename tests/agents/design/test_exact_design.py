@@ -49,8 +49,9 @@ def test_the_default_gain_does_not_depend_on_the_units():
     assert b.capacity * ohms == pytest.approx(a.capacity)
 
 
-def test_nor_does_a_subsystems():
-    base = bundled("five-area", format=2, design={}, plant={"input_delay": 1})
+def test_nor_does_a_subsystems_quickest_gain():
+    """Format 2 gives the gain of least x'x + u'u, which does depend on them."""
+    base = bundled("five-area", format=1, design={"certificate": "exact"}, plant={"input_delay": 1})
     data, x = base.to_dict(), np.array([57.3, 1e-3, 1e4, 0.1])
     for unit in data["subsystem"]:
         A, B, F, C = (np.array(unit[key]) for key in "ABFC")
