@@ -103,7 +103,7 @@ def test_a_replay_ends_where_a_killed_run_ended(design, tmp_path, cli):
     os.truncate("killed/trajectory.bin", Path("killed/trajectory.bin").stat().st_size * 3 // 8)
     result = cli("replay", "killed", "--out", "again")
     assert result.code == 1
-    assert "after 7 steps: the run that is replayed ended here: the plant server" in result.err
+    assert "after 350 ms: the run that is replayed ended here: the plant server" in result.err
     assert np.array_equal(table(passigrid.open_run("again")), whole[:7])
 
 
