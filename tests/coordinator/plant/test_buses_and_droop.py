@@ -59,7 +59,7 @@ def test_a_run_starts_and_ends_at_the_power_flow(design):
     units = summary["units"].values()
     assert [unit["current_share"] for unit in units] == pytest.approx(currents / currents.sum())
     assert max(abs(unit["error"]) for unit in units) < 1e-6
-    assert summary["lowest_voltage"]["voltage"] == found[:, :5].min()
+    assert 0 <= found[:, :5].min() - summary["lowest_voltage"]["voltage"] < 1e-3  # between samples
     assert summary["beyond_certificate"] == []
     assert design.spectral_radius == pytest.approx(
         grid.radius([u.K for u in design.units.values()])
@@ -186,7 +186,7 @@ def test_a_bus_that_loses_its_last_converter_is_de_energised_and_comes_back(tmp_
     header, *_, last = Path("out.csv").read_text().splitlines()
     assert header.endswith("d_small,V_common,V_solar")
     assert float(last.split(",")[-1]) == run.voltage("solar")[-1]
-    assert "Lowest bus voltage" in (run.folder / "report.html").read_text()
+    assert "lowest voltage" in (run.folder / "report.html").read_text().lower()
 
 
 def test_a_de_energised_bus_is_no_part_of_the_radius():
