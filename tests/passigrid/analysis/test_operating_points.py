@@ -49,7 +49,7 @@ def test_a_load_that_comes_and_goes_makes_design_and_run_unstable(cli, tmp_path)
     summary = passigrid.open_run("run").summary
     assert (result.code, summary["status"], summary["stable"]) == (1, "completed", False)
     assert summary["least_stable_point"] == expected
-    assert "The closed loop is unstable.\nAt step 100, the spectral radius is 1.0" in result.out
+    assert "The closed loop is unstable.\nAt 5 ms, the spectral radius is 1.0" in result.out
     assert "Verdict: unstable" in Path("run/report.html").read_text()
     assert passigrid.simulate(design, steps=100).summary["stable"]  # it never got there
 
