@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from markupsafe import Markup
 
+from coordinator.plant.between_samples import tell_the_loads
 from coordinator.recording.recorder import SUMMARY, write_json
 from coordinator.verdict import TABLE
 from passigrid.results.audit.findings import LIMITS
@@ -133,7 +134,8 @@ def finish(record: Record, progress: Progress = no_progress) -> dict[str, Any]:
         record.scenario,
         summary,
         ending=_ending(summary, record.scenario.sample_time, audit.status),
-        only_samples="load_fraction" not in record.columns,  # an earlier release made the run
+        only_samples=bool(record.scenario.dgu)
+        and not tell_the_loads(record.timeline, record.columns),
         transport=record.header["transport"],
         drawing=network.draw(record.history.plant_at(record.steps - 1), summary),
         figures=_draw_figures(record, summary, transients) if record.steps else None,
