@@ -7,6 +7,7 @@ The index is the conductance that the unit adds to the grid, whatever the grid d
 server sets the indices against the constant power on buses that have no converter.
 """
 
+import bisect
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -26,7 +27,7 @@ from protocol.messages import Briefing
 _DECAYS = (1e-4, 1e-2)  # Gamma, as fractions of the gain's own rate of decay
 _AUGMENTED_DECAYS = (*_DECAYS, 0.1)  # more states leave the check less margin on stiff lines
 _BACK_OFF = 0.99  # from the optimum of a box program, which leaves the check a margin
-_FRACTIONS = 0.9 ** np.arange(24)  # of the corners' index, for which a given box proof is tried
+_FRACTIONS = 0.98 ** np.arange(128)  # of the corners' index, among which a given box proof's lies
 
 
 @np.errstate(all="ignore")
@@ -75,12 +76,16 @@ def _box_solutions(
 
     An augmented unit's program is costly, so the proof that it has was made to hold an index too.
     """
-    if problem.is_augmented and gain.box:
+    if problem.is_augmented and (box := gain.box):
         c = problem.least_c * problem.base.v
-        for index in at_corners * _FRACTIONS:
+
+        def holds(index: float) -> bool:
             ranges = problem.models.with_extra_index(index * problem.base.v).ranges
-            if box_margin(ranges, c, gain.K, gain.box) > 0:
-                yield BoxSolution(index, gain.box)
+            return box_margin(ranges, c, gain.K, box) > 0
+
+        indices = (at_corners * _FRACTIONS).tolist()
+        first = bisect.bisect_left(indices, True, key=holds)
+        yield from (BoxSolution(index, box) for index in indices[first::8][:3])
         return
     K, P = gain.K / problem.K_base, gain.P / problem.P_base
     for program in box_programs(problem, problem.ranges, K, P):
