@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from protocol.errors import PeerError
+from protocol.revisions import ROUTING_PREFIX
 from protocol.transport import Router, connect
 from tests.support.processes import until
 
@@ -28,7 +29,7 @@ def test_it_dials_until_libzmq_answers_and_carries_every_size(path):
             dealer.send(b"first")
             with closing(Router(f"ipc://{path}", None)) as router:
                 peer, _, frame = until(lambda: dealer.receive() or router.receive(()))
-                assert (len(peer.removeprefix(b"revision?3?")), frame) == (32, b"first")
+                assert (len(peer.removeprefix(ROUTING_PREFIX)), frame) == (32, b"first")
                 frames = [bytes([size % 251]) * size for size in (1, 255, 256, 4096, 10**6)]
                 for frame in frames:
                     router.send(peer, frame)
