@@ -42,7 +42,7 @@ def test_the_model_of_the_limiter_holds_away_from_its_operating_point(source):
     real = np.array([after_a_sample([V, i, 0], d, source, lambda _: 0)[:2] for V, i, d in cases])
 
     def errors(limiter):
-        model = np.array([advance(limiter, *case) for case in cases])
+        model = np.array([advance(limiter, *case, source) for case in cases])
         return np.abs((model - model[0]) - (real - real[0])).max(axis=0)
 
     assert (errors(limiter) < [0.015, 0.03]).all()
