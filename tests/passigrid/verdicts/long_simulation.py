@@ -14,6 +14,7 @@ from tests.passigrid.firmware.compiled import call
 
 MOST = 8  # nodes
 WINDOWS = 200  # of 500 samples each, for which the last settings are kept on
+SHARING_WINDOWS = 2000  # in a split grid, corrections creep to their bounds
 APPROACH = 6000  # samples in which the loads rise to an operating point
 AFTER_A_LOSS = 1000  # samples in which a contingency's extremes are looked for
 NEVER = -1
@@ -154,7 +155,8 @@ class Simulation:
         return grid
 
     def _go(self, grid, knots, settings, kick=0.0, watch_from=None, arrivals=None, trace=None):
-        swings, knots = np.zeros(WINDOWS), np.array(knots, dtype=ctypes.c_long)
+        most = SHARING_WINDOWS if self.channels else WINDOWS
+        swings, knots = np.zeros(most), np.array(knots, dtype=ctypes.c_long)
         settings = np.ascontiguousarray(settings)
         windows = self._simulate(
             ctypes.byref(grid),
@@ -164,11 +166,11 @@ class Simulation:
             ctypes.c_long(knots[-1] if watch_from is None else watch_from),
             None if arrivals is None else arrivals.ctypes,
             None if trace is None else trace.ctypes,
-            ctypes.c_long(WINDOWS),
+            ctypes.c_long(most),
             swings.ctypes,
             ctypes.c_double(kick),
         )
-        dies_away = windows < WINDOWS or swings[-20:].max() < swings[80:100].max() / 2
+        dies_away = windows < most or swings[-20:].max() < swings[: most // 2][-20:].max() / 2
         return self._end(grid, settings[-1], dies_away)
 
     def _end(self, grid, settings, dies_away):
