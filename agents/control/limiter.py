@@ -35,6 +35,9 @@ LEAST_SLOPE = 0.05
 # A doubtful jump of so many times a limiter's `trust` puts both its bounds in force. The answer to
 # it may cross the whole range in one sample, and would then overshoot by the error of the model.
 GROSS = 10.0
+# After a doubted jump that was real, one of so many times its size is trusted too. Otherwise doubt
+# could follow doubt through a whole transient, and keep the limiter on an old trend.
+AFTERMATH = 4.0
 
 
 def advance(model: Any, V: Value, current: Value, u: Value, source: Value) -> tuple[Value, Value]:
@@ -106,15 +109,16 @@ def diode_error(limiter: Any, current: Value, residual: Value, limits: Values) -
     return clip(measured, least, most) - expected
 
 
-def doubtful_jump(limiter: Any, jump: Value, residual: Value) -> Value:
+def doubtful_jump(limiter: Any, jump: Value, residual: Value, real_jump: Value) -> Value:
     """Return the `jump` of V from its trend if the sample may be wrong, and otherwise zero.
 
-    A voltage that has really moved has also moved the current. If it has not, then the jump shows
-    in `residual`, the duty cycle's error less its mean.
+    A voltage that has really moved has also moved the current. If it has not, then `residual`, the
+    duty cycle's error less its mean, is what the jump alone makes of it. `real_jump` is one that
+    was doubted in the last sample and has stayed.
     """
     if_wrong = limiter.ev * jump
-    is_doubtful = (abs(jump) > limiter.trust) & (2 * residual * if_wrong > if_wrong * if_wrong)
-    return where(is_doubtful, jump, 0.0)
+    is_large = abs(jump) > limiter.trust + AFTERMATH * abs(real_jump)
+    return where(is_large & (2 * abs(residual - if_wrong) < abs(if_wrong)), jump, 0.0)
 
 
 def was_wrong(doubt: Value, jump: Value) -> Value:

@@ -3,7 +3,7 @@
 The limiter carries the voltage's trend forward, so it would answer one wrong sample as it does a
 short circuit. A jump of V that the current does not bear out is therefore doubted. The duty cycle
 must then also keep the limits if V has not jumped at all. The next sample settles the matter. If V
-has come back, the limiter forgets the jump; otherwise it goes on as if it had never doubted.
+has come back, the limiter forgets the jump; otherwise it goes on with the voltages as measured.
 
 These are plain functions of `Value`s, as in law.py, whose `unit` and `target` they take. `methods`
 is the `model_error`, `forecast` and `active_bounds` of the limiter's class, since numba calls no
@@ -61,6 +61,7 @@ def review_last_sample(unit: Any, recent: Values, now: Values, limiter: Any) -> 
     is_wrong = was_wrong(unit.doubt, error[1] - unit.trend)
     unit.last_V = unit.last_V - where(is_wrong, unit.doubt, 0.0)
     unit.mean_error = where(is_wrong, unit.mean_if_wrong, unit.mean_error)
+    unit.doubt = where(is_wrong, 0.0, unit.doubt)
     return is_wrong
 
 
@@ -103,10 +104,10 @@ def limit_current(
     under, over = methods[2](limiter, u, ahead, unit.limiter_cut, limits)
     allowed = bounded(limiter, u, ahead, limits, under, over)
 
-    jump = error[1] - unit.trend
+    jump, real_jump = error[1] - unit.trend, unit.doubt
     unit.doubt, unit.trend = unit.zero, error[1]
     if some(abs(jump) > limiter.trust):
-        unit.doubt = doubtful_jump(limiter, jump, error[0] - unit.mean_error)
+        unit.doubt = doubtful_jump(limiter, jump, error[0] - unit.mean_error, real_jump)
         unit.trend = error[1] - unit.doubt
         allowed = bounded_without_jump(unit, recent, target, now, allowed, limiter)
 

@@ -12,7 +12,7 @@ import numpy as np
 from agents.certificate.gain import CertifiedGain
 from agents.certificate.outcome import check
 from agents.compatibility import converter_of
-from agents.control.limiter import GROSS, LEAST_SLOPE
+from agents.control.limiter import AFTERMATH, GROSS, LEAST_SLOPE
 from agents.control.limiter_design import limiter_for, refusal
 from agents.control.pi import CascadedPi
 from agents.control.sharing import sharing_terms
@@ -70,6 +70,7 @@ def _law_values(source: Source, gain: CertifiedGain) -> dict[str, Any]:
         "limiter": limiter,
         "least_slope": LEAST_SLOPE,
         "gross": GROSS,
+        "aftermath": AFTERMATH,
         "remembered": max(briefing.delay, limiter.delay + 1 if limiter else 1),
         "pi": None,
     }

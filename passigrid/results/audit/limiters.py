@@ -129,7 +129,8 @@ def _observed(limiter: Limiter, inputs: _Inputs) -> tuple[Triple, Array, Array]:
         residual = error[0] - (_previous(mean, is_new, first_mean) - forgotten)
         trend = _previous(error[1] - doubt, is_new, settled[1])
         assumed = doubt, by_diode
-        doubt = doubtful_jump(limiter, error[1] - trend, residual)
+        real_jump = _previous(doubt, is_new, 0.0) - wrong
+        doubt = doubtful_jump(limiter, error[1] - trend, residual, real_jump)
         if may_block:
             by_diode = diode_error(limiter, now[1], residual, limits)
         if np.abs(np.subtract((doubt, by_diode), assumed)).max() < _AT_BOUND / _FORGOTTEN:

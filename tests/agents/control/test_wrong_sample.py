@@ -102,3 +102,32 @@ def test_noise_that_is_doubted_leaves_the_limit_held_and_the_record_right():
     assert 0.9 * LIMIT < run.states()[200:, 1].mean() < LIMIT
     last = [each for each in log(run.folder, 1) if each["event"] == "summary"][-1]
     assert acted(record, record.limiters, 0, 600).sum() == last["saturated"] > 100
+
+
+@pytest.mark.slow
+def test_doubts_do_not_follow_one_another_through_a_real_transient():
+    """Behind fast filters with wrong data, a limiter that kept its old trend gave 110 A."""
+    shared = {"reference": 48, "droop": 0.1, "current_limit": 10}
+    first = {
+        "resistance": 0.0165,
+        "inductance": 112e-6,
+        "capacitance": 913e-6,
+        "source_voltage": 120,
+    }
+    first |= {"actual": {"inductance": 126e-6, "source_voltage": 107.8}, "load_resistance": 8}
+    second = {
+        "resistance": 0.03,
+        "inductance": 94e-6,
+        "capacitance": 858e-6,
+        "source_voltage": 75.7,
+    }
+    network = passigrid.build(
+        format=2,
+        sample_time=1e-4,
+        steps=400,
+        plant={"input_delay": 3},
+        dgu=[{"id": 1, **shared, **first}, {"id": 2, **shared, **second}],
+        line=[{"between": [1, 2], "resistance": 0.145, "inductance": 111e-6}],
+        event=[event(10, "load-resistance", 1, 4), event(200, "load-resistance", 1, 1.54)],
+    )
+    assert np.abs(passigrid.simulate(network).states()[:, 1::3]).max() < 18
