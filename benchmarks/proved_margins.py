@@ -9,7 +9,7 @@ from tests.support.proved_margins import compare, random_design
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--grids", type=int, default=200)
+    parser.add_argument("--grids", type=int, default=100)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     arguments = parser.parse_args()
     print(machine())
