@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import takewhile
 
 import numpy as np
 import scipy.linalg
@@ -10,7 +11,7 @@ from agents.certificate.outcome import Outcome
 from agents.control.linear import unproved
 from agents.design.exact import given_controller
 from agents.design.exact import search as exact
-from agents.design.exact.obstacle import obstacle
+from agents.design.exact.obstacle import has_gain_at_corners, obstacle
 from agents.design.exact.passivity_index import with_passivity_index
 from agents.design.given import judge
 from agents.design.lm import search as lm
@@ -106,17 +107,27 @@ def largest_workable(works: Callable[[float], bool], low: float, high: float) ->
 
 
 def _workable_coupling(briefing: Briefing) -> float | None:
-    """Return the largest fraction of all its links that the unit can take, to about 1 %."""
+    """Return the largest fraction of all its links that the unit can take, to about 1 %.
+
+    A proof between the corners of its ranges takes seconds. So a unit that has ranges tries only
+    round fractions, first at the corners alone.
+    """
+    has_ranges = briefing.exact and briefing.exact.corners
+    test = has_gain_at_corners if has_ranges else solvable
 
     def works(fraction: float) -> bool:
-        return solvable(briefing.with_links_times(fraction))
+        return test(briefing.with_links_times(fraction))
 
     if not briefing.neighbours:
         return None
     low = next(filter(works, (10.0**-k for k in range(1, 7))), None)
     if low is None:
         return None
-    return largest_workable(works, low, 10 * low)
+    if not has_ranges:
+        return largest_workable(works, low, 10 * low)
+    larger = list(takewhile(works, (2 * low, 5 * low)))
+    fractions = [*reversed(larger), low, low / 10]
+    return next((each for each in fractions if solvable(briefing.with_links_times(each))), None)
 
 
 def _workable_eps0(briefing: Briefing) -> float | None:

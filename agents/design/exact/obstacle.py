@@ -16,20 +16,21 @@ def obstacle(briefing: Briefing) -> Obstacle | None:
     """Return the demand without which the search finds a gain, or None if that is not known."""
     exact = briefing.exact
     assert exact is not None
-    if _has_gain_at_corners(briefing):
+    if has_gain_at_corners(briefing):
         if not exact.corners:
             return None
         return "delay" if is_too_large(ExactProblem(briefing).ranges) else "between-corners"
     no_power = exact.model_copy(update={"negative_conductance": 0.0})
     unloaded = briefing.model_copy(update={"exact": no_power})
-    if exact.negative_conductance and _has_gain_at_corners(unloaded):
+    if exact.negative_conductance and has_gain_at_corners(unloaded):
         return "constant-power"
-    if briefing.neighbours and _has_gain_at_corners(unloaded.with_links_times(0.0)):
+    if briefing.neighbours and has_gain_at_corners(unloaded.with_links_times(0.0)):
         return "lines"
     return "ranges" if exact.corners else None
 
 
-def _has_gain_at_corners(briefing: Briefing) -> bool:
+def has_gain_at_corners(briefing: Briefing) -> bool:
+    """Return whether the search finds a gain. That is quick, and leaves out the proof between."""
     for slower in SLOWER:
         with suppress(*NUMERICAL_ERRORS):
             if any_gain(ExactProblem(briefing, slower)):

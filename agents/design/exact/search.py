@@ -60,7 +60,8 @@ def solvable(briefing: Briefing) -> bool:
         with suppress(*NUMERICAL_ERRORS):
             problem = ExactProblem(briefing, slower)
             guess = any_gain(problem)
-            if guess and with_largest_capacity(problem, guess.K, guess):
+            thorough = not problem.is_augmented  # whose further programs would take half a minute
+            if guess and with_largest_capacity(problem, guess.K, guess, thorough):
                 return True
             if _is_refuted(problem):
                 return False
