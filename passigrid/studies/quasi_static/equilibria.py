@@ -184,14 +184,9 @@ class Equilibria:
         """A load is owed what it draws at its nominal voltage, once off or under low_voltage."""
         units, loads, point = len(self._dgus), settings.loads, steady.equilibrium
         live = steady.energised & ~collapsed
-        V: Array = np.zeros(len(live))
-        current, source_current = np.zeros((2, units))
-        if point:
-            V = point.voltage * live
-            current, source_current = (
-                point.current * live[:units],
-                point.source_current * live[:units],
-            )
+        V = np.where(live, point.voltage if point else 0.0, 0.0)
+        current = np.where(live[:units], point.current if point else 0.0, 0.0)
+        source_current = np.where(live[:units], point.source_current if point else 0.0, 0.0)
         is_on = live & network.switched_on & ~steady.shed
         drawn = loads.drawn(V) * V * is_on
         demand = np.maximum(loads.drawn(loads.nominal) * loads.nominal, 0.0) * network.present
