@@ -15,6 +15,7 @@ from agents.control.limiter_design import limiter_for
 from gridmodels.converters import TOPOLOGIES
 
 SLICES = 16  # of a sample, at which the current is looked at and a diode may act
+OPENS_AT = 1e-4  # of the reference: a diode's forward voltage, as the manual gives it
 P_AND_Q = {
     "buck": lambda d: (d, 1.0),
     "boost": lambda d: (1.0, 1 - d),
@@ -132,11 +133,14 @@ class Bench:
         x = np.concatenate([self.V, self.I, [1.0]])
         path, slices = [x], {}
         has_diodes = any(self.blocks_reverse + self.blocks_forward)
+        opening = np.array([OPENS_AT * dgu["reference"] / dgu["inductance"] for dgu in self.dgus])
         blocked = ()
         for _ in range(SLICES):
             if has_diodes:
                 current, slope = x[n:-1], (rates @ x)[n:-1]
-                stopped = ((current <= low) & (slope < 0)) | ((current >= high) & (slope > 0))
+                stopped = ((current <= low) & (slope < opening)) | (
+                    (current >= high) & (slope > -opening)
+                )
                 blocked = tuple(n + np.flatnonzero(stopped))
             if blocked not in slices:
                 held = rates.copy()

@@ -62,31 +62,39 @@ def test_each_hand_over_ends_where_the_droop_lines_say(day):
     assert 46 < day.V.min() < day.V.max() < 52.5
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("flags", [(), (FLOAT,)])
-def test_the_c_on_an_independent_bench_makes_the_same_hand_overs(day, flags, tool):
-    tool("gcc")
+def on_the_bench(day, controllers):
+    """V and I from the second sample on, with these controllers in the agents' place."""
     run, ids = day.run, day.run.network.ids
-    codes = [compile_source(from_run(run.folder, unit), day.code / unit, *flags) for unit in ids]
     dgus = [dgu.model_dump() for dgu in run.network._scenario.dgu]
-    bench = Bench(dgus, codes, T, 1, CABLE, OHMS)
+    bench = Bench(dgus, controllers, T, 1, CABLE, OHMS)
     bench.V, bench.I, bench.blocks_reverse = day.V[0], day.I[0], [True, False, True]
     bench.start(run.inputs()[0].tolist())
     phases = [bench.run(PHASE)]
     for kind, unit, value in CHANGES:
         i = ids.index(unit)
         if kind == "limit":
-            assert codes[i].set_limits(*value)
+            controllers[i].set_limits(*value)
             bench.blocks_reverse[i], bench.blocks_forward[i] = value[0] == 0, value[1] == 0
         else:
-            assert codes[i].set_available_power(value)
+            controllers[i].set_available_power(value)
             bench.blocks_forward[i] = value == 0
         bench.cut_blocked_currents()
         phases[-1][1, -1] = bench.I  # a run records a sample after its events
         phases.append(bench.run(PHASE))
-    V, current = np.concatenate(phases, axis=1)[:, :-1]
-    assert np.abs(V - day.V[1:]).max() < 1e-3
-    assert np.abs(current - day.I[1:]).max() < 0.01
+    return np.concatenate(phases, axis=1)[:, :-1]
+
+
+@pytest.mark.slow
+def test_the_c_on_an_independent_bench_makes_the_same_hand_overs(day, tool):
+    tool("gcc")
+    units = {unit: from_run(day.run.folder, unit) for unit in day.run.network.ids}
+    laws = on_the_bench(day, [PythonLaw(each.briefing, each.controller) for each in units.values()])
+    for flags, apart in (((), 1e-8), ((FLOAT,), 1e-3)):
+        codes = [compile_source(each, day.code / unit, *flags) for unit, each in units.items()]
+        V, current = on_the_bench(day, codes)
+        assert np.abs([V, current] - laws).max() < apart
+        assert np.abs(V - day.V[1:]).max() < 1e-3
+        assert np.abs(current - day.I[1:]).max() < 0.01
 
 
 @pytest.mark.slow
