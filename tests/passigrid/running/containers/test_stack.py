@@ -14,7 +14,7 @@ import pytest
 import passigrid
 from tests.passigrid.results.live.client import ask, get
 from tests.support import reference
-from tests.support.cases import bundled, entries, event, save, table
+from tests.support.cases import bundled, edited, entries, event, save, table
 from tests.support.processes import command, journal, steps_done, until, until_step
 
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(1200)]
@@ -141,11 +141,15 @@ def test_a_generic_network_with_scripted_faults_in_the_worst_start_order(stack):
     assert_is_the_local_run(compose.results, network)
 
 
-def test_a_boost_and_a_buck_share_a_bus_of_constant_power_by_messages(stack):
+def test_a_boost_and_a_buck_with_a_pi_share_a_bus_of_constant_power_by_messages(stack):
     channel = [{"between": ["battery", "supply"]}]
-    compose = stack(bundled("battery-bus-48v", channel=channel, steps=1500))
+    pi = {"kind": "pi", "voltage": [2.8, 690], "current": [0.021, 13]}
+    network = bundled("battery-bus-48v", channel=channel, steps=1500)
+    compose = stack(edited(network, "dgu", 1, controller=pi))
     compose("up")
     assert set(compose.exits().values()) == {0}
+    saved = json.loads((compose.results / "agents/supply/controller.json").read_text())
+    assert (saved["kind"], saved["status"]) == ("pi", "certified")
     summary = passigrid.open_run(compose.results).summary
     assert (summary["verdict"], summary["beyond_certificate"]) == ("stable", ["current sharing"])
 
