@@ -153,6 +153,8 @@ class SubsystemPlant(Plant):
         return self
 
     def steady_until(self, step: int) -> float:
+        if any(k.step == step for k in self._under_way):
+            return step + 1  # in a ramp's first sample, the set-points do not move yet
         return min((k.step + k.length for k in self._under_way), default=np.inf)
 
     def is_ramping(self) -> bool:
