@@ -58,8 +58,9 @@ def test_each_agent_is_killed_in_turn_and_then_several(tmp_path, policy):
         assert_regulated(run, at + 799)
         held = run.inputs(unit)[at - 1, 0] if policy == "hold" else 0
         assert (run.inputs(unit)[at : at + 350] == held).all()
-        assert f"step {at}: agent {unit} is lost" in result.stdout
-        assert f"step {at + 350}: agent {unit} rejoined with its saved controller" in result.stdout
+        assert f"{at / 100:g} ms: agent {unit} is lost" in result.stdout
+        rejoined = f"{(at + 350) / 100:g} ms: agent {unit} rejoined with its saved controller"
+        assert rejoined in result.stdout
     assert_regulated(run, -1, but=[1, 3, 4])
     assert_is_the_circuit(run)
     assert np.array_equal(table(run), table(passigrid.simulate(network)))

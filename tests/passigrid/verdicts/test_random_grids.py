@@ -27,7 +27,7 @@ def test_verdicts_and_figures_agree_with_a_long_simulation(cases, kind):
 
 
 def test_contingencies_agree_with_a_long_simulation(cases):
-    (case,) = cases(1, [0], kind="surplus", studied=[0])
+    (case,) = cases(0, [0], kind="surplus", studied=[0])
     assert case.disagreements == []
     assert set(case.survivals) == {True, False}
 
