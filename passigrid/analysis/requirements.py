@@ -8,6 +8,7 @@ from typing import Any, TypedDict
 
 from coordinator.verdict import TABLE, Finding, finding, first_verdict, ranked
 from passigrid.analysis.extremes import Extremes, Figure
+from passigrid.support.text import place_of
 from scenarios.moments import elapsed
 from scenarios.schema import Requirements, Scenario
 
@@ -53,7 +54,7 @@ def _row(
         value=value,
         symbol=symbol,
         met=met,
-        at=figure.get("label") or figure.get("bus") or figure.get("unit"),
+        at=place_of(figure) if figure else None,
         step=figure.get("step"),
         time=figure.get("time"),
         when=figure.get("when"),
@@ -73,7 +74,7 @@ def _voltage_row(require: Requirements, end: int, sources: Sequence[Extremes]) -
             V = figure["voltage"]
             bound = float(require.voltage_window(figure["nominal"])[end])
             text = (
-                f"the voltage of {figure.get('label', figure['bus'])} reaches {V:.5g} V;"
+                f"the voltage of {place_of(figure)} reaches {V:.5g} V;"
                 f" {demand} {bound:.5g} V is required"
             )
             rows.append(_row(name, bound, V, "V", figure, text))
@@ -91,7 +92,7 @@ def _recovery_row(required: float, recovery: Figure | None, has_events: bool) ->
         row["met"] = True
         return row
 
-    bus = recovery.get("label", recovery["bus"])
+    bus = place_of(recovery)
     duration, at_least = recovery["duration"], recovery["at_least"]
     is_late = _slack("recovery", required, at_least) < -_ROUNDING
     demand = f"at most {elapsed(required)} is required"
@@ -116,7 +117,7 @@ def _phase_margin_row(required: float, margin: Figure | None) -> Row:
     if margin is None:
         return _row("phase_margin", required, None, "°", {}, "the phase margin is not known")
     text = (
-        f"unit {margin.get('label', margin['unit'])} has a phase margin of {margin['phase']:.1f}"
+        f"unit {place_of(margin)} has a phase margin of {margin['phase']:.1f}"
         f" degrees; at least {required:g} are required"
     )
     row = _row("phase_margin", required, margin["phase"], "°", margin, text)

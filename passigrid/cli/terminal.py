@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
+from passigrid.support.text import printable
 from scenarios.events import SETTINGS
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def _write(text: str, stream: TextIO) -> bool:
 
 def say(text: str = "", err: bool = False) -> bool:
     """Print a line with no control characters. Return False if the reader has just gone."""
-    safe = "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+    safe = "\n".join(map(printable, text.split("\n")))
     # One write, so that a progress line cannot come between a text and its end.
     return _write(safe + "\n", sys.stderr if err else sys.stdout)
 

@@ -13,7 +13,6 @@ from passigrid.errors import RunError
 from passigrid.results.performance.judgement import examine
 from passigrid.results.performance.response import GridResponse
 from passigrid.results.record import Record
-from passigrid.running.compiling import has_numba
 from passigrid.running.in_process import AgentSetup, run_in_process
 from passigrid.running.new_folder import claim
 from passigrid.running.scratch import Scratch
@@ -73,7 +72,7 @@ def try_design(
             claim(scenario, scratch.folder),
             AgentSetup(lambda briefings: outcomes, overrides),
             options,
-            fast=scenario.steps >= _WORTH_COMPILING and has_numba(),
+            fast=scenario.steps >= _WORTH_COMPILING,
         )
         if ending.write_error:
             raise RunError(ending.summary["reason"])

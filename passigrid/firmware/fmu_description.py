@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element, SubElement
 from passigrid import __version__
 from passigrid.firmware.sources import Source
 from passigrid.firmware.templates import Firmware
+from passigrid.support.text import printable
 
 SAMPLE_FIELDS = ("voltage", "current", "mean_voltage", "mean_current", "load_current", "reference")
 MESSAGE_FIELDS = ("share", "transfer", "rate")
@@ -87,11 +88,6 @@ def variables(source: Source, firmware: Firmware) -> list[Variable]:
     ]
 
 
-def _printable(text: str) -> str:
-    """Return text without the control characters that XML cannot hold."""
-    return "".join(character if character.isprintable() else "?" for character in text)
-
-
 def _add_variable(parent: Element, reference: int, variable: Variable) -> None:
     is_output = variable.causality == "output"
     element = SubElement(
@@ -99,7 +95,7 @@ def _add_variable(parent: Element, reference: int, variable: Variable) -> None:
         "ScalarVariable",
         name=variable.name,
         valueReference=str(reference),
-        description=_printable(variable.description),
+        description=printable(variable.description),
         causality=variable.causality,
         variability={"input": "continuous", "parameter": "fixed", "output": "discrete"}[
             variable.causality
@@ -121,7 +117,7 @@ def xml(
         fmiVersion="2.0",
         modelName=firmware.name,
         guid=guid,
-        description=_printable(
+        description=printable(
             f"The controller of DGU {source.label}."
             f" sources/{firmware.name}.h says what is certified of it, and what that assumes."
         ),

@@ -16,6 +16,7 @@ import jinja2
 from agents.control.sharing import PATIENCE
 from agents.control.source import LEAST_VOLTAGE
 from agents.margin_summary import MarginSummary
+from passigrid.support.text import printable
 from protocol.messages import NO_LIMIT, Briefing, ConverterData
 
 LARGEST = 1e9  # the C rejects a number of this size, so that no product overflows a float
@@ -67,8 +68,7 @@ def converter_values(briefing: Briefing, data: ConverterData) -> dict[str, Any]:
 
 def _as_comment(text: str) -> str:
     """Return text that can neither end nor nest a C comment, nor form a trigraph."""
-    printable = "".join(c if c.isprintable() else "?" for c in text)
-    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", printable)
+    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", printable(text))
 
 
 def _paragraph(text: str, lead: str = "") -> str:

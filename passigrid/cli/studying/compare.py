@@ -12,6 +12,7 @@ from passigrid.cli.studying.command import Row, Rows, Save, StudyCommand, StudyR
 from passigrid.cli.terminal import say, table
 from passigrid.errors import UsageError
 from passigrid.results.sentences.quantities import quantity
+from passigrid.support.text import place_of
 
 _UNIT_HEADER = "unit", "controller", "voltage loop kp, ki", "current loop kp, ki", "status"
 _GAINS = "voltage_kp", "voltage_ki", "current_kp", "current_ki"
@@ -22,7 +23,7 @@ def _swing(figure: Mapping[str, Any] | None) -> str:
         return "-"
     if figure["share"] < 1e-5:
         return "none"
-    bus = figure.get("label", figure["bus"])
+    bus = place_of(figure)
     return f"{quantity(figure['voltage'], 'V')} ({100 * figure['share']:.2f} %) at {bus}"
 
 

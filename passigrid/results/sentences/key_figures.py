@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from passigrid.results.sentences.margins import phase_margin
 from passigrid.results.sentences.quantities import percent, quantity
 from passigrid.results.sentences.unit_tables import Table
+from passigrid.support.text import place_of
 
 Figure = Mapping[str, Any]
 _OUTCOMES = {True: "met", False: "NOT MET", None: "NOT CHECKED"}
@@ -24,10 +25,6 @@ class KeyFigure(NamedTuple):
     is_alarming: bool = False
 
 
-def _node(figure: Figure) -> str:
-    return str(figure.get("label") or figure.get("bus") or figure.get("unit"))
-
-
 def _place(node: str, when: str | None, preposition: str = "at") -> str:
     return f"{node}, {preposition} {when}" if when else node
 
@@ -40,13 +37,13 @@ def _voltage(figure: Figure) -> tuple[str, str]:
     value = _volts(figure["voltage"])
     if figure.get("share") is not None:
         value += f" ({percent(figure['share'])})"
-    return value, _place(_node(figure), figure.get("when"))
+    return value, _place(place_of(figure), figure.get("when"))
 
 
 def _current(figure: Figure) -> tuple[str, str]:
     limit = "with no limit" if figure["limit"] is None else f"of {quantity(figure['limit'], 'A')}"
     value = f"{quantity(figure['current'], 'A')} {limit}"
-    return value, _place(_node(figure), figure["when"])
+    return value, _place(place_of(figure), figure["when"])
 
 
 def _recovery(figure: Figure) -> tuple[str, str]:
@@ -55,13 +52,13 @@ def _recovery(figure: Figure) -> tuple[str, str]:
     value = quantity(figure["duration"], "s")
     if figure["duration"] is None:
         value = f"over {quantity(figure['at_least'], 's')}"
-    return value, _place(_node(figure), figure["when"], "after the event at")
+    return value, _place(place_of(figure), figure["when"], "after the event at")
 
 
 def _phase(figure: Figure) -> tuple[str, str]:
     if not figure["phase"]:
         return "none", _place("the network is unstable", figure["when"])
-    return phase_margin(figure["phase"]), _place(_node(figure), figure["when"])
+    return phase_margin(figure["phase"]), _place(place_of(figure), figure["when"])
 
 
 class _Row(NamedTuple):

@@ -17,13 +17,13 @@ from passigrid.analysis.shedding import has_load, settle_loads
 from passigrid.errors import RunError
 from passigrid.results.performance.judgement import judge
 from passigrid.results.record import Record
-from passigrid.running.compiling import has_numba
 from passigrid.running.in_process import AgentSetup, run_in_process
 from passigrid.running.new_folder import claim
 from passigrid.running.scratch import Scratch
 from passigrid.studies.common import node_ids
 from passigrid.studies.single_losses.cases import ContingencyCases, SingleLoss
 from passigrid.studies.single_losses.extremes import ExtremeMoment
+from passigrid.support.text import place_of
 from scenarios.errors import listed
 from scenarios.schema import Scenario
 
@@ -40,7 +40,7 @@ def _names(scenario: Scenario, chosen: Mask) -> list[str]:
 
 
 def _voltage_keys(keys: Sequence[str], figure: Figure) -> Row:
-    values = figure["voltage"], figure["share"], figure.get("label", figure["bus"])
+    values = figure["voltage"], figure["share"], place_of(figure)
     return dict(zip(keys, values, strict=True))
 
 
@@ -57,7 +57,7 @@ def _figures(summary: Mapping[str, Any]) -> Row:
         peak = max(peaks, key=lambda peak: (peak["share_of_limit"] or 0.0, abs(peak["current"])))
         row["highest_current"] = abs(peak["current"])
         row["share_of_limit"] = peak["share_of_limit"]
-        row["highest_at"] = peak.get("label", peak["unit"])
+        row["highest_at"] = place_of(peak)
     if rest.get("lowest_voltage"):
         row["resting_voltages"] = [
             rest[f"{end}_voltage"]["voltage"] for end in ("lowest", "highest")
@@ -144,11 +144,10 @@ class Trials:
         scenario = self.cases.scenario(loss, extreme)
         agent_setup = AgentSetup(lambda briefings: self.outcomes)
         options = RunOptions(allow_uncertified=True)  # the study has asked that of its user
-        fast = self.fast and has_numba()  # a Dask worker may lack it
         scratch = Scratch()
         try:
             folder = claim(scenario, scratch.folder)
-            ending = run_in_process(scenario, folder, agent_setup, options, fast=fast)
+            ending = run_in_process(scenario, folder, agent_setup, options, fast=self.fast)
             if ending.write_error:
                 raise RunError(f"cannot write to {folder}: {ending.write_error.strerror}")
             row = _assess(Record(folder, scenario), loss, self.cases.step)
