@@ -28,7 +28,7 @@ from passigrid.analysis.history import RunHistory, planned_history
 from passigrid.analysis.linear_loop import NetworkLoop, linear_models, lm_loop
 from passigrid.analysis.margins import Assessment
 from passigrid.analysis.operating_points import radius_keys
-from passigrid.analysis.saturation import loop_at_rest
+from passigrid.analysis.saturation import loop_at_equilibrium
 from passigrid.analysis.stability import Radius, RadiusCache
 from passigrid.analysis.tolerance import ToleranceClaim
 from passigrid.analysis.unit_designs import MOST_ADVISED, design_all
@@ -169,7 +169,7 @@ class Design:
         return self._history.limiters if self._history else {}
 
     def _loop(self, plant: Plant) -> NetworkLoop:
-        return loop_at_rest(plant, self._models, self._limiters)
+        return loop_at_equilibrium(plant, self._models, self._limiters)
 
     @cached_property
     def _radius(self) -> Radius | None:

@@ -91,7 +91,7 @@ def step(
     V = current = unit.zero
     if unit.has_limiter:
         V, current = x[0] + 0.0, x[1] + target.load[0]  # the sum copies an array, which is kept
-        if some(unit.doubt != 0):
+        if some(unit.suspect_jump != 0):
             # What the anti-windup did for a wrong sample would now push the other way.
             is_wrong = review_last_sample(unit, vectors.recent, (V, current), limiter)
             undone = where(is_wrong, unit.anti_windup * unit.last_cut, 0.0)

@@ -32,11 +32,11 @@ Triple = tuple[Value, Value, Value]
 # The least slope that is assumed, as a share of the usual one. With a de-energised bus or
 # source, the duty cycle may have no effect on I.
 LEAST_SLOPE = 0.05
-# A doubtful jump of so many times a limiter's `trust` puts both its bounds in force. The answer to
+# A suspect jump of so many times a limiter's `trust` puts both its bounds in force. The answer to
 # it may cross the whole range in one sample, and would then overshoot by the error of the model.
 GROSS = 10.0
-# After a doubted jump that was real, one of so many times its size is trusted too. Otherwise doubt
-# could follow doubt through a whole transient, and keep the limiter on an old trend.
+# After a suspect jump that was real, one of so many times its size is trusted too. Otherwise
+# each sample of a transient could be suspect, and keep the limiter on an old trend.
 AFTERMATH = 4.0
 
 
@@ -109,21 +109,21 @@ def diode_error(limiter: Any, current: Value, residual: Value, limits: Values) -
     return clip(measured, least, most) - expected
 
 
-def doubtful_jump(limiter: Any, jump: Value, residual: Value, real_jump: Value) -> Value:
+def implausible_jump(limiter: Any, jump: Value, residual: Value, real_jump: Value) -> Value:
     """Return the `jump` of V from its trend if the sample may be wrong, and otherwise zero.
 
     A voltage that has really moved has also moved the current. If it has not, then `residual`, the
     duty cycle's error less its mean, is what the jump alone makes of it. `real_jump` is one that
-    was doubted in the last sample and has stayed.
+    was suspect in the last sample and has stayed.
     """
     if_wrong = limiter.ev * jump
     is_large = abs(jump) > limiter.trust + AFTERMATH * abs(real_jump)
     return where(is_large & (2 * abs(residual - if_wrong) < abs(if_wrong)), jump, 0.0)
 
 
-def was_wrong(doubt: Value, jump: Value) -> Value:
-    """Return whether this `jump` of V takes back most of the doubtful one of the last sample."""
-    return 2 * jump * doubt < -doubt * doubt
+def was_wrong(suspect_jump: Value, jump: Value) -> Value:
+    """Return whether this `jump` of V takes back most of the suspect one of the last sample."""
+    return 2 * jump * suspect_jump < -suspect_jump * suspect_jump
 
 
 def active_bounds(
@@ -181,7 +181,7 @@ class Limiter:
     source: Value = 0.0  # the source voltage of the model, if the real one is measured; or zero
     s0: Value = 0.0
     su: Value = 0.0
-    trust: Value = NO_LIMIT  # V: a jump of the voltage up to this size is never doubted
+    trust: Value = NO_LIMIT  # V: a jump of the voltage up to this size is never suspect
 
     model_error = model_error
     forecast = forecast

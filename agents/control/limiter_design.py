@@ -315,9 +315,9 @@ def _sampled_faster(problem: _LimiterProblem, share: float) -> _LimiterProblem:
 
 
 def _trust(problem: _LimiterProblem, limiter: Limiter, reference: float) -> float:
-    """Return the size in V up to which the limiter need not doubt a jump of the voltage.
+    """Return the size in V up to which the limiter need not suspect a jump of the voltage.
 
-    Behind a fast filter its model is rough, and it would doubt real transients. There it trusts
+    Behind a fast filter its model is rough, and it would suspect real transients. There it trusts
     more: a jump that costs what a load step of a tenth of the limit costs anyway.
     """
     L, C = problem.converter.inductance, problem.converter.capacitance

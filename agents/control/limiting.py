@@ -1,7 +1,7 @@
 """One sample of the current limiter: its memory, and its care with a voltage that may be wrong.
 
 The limiter carries the voltage's trend forward, so it would answer one wrong sample as it does a
-short circuit. A jump of V that the current does not bear out is therefore doubted. The duty cycle
+short circuit. A jump of V that the current does not bear out is therefore suspect. The duty cycle
 must then also keep the limits if V has not jumped at all. The next sample settles the matter. If V
 has come back, the limiter forgets the jump; otherwise it goes on with the voltages as measured.
 
@@ -19,9 +19,9 @@ from agents.control.limiter import (
     Triple,
     active_bounds,
     diode_error,
-    doubtful_jump,
     duty_bound,
     forecast,
+    implausible_jump,
     model_error,
     was_wrong,
 )
@@ -33,8 +33,8 @@ LIMITER_MEMORY = (
     "last_source",
     "limiter_cut",  # what the limiter added to the last command
     "mean_error",  # the running mean of the duty cycle's error
-    "trend",  # the model's last error of V, less any doubtful jump
-    "doubt",  # the jump of the last V if it may be wrong, or else zero
+    "trend",  # the model's last error of V, less any suspect jump
+    "suspect_jump",  # the jump of the last V if it may be wrong, or else zero
     "mean_if_wrong",  # the running mean without that jump
 )
 
@@ -56,12 +56,12 @@ def updated_mean(unit: Any, current: Value, error: Triple, limits: Values, limit
 
 
 def review_last_sample(unit: Any, recent: Values, now: Values, limiter: Any) -> Value:
-    """Return whether the last sample's doubtful jump has proved wrong, and if so forget it."""
+    """Return whether the last sample's suspect jump has proved wrong, and if so forget it."""
     error = model_error(limiter, now, (unit.last_V, unit.last_I), recent[0], unit.last_source)
-    is_wrong = was_wrong(unit.doubt, error[1] - unit.trend)
-    unit.last_V = unit.last_V - where(is_wrong, unit.doubt, 0.0)
+    is_wrong = was_wrong(unit.suspect_jump, error[1] - unit.trend)
+    unit.last_V = unit.last_V - where(is_wrong, unit.suspect_jump, 0.0)
     unit.mean_error = where(is_wrong, unit.mean_if_wrong, unit.mean_error)
-    unit.doubt = where(is_wrong, 0.0, unit.doubt)
+    unit.suspect_jump = where(is_wrong, 0.0, unit.suspect_jump)
     return is_wrong
 
 
@@ -79,16 +79,18 @@ def bounded(
 def bounded_without_jump(
     unit: Any, recent: Values, target: Any, now: Values, u: Value, limiter: Any
 ) -> Value:
-    """Return u within the bounds that hold if the doubtful jump is wrong, and note that mean."""
-    now = now[0] - unit.doubt, now[1]
+    """Return u within the bounds that hold if the suspect jump is wrong, and note that mean."""
+    now = now[0] - unit.suspect_jump, now[1]
     before = unit.last_V, unit.last_I
     limits = limits_in_force(unit, target, now[0], now[1])
     error = model_error(limiter, now, before, recent[0], unit.last_source)
     unit.mean_if_wrong = updated_mean(unit, now[1], error, limits, limiter)
     ahead = forecast(limiter, now, before, recent, error, unit.mean_if_wrong, target.source[0])
     under, over = active_bounds(limiter, u, ahead, unit.limiter_cut, limits)
-    doubts, much = unit.doubt != 0, abs(unit.doubt) > GROSS * limiter.trust
-    return bounded(limiter, u, ahead, limits, much | (doubts & under), much | (doubts & over))
+    is_suspect, much = unit.suspect_jump != 0, abs(unit.suspect_jump) > GROSS * limiter.trust
+    return bounded(
+        limiter, u, ahead, limits, much | (is_suspect & under), much | (is_suspect & over)
+    )
 
 
 def limit_current(
@@ -104,11 +106,11 @@ def limit_current(
     under, over = methods[2](limiter, u, ahead, unit.limiter_cut, limits)
     allowed = bounded(limiter, u, ahead, limits, under, over)
 
-    jump, real_jump = error[1] - unit.trend, unit.doubt
-    unit.doubt, unit.trend = unit.zero, error[1]
+    jump, real_jump = error[1] - unit.trend, unit.suspect_jump
+    unit.suspect_jump, unit.trend = unit.zero, error[1]
     if some(abs(jump) > limiter.trust):
-        unit.doubt = doubtful_jump(limiter, jump, error[0] - unit.mean_error, real_jump)
-        unit.trend = error[1] - unit.doubt
+        unit.suspect_jump = implausible_jump(limiter, jump, error[0] - unit.mean_error, real_jump)
+        unit.trend = error[1] - unit.suspect_jump
         allowed = bounded_without_jump(unit, recent, target, now, allowed, limiter)
 
     unit.last_V, unit.last_I, unit.mean_error = V, current, mean

@@ -256,7 +256,7 @@ class FeedbackLaw(ControlLaw):
                 limiter_cut=0.0,
                 mean_error=limiter.initial_mean(now, applied[0], source),
                 trend=limiter.model_error(now, now, applied[0], source)[1],
-                doubt=0.0,
+                suspect_jump=0.0,
             )
         if vectors.theta:
             batch.fill(vectors.theta, index, 0.0)

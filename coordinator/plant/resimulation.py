@@ -22,7 +22,7 @@ from gridmodels.loads import Loads
 _LEAST_SLICES, _MOST_SLICES = 2, 64  # of a sample, in the first pass
 _REFINEMENT = 8
 _HALVINGS = 6  # of the second pass's first slice, where stiff lines answer a jump
-_DOUBT = 0.3  # the most that the first pass misses, as a fraction of a sample's own swing
+_ERROR_BOUND = 0.3  # the most that the first pass misses, as a fraction of a sample's own swing
 _NEGLIGIBLE = 1e-7  # of a signal's size
 _MOST_DRIFT = 0.1  # of a load's slope from that in the equations, times its node's impedance
 _FLOW_ERROR = 1e-5
@@ -192,12 +192,12 @@ class Resimulation:
             moves &= np.isfinite(samples.z.sum(axis=0) + samples.duty.sum(axis=0))
             self._widen(low, high, samples, np.flatnonzero(moves), self._slices, halvings=0)
 
-            doubt = _DOUBT * (high - low)
-            may_be_lowest = low - doubt < low.min(axis=1, keepdims=True) - negligible
-            may_be_highest = high + doubt > high.max(axis=1, keepdims=True) + negligible
-            doubtful = (may_be_lowest | may_be_highest).any(axis=0)
-            doubtful[0] = True  # a jump comes only in the first sample
-            columns = np.flatnonzero(doubtful & moves)
+            error_bound = _ERROR_BOUND * (high - low)
+            may_be_lowest = low - error_bound < low.min(axis=1, keepdims=True) - negligible
+            may_be_highest = high + error_bound > high.max(axis=1, keepdims=True) + negligible
+            error_boundful = (may_be_lowest | may_be_highest).any(axis=0)
+            error_boundful[0] = True  # a jump comes only in the first sample
+            columns = np.flatnonzero(error_boundful & moves)
             low[:, columns] = high[:, columns] = sampled[:, columns]
             self._widen(low, high, samples, columns, _REFINEMENT * self._slices, _HALVINGS)
         return Extremes(low.T, high.T)

@@ -20,7 +20,7 @@ from passigrid.analysis.advice_budget import Budget
 from passigrid.analysis.history import planned_history
 from passigrid.analysis.linear_loop import linear_models
 from passigrid.analysis.operating_points import check_points, survey
-from passigrid.analysis.saturation import loop_at_rest
+from passigrid.analysis.saturation import loop_at_equilibrium
 from passigrid.analysis.stability import radius_of
 from passigrid.analysis.unit_designs import design_one
 from passigrid.support.progress import Progress, no_progress
@@ -132,7 +132,7 @@ def exact_offer(scenario: Scenario, failed: Collection[int] = ()) -> str | None:
         extent = f"all {len(outcomes)} units that were tried"
     else:
         history = planned_history(plant.scenario, outcomes, {})
-        loop = loop_at_rest(plant, linear_models(controllers), lambda: history.limiters)
+        loop = loop_at_equilibrium(plant, linear_models(controllers), lambda: history.limiters)
         radius = radius_of(loop).value
         _, findings = survey(check_points(history), radius)
         if not decide(findings, radius)["stable"]:

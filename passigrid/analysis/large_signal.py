@@ -26,7 +26,7 @@ from passigrid.analysis.history import RunHistory
 from passigrid.analysis.linear_loop import controlled_units
 from passigrid.analysis.operating_points import CheckedPoint
 from passigrid.analysis.saturation import limited_equilibrium
-from passigrid.analysis.shedding import loads_at_rest
+from passigrid.analysis.shedding import settled_loads
 from scenarios.design_rules import known_delay
 from scenarios.schema import Imperfections
 
@@ -220,7 +220,7 @@ class LargeSignalSimulation:
         grid = self._grid
         if point.radius is None:
             return None
-        with loads_at_rest(grid):
+        with settled_loads(grid):
             flow, _ = limited_equilibrium(grid)
         if flow is None:
             return None

@@ -14,7 +14,7 @@ from passigrid.analysis.linear_loop import PrimaryLoop, controlled_units, linear
 from passigrid.analysis.margins import WHOLE_UP_TO, Assessment
 from passigrid.analysis.operating_points import CheckedPoint
 from passigrid.analysis.saturation import models_at_limits
-from passigrid.analysis.shedding import loads_at_rest
+from passigrid.analysis.shedding import settled_loads
 from passigrid.analysis.stability import DENSE_UP_TO
 from passigrid.analysis.timing import timing
 from scenarios.schema import Scenario
@@ -60,7 +60,7 @@ def least_phase_margin(history: RunHistory, points: Sequence[CheckedPoint]) -> F
     is_estimate = False
     for point in sorted(distinct.values(), key=lambda point: point.step):
         replayed.reach(point.step)
-        with loads_at_rest(replayed.plant):
+        with settled_loads(replayed.plant):
             at_point = margins_at(replayed.plant, history, point)
         regulating = set(controlled_units(replayed.plant)) - point.active_limits.keys()
         is_estimate |= any(i not in at_point and scenario.units[i].shape[1] for i in regulating)

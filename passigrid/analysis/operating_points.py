@@ -16,15 +16,15 @@ from coordinator.plant.microgrid import Microgrid
 from coordinator.verdict import TABLE, Finding, finding
 from passigrid.analysis.causes import SATURATION, Cause, OutOfRange, PointFinding, out_of_range
 from passigrid.analysis.checked_steps import heaviest_steps, most_networks, steps_of_networks
+from passigrid.analysis.equilibrium_values import EquilibriumValues
 from passigrid.analysis.history import RunHistory
 from passigrid.analysis.linear_loop import NetworkLoop, controlled_units, linear_models
 from passigrid.analysis.lost_inputs import UnderLoss
-from passigrid.analysis.resting import Rest
 from passigrid.analysis.saturation import (
     limited_equilibrium,
     models_at_limits,
 )
-from passigrid.analysis.shedding import loads_at_rest
+from passigrid.analysis.shedding import settled_loads
 from passigrid.analysis.stability import DENSE_UP_TO, Radius, RadiusCache
 from passigrid.support.progress import Progress, counted, no_progress
 from scenarios.grid.equilibria import ActiveLimits, Equilibrium
@@ -49,7 +49,7 @@ class CheckedPoint:
     radius: Radius | None = None
     equilibrium: Equilibrium | None = None
     active_limits: ActiveLimits = field(default_factory=dict)
-    rest: Rest | None = None
+    equilibrium_values: EquilibriumValues | None = None
     lowest_voltage: float | None = None
     highest_voltage: float | None = None
     is_collapsed: bool = False  # whether a limit acts, and a voltage is under half its nominal
@@ -68,7 +68,11 @@ class CheckedPoint:
     @property
     def abnormal(self) -> list[str]:
         """Clauses on the buses that rest far too high or too low, if no window is required."""
-        return [text for _, text in self.rest.abnormal().values()] if self.rest else []
+        return (
+            [text for _, text in self.equilibrium_values.abnormal().values()]
+            if self.equilibrium_values
+            else []
+        )
 
     @property
     def is_stable(self) -> bool:
@@ -89,7 +93,7 @@ def _power_flow(grid: Microgrid, step: int) -> CheckedPoint:
     if energised.any():
         point.lowest_voltage = float(flow.voltage[energised].min())
         point.highest_voltage = float(flow.voltage[energised].max())
-    point.rest = Rest(grid, flow)
+    point.equilibrium_values = EquilibriumValues(grid, flow)
     point.is_collapsed = bool(active and (flow.voltage < grid.nominal_voltage / 2)[energised].any())
     nonlinear = grid.timeline.is_limited.any() or grid.loads().power.any()
     point.nonlinear = bool(nonlinear) and len(grid.z) <= DENSE_UP_TO
@@ -165,7 +169,7 @@ def point_at(history: RunHistory, step: int) -> CheckedPoint:
     """Check the operating point of one sample."""
     radii = RadiusCache(linear_models(history.controllers(step)))
     plant = history.plant_at(step)
-    with loads_at_rest(plant):
+    with settled_loads(plant):
         return check_point(plant, step, radii, history.limiters)
 
 
@@ -201,7 +205,7 @@ def check_points(history: RunHistory, progress: Progress = no_progress) -> list[
             repeats += bool(by_settings)
             if by_settings and repeats > most_repeats and step not in heaviest and not is_last:
                 continue
-            with loads_at_rest(plant):
+            with settled_loads(plant):
                 by_settings[settings] = check_point(plant, step, radii[gains], history.limiters)
         points.append(replace(by_settings[settings], step=step))
     points[-1].left_out = len(left_out - known.keys())
@@ -216,9 +220,9 @@ def radius_keys(radius: Radius | None) -> dict[str, Any]:
     }
 
 
-def rests_of(points: Iterable[CheckedPoint]) -> list[tuple[int, Rest]]:
+def equilibria_of(points: Iterable[CheckedPoint]) -> list[tuple[int, EquilibriumValues]]:
     """Return the sample and the equilibrium of each of these points that has one."""
-    return [(point.step, point.rest) for point in points if point.rest]
+    return [(point.step, point.equilibrium_values) for point in points if point.equilibrium_values]
 
 
 def _for_good(found: Finding, last: CheckedPoint) -> Finding:

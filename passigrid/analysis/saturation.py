@@ -95,7 +95,7 @@ def models_at_limits(
     return at_limits
 
 
-def loop_at_rest(
+def loop_at_equilibrium(
     plant: Plant, models: ControllerModels, limiters: Callable[[], Mapping[int, Limiter]]
 ) -> NetworkLoop:
     """Return the plant's closed loop, with the limits that act at its equilibrium.

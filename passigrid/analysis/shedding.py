@@ -55,7 +55,7 @@ def settle_loads(grid: Microgrid) -> None:
 
 
 @contextmanager
-def loads_at_rest(plant: Plant) -> Iterator[None]:
+def settled_loads(plant: Plant) -> Iterator[None]:
     """Settle a microgrid's loads, and afterwards switch them back to how they were."""
     if not isinstance(plant, Microgrid):
         yield

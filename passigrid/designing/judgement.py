@@ -13,7 +13,7 @@ from passigrid.analysis.operating_points import (
     UNSURVEYED,
     CheckedPoint,
     check_points,
-    rests_of,
+    equilibria_of,
     survey,
 )
 from passigrid.analysis.own_controllers import unknown_equilibria
@@ -101,16 +101,16 @@ class DesignJudgement:
         self._points: list[CheckedPoint] = []
         self._findings: list[Finding] = []
         self._warnings: list[str] = []
-        self._doubts: list[Finding] = []
+        self._unknown_equilibria: list[Finding] = []
         self._untried: list[str] = []
         self._trial: Trial | None = None
         if history is None:
             return
 
         self._points = check_points(history, progress)
-        self._doubts = unknown_equilibria(history)
+        self._unknown_equilibria = unknown_equilibria(history)
         self._warnings += refusals(history)
-        jumps = [] if self._doubts else jumps_to_try(history, self._points)
+        jumps = [] if self._unknown_equilibria else jumps_to_try(history, self._points)
         if dip := try_jumps(history, self._points, jumps):
             self._findings.append(dip.finding)
             self._warnings += [dip.warning] if dip.warning else []
@@ -149,8 +149,8 @@ class DesignJudgement:
             _, in_trial = survey(trial.points, radius)
             at_points += [found for found in in_trial if found["verdict"] not in planned]
             visited = trial.points if trial.steps == scenario.steps else points
-        rests = [] if self._doubts else rests_of(visited)
-        keys |= decide(findings + at_points + self._findings + self._doubts, radius)
+        equilibria = [] if self._unknown_equilibria else equilibria_of(visited)
+        keys |= decide(findings + at_points + self._findings + self._unknown_equilibria, radius)
         keys |= {
             "warnings": warnings + self._warnings,
             "phase_margin": least_phase_margin(self._history, points) if self._history else None,
@@ -160,4 +160,4 @@ class DesignJudgement:
         is_whole = not trial.findings if trial else not is_disturbed(scenario)
         complete = is_whole and self._no_point_fails and not self._findings
         response = trial.response if trial else None
-        return with_figures(scenario, keys, rests, response, complete=complete)
+        return with_figures(scenario, keys, equilibria, response, complete=complete)

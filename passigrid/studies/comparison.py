@@ -12,9 +12,9 @@ from coordinator.plant.between_samples import between_samples
 from coordinator.plant.microgrid import Microgrid
 from coordinator.recording.summary import labelled
 from gridmodels.arrays import Array
+from passigrid.analysis.equilibrium_values import in_service
 from passigrid.analysis.equivalent_loops import equivalent_pi
 from passigrid.analysis.extremes import FIGURES, Figure
-from passigrid.analysis.resting import in_service
 from passigrid.analysis.saturation import limited_equilibrium
 from passigrid.analysis.timing import timing
 from passigrid.designing.units import controller_keys

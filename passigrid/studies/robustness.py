@@ -16,7 +16,7 @@ from agents.control.limiter import Limiter
 from coordinator.plant.factory import make_plant
 from passigrid.analysis.history import planned_history
 from passigrid.analysis.linear_loop import ControllerModels, linear_models
-from passigrid.analysis.saturation import loop_at_rest
+from passigrid.analysis.saturation import loop_at_equilibrium
 from passigrid.analysis.stability import radius_of, spectral_radius
 from passigrid.designs import Design, decided
 from passigrid.networks import Network, scenario_of
@@ -77,7 +77,9 @@ def _radius(scenario: Scenario, controllers: _Controllers) -> float:
     plant = make_plant(scenario)
     if not controllers.at_limits:
         return spectral_radius(plant, controllers.models).value
-    return radius_of(loop_at_rest(plant, controllers.models, lambda: controllers.limiters)).value
+    return radius_of(
+        loop_at_equilibrium(plant, controllers.models, lambda: controllers.limiters)
+    ).value
 
 
 def _obstacle(scenario: Scenario, controllers: _Controllers) -> str | None:

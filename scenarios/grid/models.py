@@ -45,10 +45,10 @@ def set_point_map(unit: Subsystem, is_discrete: bool) -> Array:
     output = np.hstack([C, np.zeros((len(C), B.shape[1]))])
     inverse = np.linalg.pinv(at_rest)
     by_v = -inverse @ F
-    output_at_rest = output - output @ inverse @ at_rest
-    scale = np.linalg.norm(output_at_rest, 2)
+    output_in_equilibrium = output - output @ inverse @ at_rest
+    scale = np.linalg.norm(output_in_equilibrium, 2)
     noise = _ROUNDING * np.linalg.norm(output, 2)
-    by_y = np.linalg.pinv(output_at_rest, noise / scale) if scale > noise else 0.0 * output.T
+    by_y = np.linalg.pinv(output_in_equilibrium, noise / scale) if scale > noise else 0.0 * output.T
     return np.hstack([by_y, by_v - by_y @ output @ by_v])
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from agents.control.limiter import Limiter, Triple, diode_error, doubtful_jump, was_wrong
+from agents.control.limiter import Limiter, Triple, diode_error, implausible_jump, was_wrong
 from agents.control.source import ConverterTerms, upper_limit
 from gridmodels.arrays import Array, Mask
 from passigrid.results.record import Record
@@ -37,12 +37,12 @@ class _Inputs(NamedTuple):
     converters: ConverterTerms
     settings: CurrentLimits  # which may be infinite
 
-    def limits(self, doubt: Array | float = 0.0) -> tuple[Array, Array]:
-        """Return the least and the greatest current, if V has not jumped by `doubt`."""
+    def limits(self, suspect_jump: Array | float = 0.0) -> tuple[Array, Array]:
+        """Return the least and the greatest current, if V has not jumped by `suspect_jump`."""
         low, high, power = (np.clip(values, -NO_LIMIT, NO_LIMIT) for values in self.settings)
         if (power < NO_LIMIT).any():
             V, current = self.now
-            high = upper_limit(self.converters, self.source, V - doubt, current, high, power)
+            high = upper_limit(self.converters, self.source, V - suspect_jump, current, high, power)
         return low, high
 
 
@@ -106,7 +106,7 @@ def _inputs(
 
 
 def _observed(limiter: Limiter, inputs: _Inputs) -> tuple[Triple, Array, Array]:
-    """Return the model's error, its running mean, and the doubtful jump of V.
+    """Return the model's error, its running mean, and the suspect jump of V.
 
     The mean is linear in the errors but for what a diode explains, and for the jumps that prove
     wrong. Each pass takes those from the one before. Most runs have neither, and need one pass.
@@ -121,27 +121,28 @@ def _observed(limiter: Limiter, inputs: _Inputs) -> tuple[Triple, Array, Array]:
     may_block = (limits[0] == 0).any() or (limits[1] == 0).any()
 
     error = measured
-    doubt = wrong = by_diode = np.zeros(is_new.shape)  # `wrong` is the jump of the step before
+    # `wrong` is the jump of the step before.
+    suspect_jump = wrong = by_diode = np.zeros(is_new.shape)
     for _ in range(_MOST_PASSES):
         forgotten = limiter.rate * limiter.ev * wrong
         carried = retained * (is_new * first_mean - forgotten)
         mean = _recurrence(retained * ~is_new, limiter.rate * (error[0] - by_diode) + carried)
         residual = error[0] - (_previous(mean, is_new, first_mean) - forgotten)
-        trend = _previous(error[1] - doubt, is_new, settled[1])
-        assumed = doubt, by_diode
-        real_jump = _previous(doubt, is_new, 0.0) - wrong
-        doubt = doubtful_jump(limiter, error[1] - trend, residual, real_jump)
+        trend = _previous(error[1] - suspect_jump, is_new, settled[1])
+        assumed = suspect_jump, by_diode
+        real_jump = _previous(suspect_jump, is_new, 0.0) - wrong
+        suspect_jump = implausible_jump(limiter, error[1] - trend, residual, real_jump)
         if may_block:
             by_diode = diode_error(limiter, now[1], residual, limits)
-        if np.abs(np.subtract((doubt, by_diode), assumed)).max() < _AT_BOUND / _FORGOTTEN:
+        if np.abs(np.subtract((suspect_jump, by_diode), assumed)).max() < _AT_BOUND / _FORGOTTEN:
             break
-        last_doubt = _previous(doubt, is_new, 0.0)
-        trend = _previous(error[1] - doubt, is_new, settled[1])
-        wrong = last_doubt * was_wrong(last_doubt, measured[1] - trend)
+        last_suspect = _previous(suspect_jump, is_new, 0.0)
+        trend = _previous(error[1] - suspect_jump, is_new, settled[1])
+        wrong = last_suspect * was_wrong(last_suspect, measured[1] - trend)
         error = limiter.model_error(
             list(now), [before[0] - wrong, before[1]], recent[0], last_source
         )
-    return error, mean, doubt
+    return error, mean, suspect_jump
 
 
 def _is_at_bound(
@@ -160,17 +161,17 @@ def _acted(record: Record, limiter: Limiter, units: list[int], first: int, count
     inputs = _inputs(record, rows, limiter, units, start)
     now, before, recent, _, source, _, _ = inputs
     limits = inputs.limits()
-    error, mean, doubt = _observed(limiter, inputs)
+    error, mean, suspect_jump = _observed(limiter, inputs)
     commands = rows.get("command", rows["u"])[:, units]
 
     ahead = limiter.forecast(list(now), list(before), list(recent), error, mean, source)
     at_bound = _is_at_bound(limiter, commands, ahead, limits)
-    if doubt.any():
-        error = error[0] - limiter.ev * doubt, error[1] - doubt, error[2]
-        mean = mean - limiter.rate * limiter.ev * doubt
+    if suspect_jump.any():
+        error = error[0] - limiter.ev * suspect_jump, error[1] - suspect_jump, error[2]
+        mean = mean - limiter.rate * limiter.ev * suspect_jump
         ahead = limiter.forecast(
-            [now[0] - doubt, now[1]], list(before), list(recent), error, mean, source
+            [now[0] - suspect_jump, now[1]], list(before), list(recent), error, mean, source
         )
-        at_bound |= _is_at_bound(limiter, commands, ahead, inputs.limits(doubt))
+        at_bound |= _is_at_bound(limiter, commands, ahead, inputs.limits(suspect_jump))
     is_blocked = (rows["x"][:, CURRENTS][:, units] == 0) & ((limits[0] == 0) | (limits[1] == 0))
     return np.asarray(at_bound | is_blocked)[-count:]

@@ -4,7 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from passigrid.analysis import requirements
-from passigrid.analysis.resting import Rest, extremes_at_rest, rest_keys
+from passigrid.analysis.equilibrium_values import (
+    EquilibriumValues,
+    equilibrium_keys,
+    extremes_in_equilibrium,
+)
 from passigrid.analysis.timing import with_times
 from passigrid.results.performance.response import GridResponse
 from scenarios.schema import Scenario
@@ -13,7 +17,7 @@ from scenarios.schema import Scenario
 def with_figures(
     scenario: Scenario,
     result: dict[str, Any],
-    rests: Sequence[tuple[int, Rest]],
+    equilibria: Sequence[tuple[int, EquilibriumValues]],
     response: GridResponse | None,
     *,
     complete: bool,
@@ -23,11 +27,11 @@ def with_figures(
     The extremes are those of the `response`, or without one those of the `rests`. A window must
     also hold at the last of these. Unless they are `complete`, they meet no requirement.
     """
-    keys = rest_keys(scenario, rests)
-    extremes = [extremes_at_rest(scenario, rests)]
+    keys = equilibrium_keys(scenario, equilibria)
+    extremes = [extremes_in_equilibrium(scenario, equilibria)]
     recovery = None
     if response:
-        extremes = [response.extremes, extremes_at_rest(scenario, rests[-1:])]
+        extremes = [response.extremes, extremes_in_equilibrium(scenario, equilibria[-1:])]
         recovery = response.recovery()
         keys["warnings"] = response.warnings + keys["warnings"]
     keys["warnings"] = result["warnings"] + keys["warnings"]

@@ -15,8 +15,8 @@ from passigrid.analysis.operating_points import (
     UNSURVEYED,
     CheckedPoint,
     check_points,
+    equilibria_of,
     radius_keys,
-    rests_of,
     survey,
 )
 from passigrid.analysis.own_controllers import unknown_equilibria
@@ -58,22 +58,22 @@ def _figures(
     summary: dict[str, Any],
     points: list[CheckedPoint],
     since: int,
-    has_known_rest: bool = True,
+    has_known_equilibrium: bool = True,
 ) -> dict[str, Any]:
     """Return the judged summary with its figures from that sample on, and its requirements."""
-    points = points if has_known_rest and record.steps > since else []
-    rests = rests_of(point for point in points if point.step >= since)
+    points = points if has_known_equilibrium and record.steps > since else []
+    equilibria = equilibria_of(point for point in points if point.step >= since)
     keys: dict[str, Any] = {"warnings": [], "abnormal_rest": points[-1].abnormal if points else []}
     response = None
     if record.scenario.dgu and record.steps > since:
-        response = GridResponse(record, since, has_known_rest)
+        response = GridResponse(record, since, has_known_equilibrium)
         keys["lowest_share"] = response.extremes.voltage("lowest_share")
         keys["units"] = {
             id: summary["units"][id] | {"peak_current": response.extremes.peak_current(i)}
             for i, id in enumerate(record.ids)
         }
     complete = not summary["reason"] and summary["stable"] is not False
-    return with_figures(record.scenario, summary | keys, rests, response, complete=complete)
+    return with_figures(record.scenario, summary | keys, equilibria, response, complete=complete)
 
 
 def judge(
@@ -105,4 +105,4 @@ def judge(
     summary = judged(summary | keys, findings + swings + doubts)
     needs_advice = history.installed and summary["verdict"] == "unstable"
     summary["advice"] = exact_offer(record.scenario) if needs_advice else None
-    return _figures(record, summary, points, since, has_known_rest=not doubts)
+    return _figures(record, summary, points, since, has_known_equilibrium=not doubts)

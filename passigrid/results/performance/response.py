@@ -10,10 +10,10 @@ from coordinator.plant.microgrid import Microgrid
 from coordinator.recording.summary import labelled
 from gridmodels.arrays import Array
 from passigrid.analysis.batteries import charge_warnings, has_battery
+from passigrid.analysis.equilibrium_values import cannot_discharge, in_service
 from passigrid.analysis.extremes import Extremes, Figure
-from passigrid.analysis.resting import cannot_discharge, in_service
 from passigrid.analysis.saturation import limited_equilibrium
-from passigrid.analysis.shedding import loads_at_rest
+from passigrid.analysis.shedding import settled_loads
 from passigrid.analysis.timing import timing
 from passigrid.results.performance.deviations import shortest_analysed, voltages_and_currents
 from passigrid.results.record import Record
@@ -98,7 +98,7 @@ class GridResponse:
             low, high = between_samples(grid, first, rows, duty_before)
             yield first, low + hidden, high + hidden
 
-    def _resting_voltages(self, grid: Microgrid, start: int, stop: int) -> tuple[Array, Array]:
+    def _equilibrium_voltages(self, grid: Microgrid, start: int, stop: int) -> tuple[Array, Array]:
         """Return some samples of a segment, and the voltages at which the grid would rest in each.
 
         Where there is no power flow, or the segment is one of very many, it is the recorded one.
@@ -122,7 +122,7 @@ class GridResponse:
         recorded = voltages_and_currents(self._record.read(step, step + 1))[0, : len(self._nodes)]
         if grid is None:
             return recorded
-        with loads_at_rest(grid):
+        with settled_loads(grid):
             flow, _ = limited_equilibrium(grid)
             if flow is None:
                 return recorded
@@ -136,7 +136,7 @@ class GridResponse:
         ends_ramp = start > 0 and not is_ramping
         follows_event = is_whole and (start in self._jumps or ends_ramp)
         if follows_event:
-            knots, rest = self._resting_voltages(grid, start, stop)
+            knots, rest = self._equilibrium_voltages(grid, start, stop)
         back, node = start, int(in_service(grid).argmax())
         least, most = np.full((2, nodes + len(grid.V)), np.nan)
         for first, low, high in self._ranges(grid, start, stop):

@@ -202,7 +202,7 @@ _AS_THEY_ARE = (
     limiter.model_error,
     limiter.forecast,
     limiter.diode_error,
-    limiter.doubtful_jump,
+    limiter.implausible_jump,
     limiter.was_wrong,
     limiter.active_bounds,
     limiter.duty_bound,

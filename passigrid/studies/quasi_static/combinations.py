@@ -98,7 +98,9 @@ class Combinations:
         _, findings = survey([replace(point, radius=None)], None)
         for found in findings:
             self._note(found["verdict"], found["text"], time)
-        for side, (excess, text) in (point.rest.abnormal() if point.rest else {}).items():
+        for side, (excess, text) in (
+            point.equilibrium_values.abnormal() if point.equilibrium_values else {}
+        ).items():
             self.abnormal[side] = max(self.abnormal.get(side, (0.0, 0.0, "")), (excess, time, text))
         require = history.scenario.require
         if point.radius is None:

@@ -93,7 +93,7 @@ def test_a_real_step_is_met_as_by_a_limiter_that_trusts_it(unit):
     assert np.array_equal(*paths)
 
 
-def test_noise_that_is_doubted_leaves_the_limit_held_and_the_record_right():
+def test_noise_that_is_suspect_leaves_the_limit_held_and_the_record_right():
     plant = {"input_delay": 1, "voltage_noise": 0.1}
     overload = [event(20, "load-resistance", 1, 1.2)]
     run = passigrid.simulate(telecom("buck", steps=600, plant=plant, event=overload))
@@ -105,7 +105,7 @@ def test_noise_that_is_doubted_leaves_the_limit_held_and_the_record_right():
 
 
 @pytest.mark.slow
-def test_doubts_do_not_follow_one_another_through_a_real_transient():
+def test_a_real_transient_is_not_suspect_in_sample_after_sample():
     """Behind fast filters with wrong data, a limiter that kept its old trend gave 110 A."""
     shared = {"reference": 48, "droop": 0.1, "current_limit": 10}
     first = {

@@ -11,7 +11,7 @@ from coordinator.plant.factory import make_plant
 from gridmodels.linear import StateSpace
 from passigrid.analysis.linear_loop import NetworkLoop, PrimaryLoop, lm_loop
 from passigrid.analysis.margins import Assessment
-from passigrid.analysis.saturation import limited_equilibrium, loop_at_rest
+from passigrid.analysis.saturation import limited_equilibrium, loop_at_equilibrium
 from passigrid.analysis.stability import radius_of, spectral_radius
 from passigrid.networks import scenario_of
 from tests.support.cases import event
@@ -118,7 +118,9 @@ def test_a_pi_at_its_duty_limit_leaves_its_loop_open():
     poles = reference_loop(1, closed=(1,)).poles()
     expected = np.abs(poles[np.abs(poles - 1) > 1e-5]).max()  # less the open PI's integrators
     models = dict.fromkeys(range(2), cascaded_pi())
-    assert radius_of(loop_at_rest(plant, models, dict)).value == pytest.approx(expected, abs=1e-9)
+    assert radius_of(loop_at_equilibrium(plant, models, dict)).value == pytest.approx(
+        expected, abs=1e-9
+    )
 
 
 def test_a_gain_that_ignores_the_integrator_has_no_integral_action_and_shows_it():

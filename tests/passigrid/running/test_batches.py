@@ -16,7 +16,7 @@ def directed():
 
 
 def site(noise=0.1):
-    """Every kind of limit, a source that is measured, and noise that the limiters doubt."""
+    """Every kind of limit, a source that is measured, and noise that the limiters suspect."""
     dgu = {"resistance": 0.02, "inductance": 3e-5, "capacitance": 2e-3, "source_voltage": 70}
     own = {
         "solar": {"reference": 50, "current_limit": [0, 20], "available_power": 400},

@@ -1,4 +1,4 @@
-"""Where a grid comes to rest: the extremes of its operating points, and what is odd about them."""
+"""The voltages and currents at a grid's operating points: their extremes, and what is abnormal."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -35,7 +35,7 @@ def cannot_discharge(grid: Microgrid, flow: Equilibrium) -> Mask:
     return np.asarray(in_service(grid) & (flow.voltage != 0) & ~reached)
 
 
-class Rest:
+class EquilibriumValues:
     """The voltages and currents of an equilibrium, with what they are measured against."""
 
     def __init__(self, grid: Microgrid, flow: Equilibrium) -> None:
@@ -76,23 +76,27 @@ class Rest:
         return found
 
 
-def extremes_at_rest(scenario: Scenario, rests: Iterable[tuple[int, Rest]]) -> Extremes:
+def extremes_in_equilibrium(
+    scenario: Scenario, equilibria: Iterable[tuple[int, EquilibriumValues]]
+) -> Extremes:
     """Return the extremes of these equilibria, each of which comes with its sample."""
     extremes = Extremes(scenario)
-    for step, rest in rests:
-        rest.add_to(extremes, step)
+    for step, values in equilibria:
+        values.add_to(extremes, step)
     return extremes
 
 
-def _reverse_currents(scenario: Scenario, rests: Sequence[tuple[int, Rest]]) -> dict[str, float]:
+def _reverse_currents(
+    scenario: Scenario, equilibria: Sequence[tuple[int, EquilibriumValues]]
+) -> dict[str, float]:
     """Return the most negative current at rest of each converter that is not declared to sink any.
 
     A battery declares that, and so does a current limit with two ends.
     """
     least = np.zeros(len(scenario.dgu))
-    for _, rest in rests:
-        is_reverse = rest.current < -_REVERSE * np.abs(rest.current).sum() - 1e-6
-        least = np.minimum(least, rest.current * is_reverse)
+    for _, values in equilibria:
+        is_reverse = values.current < -_REVERSE * np.abs(values.current).sum() - 1e-6
+        least = np.minimum(least, values.current * is_reverse)
     return {
         dgu.id: current
         for dgu, current in zip(scenario.dgu, least.tolist(), strict=True)
@@ -100,25 +104,27 @@ def _reverse_currents(scenario: Scenario, rests: Sequence[tuple[int, Rest]]) -> 
     }
 
 
-def rest_keys(scenario: Scenario, rests: Sequence[tuple[int, Rest]]) -> dict[str, Any]:
+def equilibrium_keys(
+    scenario: Scenario, equilibria: Sequence[tuple[int, EquilibriumValues]]
+) -> dict[str, Any]:
     """Return the keys "at_rest", "reverse_currents" and "warnings" of a result."""
     worst: dict[str, tuple[float, str]] = {}
-    for step, rest in rests:
-        for side, (excess, text) in rest.abnormal().items():
+    for step, values in equilibria:
+        for side, (excess, text) in values.abnormal().items():
             if side not in worst or excess > worst[side][0] + 1e-9:
                 worst[side] = excess, f"At {moment(scenario, step)}, {text}."
     warnings = [text for _, text in worst.values()]
-    for step, rest in rests:
-        if rest.floating:
+    for step, values in equilibria:
+        if values.floating:
             warnings.append(
                 f"At {moment(scenario, step)}, nothing can take current from bus"
-                f" {listed(rest.floating)}, so any overshoot stays there."
+                f" {listed(values.floating)}, so any overshoot stays there."
             )
             break
-    if rests and (unsupplied := rests[-1][1].unsupplied):
+    if equilibria and (unsupplied := equilibria[-1][1].unsupplied):
         warnings.append(f"In the end, the load at {listed(unsupplied)} is de-energised.")
     return {
-        "at_rest": extremes_at_rest(scenario, rests).keys() if rests else None,
-        "reverse_currents": _reverse_currents(scenario, rests),
+        "at_rest": extremes_in_equilibrium(scenario, equilibria).keys() if equilibria else None,
+        "reverse_currents": _reverse_currents(scenario, equilibria),
         "warnings": warnings,
     }
